@@ -21,7 +21,7 @@ _TIME_NAME = re.compile(
 
 
 @dataclass(frozen=True)
-class Layout:
+class SheetLayout:
     """`names` and `units` (of time) have `width` entries, empty where the file gives none."""
 
     where: str
@@ -91,7 +91,7 @@ class Layout:
         return f"Its columns are {', '.join(listed)}{', ...' * (self.width > 40)}"
 
 
-def find_layout(sheet: Sheet, where: str, wanted: Sequence[str]) -> Layout | None:
+def find_layout(sheet: Sheet, where: str, wanted: Sequence[str]) -> SheetLayout | None:
     """None if the sheet holds no table of numbers. `wanted` helps to pick the header row."""
     rows = [row for row in sheet.head if not row.is_comment and _filled(row)]
     start = _first_data_row(rows)
@@ -115,14 +115,14 @@ def find_layout(sheet: Sheet, where: str, wanted: Sequence[str]) -> Layout | Non
         header = None
     if header is None:
         units = [_leading_unit(sheet.head, sample[0].line)] * width
-        return Layout(where, [""] * width, units, sample, width)
+        return SheetLayout(where, [""] * width, units, sample, width)
     if sheet.separator == "," and used > len(header.cells):
         raise InputError(
             f"{where}: line {sample[0].line} has {used} cells under {len(header.cells)} headers. "
             "If commas are its decimal mark too, save it with semicolons; else name every column"
         )
     width = max(width, _last_filled(header))
-    layout = Layout(
+    layout = SheetLayout(
         where, _padded(header.cells, width), _units(above, header, width), sample, width
     )
     return _names_over_values(layout)
@@ -168,7 +168,7 @@ def _units(above: list[Row], header: Row, width: int) -> list[str]:
     ]
 
 
-def _names_over_values(layout: Layout) -> Layout:
+def _names_over_values(layout: SheetLayout) -> SheetLayout:
     """PI DataLink writes a tag's name over its times, and nothing over its values."""
     names = list(layout.names)
     for column in range(layout.width - 1):

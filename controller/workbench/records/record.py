@@ -10,7 +10,7 @@ import numpy as np
 
 from controller.errors import InputError
 from controller.models.transfer import Array, Flags
-from controller.workbench.records.layout import Layout, find_layout, matching
+from controller.workbench.records.layout import SheetLayout, find_layout, matching
 from controller.workbench.records.numbers import Cells, read_numbers
 from controller.workbench.records.ordering import time_order
 from controller.workbench.records.rows import Sheet, read_sheets
@@ -83,7 +83,7 @@ def read_record(path: Path, wanted: Sequence[str], reading: Reading) -> Record:
     )
 
 
-def _choose_sheet(path: Path, wanted: list[str], name: str | None) -> tuple[Sheet, Layout]:
+def _choose_sheet(path: Path, wanted: list[str], name: str | None) -> tuple[Sheet, SheetLayout]:
     sheets = read_sheets(path)
     if name is not None:
         names = ", ".join(repr(sheet.name) for sheet in sheets if sheet.name) or "none"

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from controller.errors import InputError
-from controller.workbench.records.layout import Layout, matching
+from controller.workbench.records.layout import SheetLayout, matching
 from controller.workbench.records.numbers import is_number
 from controller.workbench.records.rows import is_value
 from controller.workbench.records.stamps import split_stamp
@@ -40,7 +40,7 @@ class Source:
 
 
 def find_sources(
-    layout: Layout, wanted: Sequence[str], time: str | None, has_period: bool
+    layout: SheetLayout, wanted: Sequence[str], time: str | None, has_period: bool
 ) -> list[Source]:
     main = None if has_period else layout.find(time) if time else layout.find_time()
 
@@ -62,7 +62,7 @@ def find_sources(
     return sources
 
 
-def tag_column(layout: Layout, wanted: Sequence[str]) -> int | None:
+def tag_column(layout: SheetLayout, wanted: Sequence[str]) -> int | None:
     """The column of tag names, if the signals are asked for by those and not by header."""
     if all(name.isdigit() or matching(layout.names, name) for name in wanted):
         return None
@@ -76,7 +76,7 @@ def tag_column(layout: Layout, wanted: Sequence[str]) -> int | None:
     return None
 
 
-def _value_column(layout: Layout, tags: int, clock: tuple[int, ...]) -> int:
+def _value_column(layout: SheetLayout, tags: int, clock: tuple[int, ...]) -> int:
     numeric = [
         column
         for column, name in enumerate(layout.names)
@@ -93,7 +93,7 @@ def _value_column(layout: Layout, tags: int, clock: tuple[int, ...]) -> int:
     return found[0]
 
 
-def _own_time(layout: Layout, main: int, column: int) -> int:
+def _own_time(layout: SheetLayout, main: int, column: int) -> int:
     """Where each tag has a time column, the one before its values, or after them if all are."""
 
     def is_time(other: int) -> bool:
@@ -115,7 +115,7 @@ def _stem(name: str) -> str:
     return re.sub(r"[\d\W_]+", "", name).casefold()
 
 
-def _with_date(layout: Layout, column: int) -> tuple[int, ...]:
+def _with_date(layout: SheetLayout, column: int) -> tuple[int, ...]:
     """The time column, or a date column and the clock column beside it."""
     for date, clock in ((column, column + 1), (column - 1, column)):
         if date >= 0 and clock < layout.width and layout.holds_stamps(date):
@@ -127,7 +127,7 @@ def _with_date(layout: Layout, column: int) -> tuple[int, ...]:
     return (column,)
 
 
-def _quality(layout: Layout, column: int, signals: Sequence[int]) -> int | None:
+def _quality(layout: SheetLayout, column: int, signals: Sequence[int]) -> int | None:
     """A quality column that bears the signal's name, or else nobody's and stands to its right."""
     owners = {
         other: matching(layout.names, _QUALITY.sub("", name))

@@ -11,7 +11,7 @@ from numpy.dtypes import StringDType
 from controller.config.values import unknown
 from controller.errors import InputError
 from controller.models.transfer import Flags
-from controller.workbench.records.layout import Layout, matching
+from controller.workbench.records.layout import SheetLayout, matching
 from controller.workbench.records.numbers import Cells, decimal_mark
 from controller.workbench.records.rows import MAX_ROWS, SPACES, Row, Sheet
 from controller.workbench.records.sources import Source
@@ -25,7 +25,7 @@ _SUMMARY = re.compile(r"(grand )?(totals?|sum|summe|average|avg|mean|min|max|cou
 class Table:
     """`cells` is keyed by column. `lines` holds each row's line in the file."""
 
-    layout: Layout
+    layout: SheetLayout
     lines: np.ndarray
     cells: dict[int, Cells]
     decimal_hint: str | None
@@ -54,7 +54,7 @@ class Part:
         return np.strings.replace(date[0], "T00:00:00", "") + " " + clock if date else clock
 
 
-def gather(sheet: Sheet, layout: Layout, columns: set[int], warnings: list[str]) -> Table:
+def gather(sheet: Sheet, layout: SheetLayout, columns: set[int], warnings: list[str]) -> Table:
     """Keep only the needed cells, packed a chunk at a time: a million rows must fit in memory."""
     first = layout.sample[0].line
     rows = (
@@ -89,7 +89,7 @@ def gather(sheet: Sheet, layout: Layout, columns: set[int], warnings: list[str])
     return table.rows(slice(len(table.lines) - int(table.filled()[::-1].argmax())), columns)
 
 
-def _fit(row: Row, sheet: Sheet, layout: Layout, misshapen: list[int]) -> list[str]:
+def _fit(row: Row, sheet: Sheet, layout: SheetLayout, misshapen: list[int]) -> list[str]:
     """A row of another width, blanked where its cells may have slid into the wrong columns."""
     overflows = sheet.separator and any(cell.strip() for cell in row.cells[layout.width :])
     if overflows or sheet.separator == SPACES:

@@ -15,7 +15,7 @@ from controller.link.ports import Move
 from controller.logs import quieten_asyncua
 from controller.loop.inputs import Reading, Written, is_good
 from controller.models.transfer import Array
-from controller.workbench.simulation.layout import Layout
+from controller.workbench.simulation.layout import PlantLayout
 from controller.workbench.simulation.plant import SUBSTEPS
 from controller.workbench.simulation.scenario import Event
 
@@ -23,7 +23,7 @@ _TIMEOUT_S = 60.0  # nothing waits on a simulation, so a busy machine need not f
 
 
 @contextmanager
-def emulator_plant(layout: Layout, name: str, tick_s: float) -> Iterator["EmulatorPlant"]:
+def emulator_plant(layout: PlantLayout, name: str, tick_s: float) -> Iterator["EmulatorPlant"]:
     """Only the emulator started here is connected to, never the configured endpoint."""
     if untagged := [signal for signal in _signals(layout) if not layout.tags[signal]]:
         raise InputError(f"emulator: needs a tag for {', '.join(untagged)} in the configuration")
@@ -46,12 +46,14 @@ def emulator_plant(layout: Layout, name: str, tick_s: float) -> Iterator["Emulat
             runner.run(stack.aclose())
 
 
-def _signals(layout: Layout) -> list[str]:
+def _signals(layout: PlantLayout) -> list[str]:
     return [*layout.cvs, *layout.mvs, *layout.dvs]
 
 
 class EmulatorPlant:
-    def __init__(self, layout: Layout, link: Link, runner: asyncio.Runner, tick_s: float) -> None:
+    def __init__(
+        self, layout: PlantLayout, link: Link, runner: asyncio.Runner, tick_s: float
+    ) -> None:
         self._tags, self._link, self._run, self._tick_s = layout.tags, link, runner.run, tick_s
         self._clock = LockStep(link)
         self._substeps = 0

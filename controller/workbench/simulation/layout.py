@@ -23,7 +23,7 @@ def cascade_of(outer: LoopConfig, loops: Mapping[str, LoopConfig]) -> tuple[Loop
     return tuple(found[name] for name in order)
 
 
-class Layout:
+class PlantLayout:
     """The plant's signals go by their own names, or `loop.name` where an outer loop has that name.
 
     Loops that read the same tag share one signal. An MV whose inner loop is left out acts on the

@@ -10,12 +10,12 @@ from controller.loop.inputs import Reading, Written
 from controller.loop.orders import configured_setpoint
 from controller.models.recursion import Recursion
 from controller.models.transfer import ZERO, Array, Channel, PulseResponse
-from controller.workbench.simulation.layout import Layout
+from controller.workbench.simulation.layout import PlantLayout
 from controller.workbench.simulation.plant import SUBSTEPS
 from controller.workbench.simulation.scenario import Event, Scenario
 
 
-def rest_values(layout: Layout, given: Mapping[str, float]) -> dict[str, float]:
+def rest_values(layout: PlantLayout, given: Mapping[str, float]) -> dict[str, float]:
     """Unless given: CVs at their setpoint or mid-zone, MVs mid-limits, DVs mid-range."""
     rest = {name: sum(mv.limits) / 2 for name, mv in layout.mvs.items()}
     for name, cv in layout.cvs.items():
@@ -34,7 +34,7 @@ def rest_values(layout: Layout, given: Mapping[str, float]) -> dict[str, float]:
 
 
 class ModelPlant:
-    def __init__(self, layout: Layout, scenario: Scenario, tick_s: float) -> None:
+    def __init__(self, layout: PlantLayout, scenario: Scenario, tick_s: float) -> None:
         self._cvs, self._inputs = list(layout.cvs), [*layout.mvs, *layout.dvs]
         entries = {**layout.modelled(), **scenario.plant}
         self._recursion = _recursion(

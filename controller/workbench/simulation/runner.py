@@ -19,7 +19,7 @@ from controller.loop.result import AlarmKind, ScanResult
 from controller.loop.spec import LoopSpec, Mode, SignalSpec
 from controller.loop.units import wired
 from controller.models.transfer import Array
-from controller.workbench.simulation.layout import Layout
+from controller.workbench.simulation.layout import PlantLayout
 from controller.workbench.simulation.model_plant import ModelPlant
 from controller.workbench.simulation.plant import SUBSTEPS, Plant
 from controller.workbench.simulation.run import Run, effort_of, errors_of
@@ -52,7 +52,7 @@ def simulate(
         return simulation.finished()
 
 
-def _plant(layout: Layout, scenario: Scenario, tick_s: float) -> AbstractContextManager[Plant]:
+def _plant(layout: PlantLayout, scenario: Scenario, tick_s: float) -> AbstractContextManager[Plant]:
     if not scenario.emulator:
         return nullcontext(ModelPlant(layout, scenario, tick_s))
     # Only this needs the OPC UA stack, which is slow to import.
@@ -61,7 +61,7 @@ def _plant(layout: Layout, scenario: Scenario, tick_s: float) -> AbstractContext
     return emulator_plant(layout, scenario.emulator, tick_s)
 
 
-def _check_size(layout: Layout, ticks: int, tick_s: float) -> None:
+def _check_size(layout: PlantLayout, ticks: int, tick_s: float) -> None:
     most = min(MAX_TICKS, MAX_VALUES // len(layout.names))
     if ticks > most:
         raise InputError(
@@ -77,7 +77,7 @@ def _first_tick_from(time_s: float, tick_s: float) -> int:
 class _Member:
     """One loop, and what it carries from scan to scan."""
 
-    def __init__(self, config: LoopConfig, layout: Layout, scenario: Scenario, tick_s: float):
+    def __init__(self, config: LoopConfig, layout: PlantLayout, scenario: Scenario, tick_s: float):
         self.spec = _simulated(config.loop.spec, layout, scenario)
         self.loop = Loop(self.spec, config.loop.law)
         self.port = Port(layout.with_names_as_tags(config))
@@ -87,7 +87,7 @@ class _Member:
         self.result: ScanResult
 
 
-def _simulated(spec: LoopSpec, layout: Layout, scenario: Scenario) -> LoopSpec:
+def _simulated(spec: LoopSpec, layout: PlantLayout, scenario: Scenario) -> LoopSpec:
     mastered = {mv.cascade for config in layout.loops for mv in config.loop.spec.mvs}
 
     def thawed(signal: S) -> S:
@@ -109,7 +109,9 @@ def _simulated(spec: LoopSpec, layout: Layout, scenario: Scenario) -> LoopSpec:
 
 
 class _Simulation:
-    def __init__(self, layout: Layout, scenario: Scenario, plant: Plant, tick_s: float, scans: int):
+    def __init__(
+        self, layout: PlantLayout, scenario: Scenario, plant: Plant, tick_s: float, scans: int
+    ):
         self._layout, self._scenario, self._plant, self._tick_s = layout, scenario, plant, tick_s
         self._members = [_Member(config, layout, scenario, tick_s) for config in layout.loops]
         self._outer = self._members[0]

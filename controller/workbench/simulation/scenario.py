@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from controller.config.model import Entries
 from controller.config.settings import LoopConfig
-from controller.workbench.simulation.layout import Layout
+from controller.workbench.simulation.layout import PlantLayout
 
 
 @dataclass(frozen=True)
@@ -30,9 +30,9 @@ class Scenario:
     seed: int = 0
     inner_loops: bool | None = None  # None runs them wherever the plant beneath them is known
 
-    def layout(self, loops: Sequence[LoopConfig]) -> Layout:
-        whole = Layout(loops)
+    def layout(self, loops: Sequence[LoopConfig]) -> PlantLayout:
+        whole = PlantLayout(loops)
         inner = self.inner_loops
         if inner is None:
             inner = len(loops) == 1 or bool(self.emulator) or not whole.unmodelled_cvs()
-        return whole if inner else Layout(loops[:1])
+        return whole if inner else PlantLayout(loops[:1])

@@ -1,6 +1,6 @@
 """Reads a scenario file. docs/simulation.md gives its keys."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,25 +12,33 @@ from controller.config.table import Convert, Table
 from controller.config.toml_file import read_toml
 from controller.config.units import format_duration, parse_duration
 from controller.loop.spec import CvSpec
-from controller.workbench.simulation.layout import Layout
+from controller.workbench.simulation.layout import PlantLayout
 from controller.workbench.simulation.scenario import Event, Scenario
 
 MAX_EVENTS = 10_000
 
 
 def read_scenario(path: Path, loops: Sequence[LoopConfig]) -> Scenario:
+    return build_scenario(read_toml(path), loops, path)
+
+
+def build_scenario(
+    document: Mapping[str, Any], loops: Sequence[LoopConfig], path: Path | None = None
+) -> Scenario:
     """`loops` is a loop and any beneath it. Raises InputError with every problem.
 
-    The duration is 0 if the file leaves the steps to the default scenario.
+    `document` is plain data shaped like the file, and `path` the file that it came from, if any.
+    The duration is 0 if the document leaves the steps to the default scenario.
     """
-    file = Table(read_toml(path))
+    source, folder = (path, path.parent) if path else ("scenario", Path())
+    file = Table(document)
     file.get("version", values.version, None)
-    file.raise_problems(path)
+    file.raise_problems(source)
     period_s = loops[0].loop.spec.period_s
     if "event" in file or not any(key in file for key in ("plant", "emulator", "noise")):
         file.require("duration", 'add duration = "100 min"')
     duration_s = file.get("duration", partial(_duration, period_s), None)
-    emulator = file.get("emulator", partial(_emulator, path.parent), None)
+    emulator = file.get("emulator", partial(_emulator, folder), None)
     inner_loops = file.get("inner_loops", values.switch, None)
     layout = Scenario(emulator=emulator, inner_loops=inner_loops).layout(loops)
     rows = file.rows("event")
@@ -47,7 +55,7 @@ def read_scenario(path: Path, loops: Sequence[LoopConfig]) -> Scenario:
         inner_loops=inner_loops,
     )
     file.close()
-    file.raise_problems(path)
+    file.raise_problems(source)
     return scenario
 
 
@@ -62,7 +70,7 @@ def _emulator(folder: Path, value: object) -> str:
     return str((folder / name).absolute()) if name.lower().endswith(".toml") else name
 
 
-def _plant(file: Table, layout: Layout) -> Entries:
+def _plant(file: Table, layout: PlantLayout) -> Entries:
     table = file.table("plant")
     if "emulator" in file:
         if "plant" in file:
@@ -78,7 +86,7 @@ def _plant(file: Table, layout: Layout) -> Entries:
     return entries
 
 
-def _event(row: Table, layout: Layout, duration_s: float | None) -> Event:
+def _event(row: Table, layout: PlantLayout, duration_s: float | None) -> Event:
     at_s = row.need("at", parse_duration, '"0 min"')
     if at_s and duration_s and at_s > duration_s:
         row.error("at", f"is after the end, {format_duration(duration_s)}; lengthen duration")

@@ -5,12 +5,12 @@ import zlib
 import numpy as np
 
 from controller.loop.inputs import Reading
-from controller.workbench.simulation.layout import Layout
+from controller.workbench.simulation.layout import PlantLayout
 from controller.workbench.simulation.scenario import Scenario
 
 
 class Sensors:
-    def __init__(self, layout: Layout, scenario: Scenario, tick_s: float) -> None:
+    def __init__(self, layout: PlantLayout, scenario: Scenario, tick_s: float) -> None:
         # A stream per signal, so that one signal's noise does not depend on which others have any.
         self._noise = {
             name: (np.random.default_rng([scenario.seed, zlib.crc32(name.encode())]), deviation)

@@ -12,7 +12,7 @@ from controller.laws.predictive.defaults import Character
 from controller.laws.predictive.dynamics import Dynamics
 from controller.models.transfer import Array
 from controller.workbench.simulation.default_scenario import default_scenario, effect_of
-from controller.workbench.simulation.layout import Layout
+from controller.workbench.simulation.layout import PlantLayout
 from controller.workbench.simulation.model_plant import rest_values
 from controller.workbench.simulation.scenario import Event, Scenario
 
@@ -37,7 +37,7 @@ def scan_weights(config: LoopConfig, scenario: Scenario, scans: int) -> Array:
     """Per scan and CV, what makes every CV and every event count alike. Units and sensors' ranges,
     which size the steps, then have no say in which CV is favoured."""
     assert config.loop.law
-    problem, rest = config.loop.law.problem, rest_values(Layout([config]), {})
+    problem, rest = config.loop.law.problem, rest_values(PlantLayout([config]), {})
     model, scales = problem.model, _cv_scales(problem)
     effects = np.array([[effect_of(c, problem.period_s) for c in row] for row in model.from_mv])
     weights = np.ones((scans, len(scales)))
