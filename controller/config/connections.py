@@ -78,6 +78,11 @@ def read_plant(name: str, table: Table, folder: Path, live: bool) -> PlantSettin
         plant_heartbeat_timeout_s=table.get(
             "plant_heartbeat_timeout", _some_time, PlantSettings.plant_heartbeat_timeout_s
         ),
+        min_service_level=table.get(
+            "min_service_level",
+            partial(values.count, low=0, high=255),
+            PlantSettings.min_service_level,
+        ),
         permissive=table.get("permissive", values.tag, None),
         certificate=files["certificate"],
         private_key=files["private_key"],

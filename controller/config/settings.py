@@ -40,6 +40,7 @@ class PlantSettings:
     heartbeat: str | None = None  # written by each completed scan
     plant_heartbeat: str | None = None  # read: the plant is not trusted once it stands still
     plant_heartbeat_timeout_s: float = 10.0
+    min_service_level: int = 2  # in OPC UA, 0 is maintenance and 1 is no data
     permissive: str | None = None
     certificate: Path | None = None
     private_key: Path | None = None
