@@ -27,6 +27,8 @@ _SNIFF = 4096
 # DOS tools end a file with Ctrl-Z; a logger that lost power leaves NULs.
 _END_PADDING = "\x1a\x00"
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1c-\x1e]")
+# Control characters, line separators, and the marks that reverse the direction of text.
+_UNPRINTABLE = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
 
 
 def read_bytes(path: Path, *, max_bytes: int = MIB) -> bytes:
@@ -143,6 +145,6 @@ def write_text(path: Path, text: str) -> None:
 
 
 def csv_safe(cell: str) -> str:
-    """A text cell that a spreadsheet will show, not run as a formula. Not meant for numbers."""
-    risky = cell.startswith(("\t", "\r")) or cell.lstrip().startswith(("=", "+", "-", "@"))
-    return "'" + cell if risky else cell
+    """A text cell that a spreadsheet or terminal will show, and not obey. Not meant for numbers."""
+    cell = _UNPRINTABLE.sub(lambda found: found[0].encode("unicode_escape").decode(), cell)
+    return "'" + cell if cell.lstrip().startswith(("=", "+", "-", "@")) else cell

@@ -1,7 +1,9 @@
 """The tags that show and acknowledge alarms."""
 
+import time
 from collections.abc import Iterator
 
+from controller.journal.ledger import Event
 from controller.loop.orders import Refusal
 from controller.security.users import Role, User
 from controller.station.alarms import Alarm, Alarms
@@ -13,13 +15,13 @@ MAX_LINES = 100
 def alarm_tags(alarms: Alarms, loop: str | None) -> Iterator[Tag]:
     """Of one loop, or with None of the whole service."""
 
-    async def acknowledge(user: User, value: bool) -> None:
-        alarms.acknowledge(alarms.listed(loop) if value else (), user.name)
+    async def acknowledge(user: User, value: bool) -> list[Event]:
+        return _acknowledged(alarms, alarms.listed(loop) if value else [], user)
 
-    async def acknowledge_one(user: User, id: int) -> Refusal | None:
-        found = [alarm for alarm in alarms.listed() if alarm.id == id]
-        alarms.acknowledge(found, user.name)
-        return None if found else Refusal("BadEventIdUnknown", "that alarm is no longer listed")
+    async def acknowledge_one(user: User, id: int) -> Refusal | list[Event]:
+        if found := [alarm for alarm in alarms.listed() if alarm.id == id]:
+            return _acknowledged(alarms, found, user)
+        return Refusal("BadEventIdUnknown", "that alarm is no longer listed")
 
     def text() -> str:
         listed = alarms.listed(loop)
@@ -46,6 +48,7 @@ def alarm_tags(alarms: Alarms, loop: str | None) -> Iterator[Tag]:
         "Write true to acknowledge them all",
         role=Role.OPERATOR,
         effect=Do(acknowledge),
+        button=True,
     )
     if loop is None:
         yield Tag(
@@ -55,7 +58,23 @@ def alarm_tags(alarms: Alarms, loop: str | None) -> Iterator[Tag]:
             "Write an alarm's id to acknowledge it",
             role=Role.OPERATOR,
             effect=Do(acknowledge_one),
+            button=True,
         )
+
+
+def _acknowledged(alarms: Alarms, chosen: list[Alarm], user: User) -> list[Event]:
+    """Acknowledges them, and returns the audit trail's rows: one for each alarm that waited."""
+    waiting = [alarm for alarm in chosen if not alarm.acknowledged]
+    alarms.acknowledge(waiting, user.name)
+    row = Event(time.time(), "write", message="no alarm was waiting for it")
+    return [
+        row._replace(loop=alarm.loop, message=f"acknowledged {_name(alarm)}: {alarm.message}")
+        for alarm in waiting
+    ] or [row]
+
+
+def _name(alarm: Alarm) -> str:
+    return " ".join(filter(None, (alarm.loop or "station", "alarm", alarm.kind, alarm.subject)))
 
 
 def _line(alarm: Alarm) -> str:

@@ -23,25 +23,28 @@ from controller.station.configuration import Changes
 from controller.station.orders import OrderBook
 from controller.station.patience import TooSlow
 from controller.station.tags import Ask, Change, Do, Tag, Tags, Value, folder_of
+from controller.station.time_slices import in_slices
 from controller.station.view import LoopView
 
 if TYPE_CHECKING:
     from controller.station.standby.peers import Peers
 
 MAX_TEXT = 200  # characters in a tag's name or value
+MAX_HINTS = 3  # unknown tags in one request for which a similar name is looked up, which is slow
 MAX_PENDING = 1000  # commands that wait for one loop's next scan
 # Each user may write this many at once, and then so many a second.
 BURST = 10_000
 PER_SECOND = 200.0
 
 _WANTED = {float: "a number", int: "a whole number", bool: "true or false", str: "text"}
+_NO_SUCH_TAG = Refusal("BadNodeIdUnknown", "there is no such tag")
 _TOO_FAST = Refusal("BadTooManyOperations", f"more than {PER_SECOND:g} writes a second")
 
 
 class _Staged(NamedTuple):
     place: int  # in the request
     order: Order
-    event: Event
+    tag: Tag
     stands_down: bool
 
 
@@ -85,9 +88,12 @@ class Commands:
         """In order, each on its own merits. Commands in a row share one write to the disk."""
         outcomes: list[Refusal | None] = [None] * len(writes)
         asks: list[tuple[int, Tag, Value]] = []
-        for place, (name, raw) in enumerate(writes):
+        hints = 0
+        async for place, (name, raw) in in_slices(enumerate(writes)):
             admitted = self._admit(user, name, raw)
-            if isinstance(admitted, Refusal):
+            if admitted is _NO_SUCH_TAG and hints < MAX_HINTS:
+                outcomes[place], hints = self._did_you_mean(name), hints + 1
+            elif isinstance(admitted, Refusal):
                 outcomes[place] = admitted
             elif isinstance(admitted[0].effect, Ask):
                 asks.append((place, *admitted))
@@ -96,7 +102,7 @@ class Commands:
                 asks = []
                 outcomes[place] = await self._carry_out(user, *admitted)
         await self._ask(user, asks, outcomes)
-        for (name, raw), refusal in zip(writes, outcomes, strict=True):
+        async for (name, raw), refusal in in_slices(zip(writes, outcomes, strict=True)):
             if refusal:
                 self.refused(user, name, raw, refusal)
         await self._commit_audit()
@@ -121,9 +127,7 @@ class Commands:
         if not (allowed or self._asks_for_less(user, tag, raw)):
             return _TOO_FAST
         if tag is None:
-            near = difflib.get_close_matches(name[:MAX_TEXT], self._tags.of(folder_of(name)), 1)
-            hint = f"; did you mean {near[0]}?" if near else ""
-            return Refusal("BadNodeIdUnknown", f"there is no such tag{hint}")
+            return _NO_SUCH_TAG
         if tag.role is None:
             return Refusal("BadNotWritable", "this tag is read-only")
         if not user.may(tag.role):
@@ -138,8 +142,15 @@ class Commands:
         value = _typed(tag, raw)
         return value if isinstance(value, Refusal) else (tag, value)
 
+    def _did_you_mean(self, name: str) -> Refusal:
+        near = difflib.get_close_matches(name[:MAX_TEXT], self._tags.of(folder_of(name)), 1)
+        hint = f"; did you mean {near[0]}?" if near else ""
+        return _NO_SUCH_TAG._replace(reason=_NO_SUCH_TAG.reason + hint)
+
     def _asks_for_less(self, user: User, tag: Tag | None, raw: object) -> bool:
         if not (tag and tag.role and user.may(tag.role) and isinstance(tag.effect, Ask)):
+            return False
+        if tag.effect.action not in (Action.MODE, Action.ABORT_TEST):
             return False
         view = self._loops[folder_of(tag.name)]
         return _stands_down(view, tag.effect.action, _typed(tag, raw), view.orders.target)
@@ -150,10 +161,13 @@ class Commands:
         try:
             if isinstance(effect, Change):
                 await self._change(event.loop, lambda config: effect.edit(config, value), event)
-            elif refusal := await effect.run(user, value):
-                return refusal
-            else:
-                self._ledger.note(event)
+                return None
+            outcome = await effect.run(user, value)
+            if isinstance(outcome, Refusal):
+                return outcome
+            for row in outcome or [event]:
+                loop = row.loop or event.loop
+                self._ledger.note(row._replace(loop=loop, subject=tag.name, user=user.name))
         except InputError as error:
             status = "BadOutOfRange" if isinstance(effect, Change) else "BadConfigurationError"
             return Refusal(status, str(error))
@@ -169,18 +183,23 @@ class Commands:
         if not asks:
             return
         async with self._in_order:
-            staged = await self._shared(list(self._stage(user, asks, outcomes)), outcomes)
+            staged = list(self._stage(user, asks, outcomes))
+            tags = {s.tag.name: s.tag for s in staged}
+            before = {name: str(tag.read()) for name, tag in tags.items()}
+            staged = await self._shared(staged, outcomes)
             facts = {k: v for s in staged for k, v in self._orders.as_fact(s.order).items()}
             try:
-                await self._ledger.commit(facts, [s.event for s in staged])
+                await self._ledger.commit(facts, self._events(user, staged, before))
             except StorageError as error:
-                for place, order, event, stands_down in staged:
+                for place, order, _, stands_down in staged:
                     # A full disk must never keep a loop in auto; and what is in etcd stands.
-                    if stands_down or self.peers:
-                        self._ledger.remember(self._orders.as_fact(order))
-                        self._ledger.note(event)
-                    else:
+                    if not (stands_down or self.peers):
                         outcomes[place] = _unstored(error)
+                    elif order.loop in self._loops:
+                        self._ledger.remember(self._orders.as_fact(order))
+                kept = [s for s in staged if outcomes[s.place] is None]
+                for event in self._events(user, kept, before):
+                    self._ledger.note(event)
             for place, order, *_ in staged:
                 if outcomes[place] is None and order.loop in self._loops:
                     self._orders.accept(order, time.time())
@@ -194,18 +213,18 @@ class Commands:
         refused = await self.peers.share([s.order for s in staged], urgent)
         for place, order, *_ in staged:
             outcomes[place] = refused.get(order.command.id)
-        return [s for s in staged if outcomes[s.place] is None]
+        return [s for s in staged if outcomes[s.place] is None and s.order.loop in self._loops]
 
     def _stage(
         self, user: User, asks: list[tuple[int, Tag, Value]], outcomes: list[Refusal | None]
     ) -> Iterable[_Staged]:
         targets: dict[str, Mode] = {}
         queued: Counter[str] = Counter()
-        for place, tag, value in asks:
-            assert isinstance(tag.effect, Ask)
-            view = self._loops.get(folder_of(tag.name))
-            if view is None:
-                outcomes[place] = Refusal("BadNodeIdUnknown", "the loop has just been removed")
+        for place, admitted, value in asks:
+            # A reload may have come in between.
+            view, tag = self._loops.get(folder_of(admitted.name)), self._tags.find(admitted.name)
+            if not (view and tag and isinstance(tag.effect, Ask)):
+                outcomes[place] = Refusal("BadNodeIdUnknown", "the tag has just been removed")
                 continue
             command = Command(0, *tag.effect, value)
             target = targets.get(view.name) or view.orders.target
@@ -219,7 +238,7 @@ class Commands:
                 queued[view.name] += 1
                 if command.action is Action.MODE:
                     targets[view.name] = Mode(str(value))
-                yield _Staged(place, order, self._event(user, tag.name, value), stands_down)
+                yield _Staged(place, order, tag, stands_down)
 
     def _obstacle(
         self, view: LoopView, command: Command, target: Mode, queued: int
@@ -238,11 +257,25 @@ class Commands:
                 return Refusal("BadInvalidState", reason)
         return None
 
-    def _event(self, user: User, name: str, value: object) -> Event:
+    def _events(
+        self, user: User, staged: list[_Staged], before: Mapping[str, str]
+    ) -> Iterable[Event]:
+        """A tag that is written twice has the first value as the old one of the second write."""
+        shown = dict(before)
+        for _, order, tag, _ in staged:
+            event = self._event(user, tag.name, order.command.value, shown[tag.name])
+            if tag.effect != Ask(Action.START_TEST):
+                shown[tag.name] = event.new
+            yield event
+
+    def _event(self, user: User, name: str, value: object, old: str | None = None) -> Event:
         tag, loop = self._tags.find(name), folder_of(name)
-        loop = loop if loop in self._loops else ""
-        old = str(tag.read()) if tag else ""
-        return Event(time.time(), "write", loop, name, user.name, old, str(value)[: _longest(tag)])
+        event = Event(time.time(), "write", loop if loop in self._loops else "", name, user.name)
+        if tag and tag.button and isinstance(value, bool):
+            return event._replace(message="requested" if value else "false, which does nothing")
+        if old is None:
+            old = str(tag.read()) if tag and tag.role and not tag.button else ""
+        return event._replace(old=old, new=str(value)[: _longest(tag)])
 
     async def _commit_audit(self) -> None:
         with suppress(StorageError):  # it has its own alarm, and the events wait in memory

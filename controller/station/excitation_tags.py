@@ -24,6 +24,7 @@ def excitation_tags(view: LoopView) -> Iterator[Tag]:
         "Write true to end the test and put the MVs back",
         role=Role.OPERATOR,
         effect=Ask(Action.ABORT_TEST),
+        button=True,
     )
     yield Tag("PlantTest.Name", str, lambda: view.test.name, "Of the latest test")
     yield Tag(

@@ -26,7 +26,7 @@ def setting_tags(view: LoopView, changes: Callable[[], Changes]) -> Iterator[Tag
     )
     yield _setting(
         "Revert", bool, lambda: False, "Write true to drop the online changes", "", _reverted
-    )
+    )._replace(button=True)
     for i, cv in enumerate(view.spec.cvs):
         if cv.zone:
             names = (f"{cv.name}.ZoneLow", f"{cv.name}.ZoneHigh")

@@ -292,6 +292,7 @@ class Station:
             "Write true to read the configuration file again",
             role=Role.ENGINEER,
             effect=Do(self._reload),
+            button=True,
         )
         yield Tag("LastRefusal", str, lambda: self.commands.last_refusal, "Of any tag")
         yield Tag("Workers", int, lambda: len(self.fleet.workers), "Scan workers connected")

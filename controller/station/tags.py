@@ -4,6 +4,7 @@ from collections.abc import Awaitable, Callable, Iterable, Mapping
 from typing import Any, NamedTuple, TypeAlias
 
 from controller.config.settings import LoopConfig
+from controller.journal.ledger import Event
 from controller.loop.inputs import GOOD, Action
 from controller.loop.orders import Refusal
 from controller.security.users import Role, User
@@ -29,9 +30,9 @@ class Change(NamedTuple):
 
 
 class Do(NamedTuple):
-    """A write is carried out by the station itself."""
+    """A write is carried out by the station itself. `run` may return its own audit rows."""
 
-    run: Callable[[User, Any], Awaitable[Refusal | None]]
+    run: Callable[[User, Any], Awaitable[Refusal | list[Event] | None]]
 
 
 class Tag(NamedTuple):
@@ -44,6 +45,7 @@ class Tag(NamedTuple):
     role: Role | None = None  # the least that may write it; None if nobody may
     effect: Ask | Change | Do | None = None
     status: Callable[[], str] = lambda: GOOD
+    button: bool = False  # a write sets something off, and the tag keeps no value
 
 
 class Tags:

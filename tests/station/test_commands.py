@@ -1,3 +1,5 @@
+import asyncio
+import difflib
 import math
 import sqlite3
 import time
@@ -10,6 +12,10 @@ from controller.journal.ledger import read_events
 from controller.security.users import ANONYMOUS, Role, User
 from controller.station import commands, orders, watch
 from tests.support.station import head, loop_text, rig, until
+
+
+def full(*_):
+    raise sqlite3.OperationalError("database or disk is full")
 
 
 async def test_a_write_reads_back_at_once_and_through_scans_that_predate_it(tmp_path):
@@ -35,6 +41,72 @@ async def test_writes_are_audited_with_who_old_and_new_and_so_are_refusals(tmp_p
     assert write[1:7] == ("write", "flow", "flow.y.Setpoint", "anna", "50.0", "55.5")
     assert refusal[1:7] == ("refusal", "flow", "flow.y.Setpoint", "anna", "55.5", "500")
     assert "between 10 and 90" in refusal.message
+
+
+async def test_a_tag_written_twice_in_one_request_is_audited_with_what_each_write_found(tmp_path):
+    async with rig(tmp_path) as r:
+        await r.station.write_all(ANONYMOUS, [("flow.y.Setpoint", v) for v in (55, 500, 60)])
+        rows = read_events(r.data, kinds=["write"], after=0)
+    assert [(row.old, row.new) for row in rows] == [("50.0", "55.0"), ("55.0", "60.0")]
+
+
+async def test_a_write_that_could_not_be_stored_is_no_old_value(tmp_path, monkeypatch):
+    async with rig(tmp_path, head() + loop_text(start_in="off")) as r:
+        with monkeypatch.context() as patch:
+            patch.setattr(ledger, "_store", full)
+            writes = [("flow.RequestedMode", mode) for mode in ("auto", "shadow")]
+            await r.station.write_all(ANONYMOUS, writes)
+        await r.station.flush()
+        rows = read_events(r.data, kinds=["write"])
+    assert [(row.old, row.new) for row in rows] == [("off", "shadow")]
+
+
+async def test_an_acknowledgement_is_audited_with_the_alarm_and_its_loop(tmp_path):
+    async with rig(tmp_path, head() + loop_text() + loop_text("heat")) as r:
+        for loop in ("flow", "heat"):
+            r.station.alarms.condition(loop, "signal", "y", "y is frozen")
+        await r.write("Station.AcknowledgeAlarm", r.station.alarms.listed("heat")[0].id)
+        await r.write("Station.Acknowledge", True)
+        await r.write("flow.Acknowledge", True)
+        rows = read_events(r.data, kinds=["write"], after=0)
+    assert [(row.loop, row.subject, row.message) for row in rows] == [
+        ("heat", "Station.AcknowledgeAlarm", "acknowledged heat alarm signal y: y is frozen"),
+        ("flow", "Station.Acknowledge", "acknowledged flow alarm signal y: y is frozen"),
+        ("flow", "flow.Acknowledge", "no alarm was waiting for it"),
+    ]
+    assert {(row.user, row.old, row.new) for row in rows} == {(ANONYMOUS.name, "", "")}
+
+
+async def test_a_button_is_audited_as_a_request_and_not_as_a_change_of_value(tmp_path):
+    buttons = ["Station.Reload", "flow.Revert", "flow.PlantTest.Abort", "flow.Acknowledge"]
+    async with rig(tmp_path) as r:
+        for button in buttons:
+            assert await r.write(button, True) == "Good"
+        rows = read_events(r.data, kinds=["write"], after=0)
+    assert [(row.subject, row.old, row.new) for row in rows] == [(b, "", "") for b in buttons]
+    assert all(row.message for row in rows)
+
+
+async def test_thousands_of_mistyped_tags_are_refused_while_others_are_served(
+    tmp_path, monkeypatch
+):
+    searches, search = [], difflib.get_close_matches
+
+    def counted(*arguments):
+        searches.append(arguments)
+        return search(*arguments) if len(searches) < 20 else []
+
+    monkeypatch.setattr(difflib, "get_close_matches", counted)
+    async with rig(tmp_path) as r:
+        typos = [(f"flow.y.Setpont{n}", 50.0) for n in range(3000)]
+        request = asyncio.create_task(r.station.write_all(ANONYMOUS, typos))
+        await until(lambda: r.read("flow.LastRefusal"))
+        seen_meanwhile = r.read("flow.LastRefusal")
+        outcomes = await request
+    assert len(searches) < 10
+    assert {outcome.status for outcome in outcomes} == {"BadNodeIdUnknown"}
+    assert "did you mean flow.y.Setpoint?" in outcomes[0].reason
+    assert "Setpont2999" not in seen_meanwhile
 
 
 async def test_bad_writes_are_refused_and_change_nothing(tmp_path):
@@ -147,9 +219,6 @@ async def test_a_setpoint_that_a_master_is_writing_is_refused_at_once(tmp_path):
 
 
 async def test_with_a_full_disk_a_loop_can_leave_auto_and_nothing_else(tmp_path, monkeypatch):
-    def full(*_):
-        raise sqlite3.OperationalError("database or disk is full")
-
     async with rig(tmp_path, head() + loop_text(start_in="auto")) as r:
         worker = await r.worker()
         await worker.scan()

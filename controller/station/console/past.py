@@ -138,6 +138,6 @@ class PastApi:
 
 def _mark(event: Event) -> Json:
     subject = event.subject.removeprefix(f"{event.loop}.")
-    change = f"{event.user}: {subject} {event.old} → {event.new}"
-    text = event.message if event.kind == "alarm" else change
+    change = f"{event.old} → {event.new}" if event.new else event.message
+    text = event.message if event.kind == "alarm" else f"{event.user}: {subject} {change}"
     return {"time": event.time, "kind": event.kind, "text": text}
