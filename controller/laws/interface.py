@@ -9,6 +9,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
+from controller.laws.steady_state import SteadyState
 from controller.models.transfer import Array, Flags, Model
 
 # Named arrays, so that a state is its own snapshot.
@@ -18,7 +19,8 @@ State: TypeAlias = Mapping[str, Array]
 class DesignError(Exception):
     """No law can be built. The message says why and what to change.
 
-    `key` is the law key at fault, or empty when it is the model or the choice of law.
+    `key` is the law key at fault, or empty when it is the model or the choice of law. A signal's
+    key is given in full, such as "mv.Duty.cost".
     """
 
     def __init__(self, message: str, key: str = "") -> None:
@@ -34,12 +36,20 @@ class Problem:
     period_s: float
     cv_span: tuple[float, ...]
     mv_span: tuple[float, ...]
-    # Per CV: whether it has a zone in place of a setpoint, and its priority (1 is given up last).
-    # Empty means no zones and equal priorities.
+    # Per CV: whether it has a zone in place of a setpoint, and its setpoint's priority (1 is given
+    # up last). Empty means setpoints on all, and equal priorities.
     zoned: tuple[bool, ...] = ()
     priority: tuple[int, ...] = ()
     # Per CV, the time between an analyser's samples; 0, or empty, means every period.
     update_every_s: tuple[float, ...] = ()
+    # Per CV, the priority of its zone, or 0 if it has no finite limit. A CV with a setpoint may
+    # have a zone too, and a `zoned` one with no limit is only measured. Empty means that just the
+    # `zoned` CVs have limits, at their `priority`.
+    zone_priority: tuple[int, ...] = ()
+    # Per DV: whether it is read from the plant rather than inferred (empty means all are read),
+    # and its span, which is infinite if it has no range.
+    dv_measured: tuple[bool, ...] = ()
+    dv_span: tuple[float, ...] = ()
 
 
 class Sample(NamedTuple):
@@ -59,6 +69,16 @@ class Sample(NamedTuple):
     clamped: tuple[int, ...] = ()  # the MVs that have stood still for a while, whatever was written
 
 
+class Economics(NamedTuple):
+    """What to do with the freedom that zones and setpoints leave. It is no part of the design, so
+    that a new price neither rebuilds the law nor changes its tuning."""
+
+    cv_cost: Array  # per hour and unit; below zero it earns
+    mv_cost: Array
+    ideal: Array  # per MV, where it rests when it is not needed; NaN for none
+    ideal_priority: tuple[int, ...]  # per MV; 0 ranks the ideal value after the costs
+
+
 class Limits(NamedTuple):
     """What a decision must respect.
 
@@ -75,11 +95,17 @@ class Limits(NamedTuple):
     zone_low: Array  # per CV; infinite where there is no zone
     zone_high: Array
     cv_in_service: Flags
+    economics: Economics | None = None
+    # The CVs that are out of service for a fault, not by an operator's choice. Their limits still
+    # matter, so economics may not push them further out than the model says they are.
+    cv_failed: tuple[int, ...] = ()
 
 
 class Decision(NamedTuple):
     mv: Array
     given_up: tuple[str, ...] = ()  # soft limits that the plan breaks, such as "xD high"
+    # Only if the law worked it out anyway. `Law.steady_state` gives it on demand.
+    steady_state: SteadyState | None = None
 
 
 class Forecast(NamedTuple):
@@ -123,6 +149,10 @@ class Law(ABC):
 
     def forecast(self, state: State, limits: Limits) -> Forecast | None:
         """The plan behind `decide`, for display. None for a law that makes no plan."""
+        return None
+
+    def steady_state(self, state: State, limits: Limits) -> SteadyState | None:
+        """Where `decide` is heading, and why. None for a law that has no targets."""
         return None
 
     def linearised(self) -> "Law":
