@@ -83,11 +83,13 @@ def configured_limits(spec: LoopSpec) -> Limits:
 
 def law_limits(configured: Limits, windows: list[Window], cv_out: tuple[bool, ...]) -> Limits:
     bounds = np.array(tuple(zip(*windows, strict=True)), dtype=float)
-    _, _, _, _, max_step, zone_low, zone_high, in_service = configured
+    _, _, _, _, max_step, zone_low, zone_high, in_service, economics, _ = configured
     if any(cv_out):
         in_service = ~np.array(cv_out)
     next_low, next_high, low, high = bounds[0], bounds[1], bounds[2], bounds[3]
-    return Limits(next_low, next_high, low, high, max_step, zone_low, zone_high, in_service)
+    return Limits(
+        next_low, next_high, low, high, max_step, zone_low, zone_high, in_service, economics
+    )
 
 
 def solve(law: Law, state: State, limits: Limits) -> tuple[list[float], tuple[str, ...]] | None:

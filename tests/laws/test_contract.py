@@ -278,7 +278,7 @@ def test_no_call_changes_its_arguments(law):
     fresh = np.ones(len(cv), dtype=bool)
     sample = Sample(cv, fresh, cv + 4, mv, np.ones(1))
     limits = limits_at(mv, len(cv), 0, 100, 0.2)
-    for array in (*sample[:5], *limits):
+    for array in (*sample[:5], *limits[:8]):
         array.flags.writeable = False
     state = law.start(sample)
     for k in range(10):

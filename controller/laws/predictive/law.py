@@ -63,7 +63,7 @@ class PredictiveLaw(Law):
         # asking, or nobody would learn that the clamp had lifted.
         estimate, clamped = self._unshifted(state), state["clamped"] > 0
         mv = estimate[self._cost.layout.mv]
-        pinned = {name: np.where(clamped, mv, getattr(limits, name)) for name in _MV_BOUNDS}
+        pinned: dict[str, Any] = {n: np.where(clamped, mv, getattr(limits, n)) for n in _MV_BOUNDS}
         around = self._decision(estimate, limits._replace(**pinned))
         return around._replace(mv=np.where(clamped, decision.mv, around.mv))
 
