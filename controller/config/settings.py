@@ -52,11 +52,27 @@ class PlantSettings:
 
 
 @dataclass(frozen=True, kw_only=True)
+class Availability:
+    """The tag that says whether the plant acts on an MV's writes."""
+
+    tag: str
+    states: tuple[float, ...] = ()  # the values that mean yes; without any, all but 0 do
+
+
+@dataclass(frozen=True, kw_only=True)
 class MvTags:
     tag: str | None  # None for a cascade
     readback: str | None = None
     windup_low: str | None = None  # true while the slave loop cannot go lower
     windup_high: str | None = None
+    available: Availability | None = None
+
+    @property
+    def flags(self) -> dict[str, str]:
+        """The tags of its wind-up flags and its availability, by key."""
+        tags = {"windup_low": self.windup_low, "windup_high": self.windup_high}
+        tags["available"] = self.available.tag if self.available else None
+        return {key: tag for key, tag in tags.items() if tag}
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -4,7 +4,7 @@ import math
 from typing import Any, NamedTuple
 
 from controller.config import values
-from controller.config.settings import MvTags
+from controller.config.settings import Availability, MvTags
 from controller.config.table import Table
 from controller.config.units import format_duration, parse_duration, parse_rate
 from controller.config.values import Interval
@@ -13,6 +13,7 @@ from controller.loop.spec import CvSpec, MvSpec, SignalSpec
 # The limits in the file, kept in a definition once `limits` has been changed online.
 CONFIGURED_LIMITS = "configured_limits"
 READBACK_TOLERANCE = 0.005  # of span
+MAX_STATES = 100  # in which an MV is available
 _UNBOUNDED = (-math.inf, math.inf)
 
 
@@ -74,8 +75,9 @@ def read_mv(name: str, table: Table, context: Context) -> Mv:
     cascade = table.get("cascade", _cascade, None)
     tag = _tag(table, context._replace(needs_tags=context.needs_tags and "cascade" not in table))
     others = {key: table.get(key, values.tag, None) for key in ("readback", *_WINDUP)}
+    available = _availability(table)
     if cascade:
-        for key in ("tag", *others):
+        for key in ("tag", *others, "available"):
             if key in table:
                 table.error(key, "an MV in a cascade has no tags; remove this, or cascade")
     table.require("limits", "add limits = [low, high], the values that may be written")
@@ -99,7 +101,7 @@ def read_mv(name: str, table: Table, context: Context) -> Mv:
         **_checks(table, context),
     )
     table.close()
-    return Mv(spec, MvTags(tag=None if cascade else tag, **others), span)
+    return Mv(spec, MvTags(tag=None if cascade else tag, available=available, **others), span)
 
 
 def read_dv(name: str, table: Table, context: Context) -> Dv:
@@ -117,6 +119,17 @@ def read_dv(name: str, table: Table, context: Context) -> Dv:
 _WINDUP = ("windup_low", "windup_high")
 
 
+def _availability(mv: Table) -> Availability | None:
+    if not isinstance(mv.data.get("available"), dict):
+        tag = mv.get("available", values.tag, None)
+        return Availability(tag=tag) if tag else None
+    table = mv.table("available")
+    tag = table.need("tag", values.tag, '"TC302.MODE"')
+    states = table.need("is", lambda value: values.numbers(value, MAX_STATES), "[4, 5]")
+    table.close()
+    return Availability(tag=tag, states=states) if tag and states else None
+
+
 def _tag(table: Table, context: Context) -> str:
     if context.needs_tags:
         table.require("tag", 'add tag = "...", its node on the plant\'s server')
@@ -130,6 +143,7 @@ def _checks(table: Table, context: Context) -> dict[str, Any]:
         "stale_ticks": _ticks(table, "stale_after", context.period_s),
         "frozen_ticks": _ticks(table, "frozen_after", context.period_s),
         "max_jump": table.get("max_jump", values.positive, math.inf),
+        "accept_override": table.get("accept_override", values.switch, False),
     }
 
 

@@ -97,5 +97,5 @@ def _node(plant: PlantSettings, tag: str) -> tuple[str, str]:
 
 def _tags(config: LoopConfig) -> Iterator[str]:
     tags = config.tags
-    of_mvs = (t for mv in tags.mv for t in (mv.tag, mv.readback, mv.windup_low, mv.windup_high))
+    of_mvs = (t for mv in tags.mv for t in (mv.tag, mv.readback, *mv.flags.values()))
     return (tag for tag in (*tags.cv, *tags.dv, tags.permissive, *of_mvs) if tag)

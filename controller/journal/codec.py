@@ -69,6 +69,7 @@ def _inputs(fields: list[Any]) -> ScanInputs:
         cv=tuple([Reading(*reading) for reading in raw.cv]),
         mv=tuple([Reading(*reading) for reading in raw.mv]),
         dv=tuple([Reading(*reading) for reading in raw.dv]),
+        available=tuple([Reading(*reading) for reading in raw.available]),
         written=tuple([written and Written(*written) for written in raw.written]),
         commands=tuple([decode_command(command) for command in raw.commands]),
         remote=tuple(map(tuple, raw.remote)),

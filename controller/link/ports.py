@@ -4,12 +4,15 @@ import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from controller.config.settings import LoopConfig
+from controller.config.settings import Availability, LoopConfig
 from controller.link.numbers import UNBOUNDED, Bounds
 from controller.loop.inputs import (
+    AT_HIGH,
+    AT_LOW,
     CANNOT_FALL,
     CANNOT_RISE,
     FLAG_UNREAD,
+    GOOD,
     NO_READING,
     Command,
     Reading,
@@ -56,8 +59,9 @@ class Port:
         tags = self._tags = config.tags
         self._mvs = config.loop.spec.mvs
         self._readbacks = tuple(mv.readback or mv.tag or "" for mv in tags.mv)
-        flags = [tag for mv in tags.mv for tag in (mv.windup_low, mv.windup_high) if tag]
-        self._has_flags = bool(flags)
+        flags = [tag for mv in tags.mv for tag in mv.flags.values()]
+        self._has_windup = any(mv.windup_low or mv.windup_high for mv in tags.mv)
+        self._available = [mv.available for mv in tags.mv]
         read = (*tags.cv, *self._readbacks, *tags.dv, *flags, tags.permissive)
         self.read_tags = tuple(tag for tag in read if tag)
         self.write_tags = tuple(mv.tag for mv in tags.mv if mv.tag)
@@ -76,24 +80,33 @@ class Port:
         if tags.permissive:
             own = permission(tags.permissive, readings)
             fault, denied = fault or own.fault, denied or own.denied
-        return ScanInputs(
+        readbacks = tuple([read(tag, NO_READING) for tag in self._readbacks])
+        has_windup = self._has_windup
+        for _, status, _ in readbacks:
+            has_windup = has_windup or (status != GOOD and status.endswith((AT_LOW, AT_HIGH)))
+        inputs = ScanInputs(
             tuple([read(tag, NO_READING) for tag in tags.cv]),
-            tuple([read(tag, NO_READING) for tag in self._readbacks]),
+            readbacks,
             tuple([read(tag, NO_READING) for tag in tags.dv]) if tags.dv else (),
             written,
-            self._windup(readings) if self._has_flags else (),
+            self._windup(readings, readbacks) if has_windup else (),
             missed,
             commands,
             fault,
             denied,
         )
+        if any(self._available):
+            available = tuple([availability(flag, readings) for flag in self._available])
+            return inputs._replace(available=available)
+        return inputs
 
-    def moves(self, result: ScanResult) -> list[Move]:
+    def moves(self, result: ScanResult, rate_share: tuple[float, ...] = ()) -> list[Move]:
         moves = []
         for j, mv in enumerate(self._mvs):
             if result.write[j] and (tag := self._tags.mv[j].tag):
                 # The margin keeps a rate of exactly one count a scan from rounding to none.
-                applied, step = result.applied[j], mv.max_step * (1 + 1e-9)
+                share = rate_share[j] if rate_share else 1.0
+                applied, step = result.applied[j], mv.max_step * share * (1 + 1e-9)
                 moves.append(
                     Move(tag, result.output[j], mv.limits, (applied - step, applied + step))
                 )
@@ -103,12 +116,25 @@ class Port:
         """The next scan's `written`, from the outcomes of a batch that held this loop's moves."""
         return tuple([outcomes.get(mv.tag or "") for mv in self._tags.mv])
 
-    def _windup(self, readings: Readings) -> tuple[int, ...]:
+    def _windup(self, readings: Readings, readbacks: tuple[Reading, ...]) -> tuple[int, ...]:
+        """From the MVs' flags, and from the limit bits of their read-backs."""
         return tuple(
             _flag(mv.windup_low, CANNOT_FALL, readings)
             | _flag(mv.windup_high, CANNOT_RISE, readings)
-            for mv in self._tags.mv
+            | CANNOT_FALL * readback.status.endswith(AT_LOW)
+            | CANNOT_RISE * readback.status.endswith(AT_HIGH)
+            for mv, readback in zip(self._tags.mv, readbacks, strict=True)
         )
+
+
+def availability(flag: Availability | None, readings: Readings) -> Reading:
+    """1 if the MV is available and 0 if not; NaN, with the tag's status, if that is unknown."""
+    if flag is None:
+        return Reading(1.0)
+    value, status, _ = readings.get(flag.tag, NO_READING)
+    if not (is_good(status) and math.isfinite(value)):
+        return Reading(math.nan, status)
+    return Reading(float(value in flag.states if flag.states else value != 0))
 
 
 def _flag(tag: str | None, bit: int, readings: Readings) -> int:

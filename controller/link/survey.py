@@ -6,14 +6,15 @@ from typing import NamedTuple
 
 from asyncua import ua
 
-from controller.config.settings import FenceSettings, LoopConfig, PlantSettings
+from controller.config.settings import Availability, FenceSettings, LoopConfig, PlantSettings
 from controller.link.link import Link, LinkDown
 from controller.link.lockstep import clock_tags
 from controller.link.numbers import BOOLEAN, NumberType
+from controller.link.ports import availability
 from controller.link.session import Session
 from controller.link.tags import UnknownNamespace, node_id
 from controller.link.wire import Doubles
-from controller.loop.inputs import Reading, is_good
+from controller.loop.inputs import AT_HIGH, AT_LOW, Reading, is_forced, is_good
 from controller.loop.spec import MvSpec, SignalSpec
 
 _READABLE, _WRITABLE = 1, 2  # bits of AccessLevel
@@ -39,6 +40,7 @@ class _Use(NamedTuple):
     read: bool = True
     written: bool = False
     doubles: int = 0  # for a fence: the length of its array
+    available: Availability | None = None
 
 
 async def survey(
@@ -100,9 +102,9 @@ def _loop_uses(config: LoopConfig) -> Iterator[_Use]:
             yield _Use(f"{key}.mv.{mv.name}.tag", own.tag, mv, not own.readback, written=True)
         if own.readback:
             yield _Use(f"{key}.mv.{mv.name}.readback", own.readback, mv)
-        for name, flag in (("windup_low", own.windup_low), ("windup_high", own.windup_high)):
-            if flag:
-                yield _Use(f"{key}.mv.{mv.name}.{name}", flag)
+        for name, flag in own.flags.items():
+            available = own.available if name == "available" else None
+            yield _Use(f"{key}.mv.{mv.name}.{name}", flag, available=available)
     for dv, tag in zip(spec.dvs, tags.dv, strict=True):
         yield _Use(f"{key}.dv.{dv.name}.tag", tag, dv)
     if tags.permissive:
@@ -189,6 +191,15 @@ def _warning(use: _Use, reading: Reading) -> str:
         return "its value is not a finite number"
     if use.key.endswith(".permissive") and not reading.value:
         return "it is false, so nothing would be written"
+    if use.available and not availability(use.available, {use.tag: reading}).value:
+        return f"it reads {reading.value:g}, so the MV would be out of service"
+    if is_forced(reading.status) and not (use.signal and use.signal.accept_override):
+        forced = f"it is forced (its status is {reading.status})"
+        if use.signal and use.signal.refuses_override:
+            return f"{forced}, so it is bad data; release it, or set accept_override = true"
+        return f"{forced}, and would be taken as it reads"
+    if reading.status.endswith((AT_LOW, AT_HIGH)):
+        return f"it is at a limit (its status is {reading.status})"
     if use.signal:
         low, high = use.signal.limits if isinstance(use.signal, MvSpec) else use.signal.range
         if not low <= reading.value <= high:

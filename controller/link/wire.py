@@ -16,7 +16,7 @@ from asyncua.ua import ua_binary
 from asyncua.ua.status_codes import get_name_and_doc
 
 from controller.link.numbers import DOUBLE, NUMBER_TYPES, NumberType
-from controller.loop.inputs import GOOD, Reading, is_good
+from controller.loop.inputs import GOOD, LIMIT_SUFFIXES, Reading, is_good
 
 _COUNT = struct.Struct("<i")
 _STATUS = struct.Struct("<I")
@@ -111,7 +111,7 @@ def readings(data: bytes, count: int) -> list[Reading]:
                 other = ua_binary.variant_from_binary(rest)
                 at = len(data) - len(rest)
         if mask & _HAS_STATUS:
-            status = status_name(_STATUS.unpack_from(data, at)[0])
+            status = _reading_status(_STATUS.unpack_from(data, at)[0])
             at += 4
         if mask & _HAS_SOURCE_TIME:
             steps = _TIME.unpack_from(data, at)[0]
@@ -137,5 +137,12 @@ def statuses(data: bytes, count: int) -> list[str]:
 
 @functools.lru_cache(maxsize=1024)
 def status_name(code: int) -> str:
-    # The low half holds flags, such as "at its high limit", that leave the quality as it is.
+    """Without the flags that the low half of a code holds."""
     return get_name_and_doc(code & 0xFFFF0000)[0]
+
+
+@functools.lru_cache(maxsize=1024)
+def _reading_status(code: int) -> str:
+    """With the limit bits of a Good value (Part 4, StatusCode), even if InfoType is left unset."""
+    name = status_name(code)
+    return name + LIMIT_SUFFIXES[code >> 8 & 3] if is_good(name) else name

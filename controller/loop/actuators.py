@@ -191,9 +191,9 @@ def pushed(spec: MvSpec, was: Actuator, now: Actuator) -> Actuator:
     return now._replace(pushed=total, pushed_from=was.pushed_from if still else now.applied)
 
 
-def window(spec: MvSpec, applied: float, sent: float, windup: int) -> Window:
-    """`sent` is the previous scan's write, or NaN if it made none."""
-    step, (low, high) = spec.max_step, spec.limits
+def window(spec: MvSpec, applied: float, sent: float, windup: int, share: float = 1.0) -> Window:
+    """`sent` is the previous scan's write, or NaN if it made none. `share` is of the rate."""
+    step, (low, high) = spec.max_step * share, spec.limits
     floor, ceiling = applied - step, applied + step
     if abs(sent - applied) <= 2 * step:
         # Keep the rate both at the actuator and from one write to the next.

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from controller.loop.actuators import clip
 from controller.loop.inputs import Action, Command, ScanInputs
 from controller.loop.orders import Orders
-from controller.loop.plan import breaches, parse_plan
+from controller.loop.plan import Plan, breaches, parse_plan
 from controller.loop.result import Alarm, AlarmKind, Phase, Progress
 from controller.loop.senses import Senses
 from controller.loop.spec import LoopSpec, Mode
@@ -151,7 +151,7 @@ def _start(test: Excitation, orders: Orders, scene: Scene) -> tuple[Excitation, 
         mv.name: manual if in_manual and not math.isnan(manual) else actuator.standing
         for mv, manual, actuator in zip(spec.mvs, orders.manual, senses.actuators, strict=True)
     }
-    obstacle = inputs.denied or inputs.hold or _trouble(scene, orders)[0]
+    obstacle = inputs.denied or inputs.hold or _trouble(scene, orders, plan)[0]
     for mv, sent in zip(spec.mvs, scene.sent, strict=True):
         if mv.name in plan.moves and mv.name in orders.withdrawn:
             obstacle = obstacle or f"{mv.name} is out of service"
@@ -178,6 +178,10 @@ def _yielded(test: Excitation, orders: Orders, scene: Scene) -> Excitation:
     if test.home and (forbidden or orders.target is not Mode.MANUAL):
         why = forbidden or orders.trip or f"the loop went to {orders.target}"
         return abandoned(test, spec, senses, why)
+    held = [mv.name for mv, home in zip(spec.mvs, test.home, strict=False) if not math.isnan(home)]
+    for entry in senses.unavailable:
+        if entry.mv in held and entry.lasted(spec) > spec.coast_ticks:
+            test = _released(aborted(test, spec, entry.reason), spec, senses, [entry.mv])
     for j, (mv, wanted) in enumerate(zip(spec.mvs, test.wanted, strict=False)):
         if math.isnan(wanted) or not math.isnan(scene.sent[j]):
             continue
@@ -198,7 +202,7 @@ def _run(test: Excitation, orders: Orders, scene: Scene) -> Excitation:
         if cv.name not in orders.withdrawn and not low <= signal.value <= high:
             why = f"{cv.name} reached {signal.value:g}, outside its band of {low:g} to {high:g}"
             return aborted(test, spec, why)
-    trouble, lasted = _trouble(scene, orders)
+    trouble, lasted = _trouble(scene, orders, plan)
     if lasted > spec.coast_ticks:
         return aborted(test, spec, trouble)
     if test.tick >= test.ticks:
@@ -259,7 +263,7 @@ def _is_home(test: Excitation, spec: LoopSpec, senses: Senses, j: int) -> bool:
     return abs(senses.actuators[j].standing - test.home[j]) <= near
 
 
-def _trouble(scene: Scene, orders: Orders) -> tuple[str, int]:
+def _trouble(scene: Scene, orders: Orders, plan: Plan) -> tuple[str, int]:
     """The longest-standing fault of the link, a CV or an MV, and its ticks. A DV's is none."""
     spec, inputs, senses = scene[:3]
     if inputs.fault:
@@ -267,13 +271,14 @@ def _trouble(scene: Scene, orders: Orders) -> tuple[str, int]:
     faults = [
         (f"{s.name} {signal.fault}", signal.bad_for)
         for s, signal in zip(spec.cvs + spec.mvs, senses.cv + senses.mv, strict=True)
-        if signal.fault and s.name not in orders.withdrawn
+        if signal.fault and s.name not in orders.withdrawn and not senses.is_unavailable(s.name)
     ]
     faults += [
         (f"the write of {mv.name} failed with {actuator.refusal}", actuator.refused_for)
         for mv, actuator in zip(spec.mvs, senses.actuators, strict=True)
         if actuator.refusal
     ]
+    faults += [(u.reason, u.lasted(spec)) for u in senses.unavailable if u.mv in plan.moves]
     return max(faults, key=lambda fault: fault[1], default=("", 0))
 
 

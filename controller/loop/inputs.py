@@ -11,15 +11,32 @@ CANNOT_RISE = 1
 CANNOT_FALL = 2
 FLAG_UNREAD = 4
 
+# OPC UA's limit bits, in the order of their values. They follow the name of a Good status.
+LIMIT_SUFFIXES = ("", " [Low]", " [High]", " [Constant]")
+_, AT_LOW, AT_HIGH, CONSTANT = LIMIT_SUFFIXES
+
 
 def is_good(status: str) -> bool:
     """Good has subcodes, such as GoodLocalOverride."""
     return status.startswith(GOOD)
 
 
+def is_forced(status: str) -> bool:
+    """Whether the value is Good in name only: set by hand, or unable to change."""
+    return status.startswith(("GoodLocalOverride", "GoodEdited")) or status.endswith(CONSTANT)
+
+
+def split_status(status: str) -> tuple[str, int]:
+    """The name of a status, and its limit bits as they stand in an OPC UA status code."""
+    for limit, suffix in enumerate(LIMIT_SUFFIXES):
+        if limit and status.endswith(suffix):
+            return status.removesuffix(suffix), 0x400 | limit << 8
+    return status, 0
+
+
 class Reading(NamedTuple):
     value: float
-    status: str = GOOD  # the name of the OPC UA status code
+    status: str = GOOD  # the name of the OPC UA status code, as in "Good" or "Good [High]"
     stamp: float = 0.0  # the source timestamp, only ever compared for equality; 0 if there is none
 
 
@@ -66,3 +83,7 @@ class ScanInputs(NamedTuple):
     # An inner loop's CV may not be following its setpoint, so a change of that is no move.
     detached: bool = False
     mirrored: bool = False  # while it holds, another host has the loop in auto
+    # Per MV, 1 while the plant acts on its writes and 0 while it does not. May be empty.
+    available: tuple[Reading, ...] = ()
+    # Per MV, the share of its largest step that it may move now. Empty means all of it.
+    rate_share: tuple[float, ...] = ()

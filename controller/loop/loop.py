@@ -17,6 +17,7 @@ from controller.loop.senses import (
     Health,
     Senses,
     assess,
+    availability_alarms,
     flag_alarms,
     sense,
     with_refusals_forgiven,
@@ -76,11 +77,13 @@ class Loop:
 
         tracked, out, unsolved = self._run_law(state, senses, orders, mode, health, inputs)
         if mode is Mode.MANUAL and not inputs.fault:
-            out = manual.written(spec, state, senses, orders)
+            out = manual.written(spec, state, senses, orders, inputs.rate_share)
 
         alarms = health.alarms
         if any(inputs.windup) and not inputs.fault:
             alarms += flag_alarms(spec, inputs.windup)
+        if senses.unavailable:
+            alarms += availability_alarms(senses, orders.withdrawn, orders.target)
         if orders.trip:
             alarms += (Alarm(AlarmKind.TRIP, "", f"left {orders.requested}: {orders.trip}"),)
         if unsolved:
@@ -232,7 +235,9 @@ class Loop:
 
         deciding = kept if mode is Mode.AUTO else tracking.observe(law, was, row)
         assert deciding.state is not None
-        windows = outputs.windows_of(spec, senses, state.sent, inputs.windup, out_of_service)
+        windows = outputs.windows_of(
+            spec, senses, state.sent, inputs.windup, out_of_service, inputs.rate_share
+        )
         solution = outputs.solve(law, deciding.state, self._law_limits(windows, out_of_service))
         if solution is None:
             return kept if tracking.is_sound(kept) else Tracking(), self._no_outputs, True

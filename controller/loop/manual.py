@@ -26,6 +26,8 @@ def still_wanted(
         if (
             inputs.denied
             or mv.name in state.orders.withdrawn
+            or state.senses.is_unavailable(mv.name)
+            or senses.is_unavailable(mv.name)
             or actuator.refused_for > coast
             or not mv.limits[0] <= value <= mv.limits[1]
             or (idle and (senses.mv[j].bad_for > coast or _was_moved(spec, state, senses, j)))
@@ -41,6 +43,9 @@ def obstacle(
     j = [mv.name for mv in spec.mvs].index(name)
     if name in orders.withdrawn:
         return f"{name} is out of service"
+    for entry in senses.unavailable:
+        if entry.mv == name:
+            return entry.reason
     if inputs.hold or inputs.denied:
         return inputs.hold or inputs.denied
     if inputs.fault:
@@ -64,22 +69,25 @@ def filled(
     )
 
 
-def written(spec: LoopSpec, state: LoopState, senses: Senses, orders: Orders) -> outputs.Outputs:
+def written(
+    spec: LoopSpec, state: LoopState, senses: Senses, orders: Orders, rate_share: tuple[float, ...]
+) -> outputs.Outputs:
     # An MV that was found outside its limits stays there until the operator moves it.
     wanted = [
         value if mv.limits[0] <= value <= mv.limits[1] else math.nan
         for mv, value in zip(spec.mvs, orders.manual, strict=True)
     ]
-    windows = outputs.windows_of(spec, senses, state.sent, (), orders.withdrawn)
+    out_of_service = (*orders.withdrawn, *[entry.mv for entry in senses.unavailable])
+    windows = outputs.windows_of(spec, senses, state.sent, (), out_of_service, rate_share)
     for j, mv in enumerate(spec.mvs):
-        (low, high), step = mv.limits, mv.max_step
+        (low, high), step = mv.limits, mv.max_step * (rate_share[j] if rate_share else 1.0)
         if math.isinf(step):
             windows[j] = Window(low, high, low, high)
         elif mv.separate_readback and _was_written(state, senses, j):
             # The operator's value wins over a read-back that is stuck or wrong.
             reach = state.sent[j] - step, state.sent[j] + step
             windows[j] = Window(clip(low, *reach), clip(high, *reach), low, high)
-    return outputs.bounded(spec, wanted, windows, orders.withdrawn, write=True)
+    return outputs.bounded(spec, wanted, windows, out_of_service, write=True)
 
 
 def _was_written(state: LoopState, senses: Senses, j: int) -> bool:

@@ -32,6 +32,7 @@ def windows_of(
     sent: tuple[float, ...],
     windup: tuple[int, ...],
     out_of_service: tuple[str, ...],
+    rate_share: tuple[float, ...] = (),
 ) -> list[Window]:
     windows = []
     for j, mv in enumerate(spec.mvs):
@@ -39,7 +40,8 @@ def windows_of(
         if mv.name in out_of_service:
             windows.append(Window(*[0.0 if math.isnan(standing) else standing] * 4))
         else:
-            windows.append(window(mv, standing, sent[j], windup[j] if windup else 0))
+            flags, share = windup[j] if windup else 0, rate_share[j] if rate_share else 1.0
+            windows.append(window(mv, standing, sent[j], flags, share))
     return windows
 
 

@@ -4,11 +4,23 @@ import math
 from typing import NamedTuple
 
 from controller.loop.actuators import SCANS_TO_READBACK_ALARM, Actuator, follow, pushed
-from controller.loop.inputs import FLAG_UNREAD, ScanInputs
+from controller.loop.inputs import FLAG_UNREAD, ScanInputs, is_good
 from controller.loop.modes import Trouble
 from controller.loop.result import Alarm, AlarmKind
 from controller.loop.signals import Signal, check
-from controller.loop.spec import LoopSpec
+from controller.loop.spec import LoopSpec, Mode
+
+
+class Unavailable(NamedTuple):
+    """An MV that is not written, because the plant does not say that it would act on it."""
+
+    mv: str
+    reason: str
+    unread_for: int = 0  # ticks for which its flag has been unreadable; 0 if the flag says no
+
+    def lasted(self, spec: LoopSpec) -> int:
+        """In ticks. A plain no is past coasting at once."""
+        return self.unread_for or spec.coast_ticks + 1
 
 
 class Senses(NamedTuple):
@@ -19,6 +31,10 @@ class Senses(NamedTuple):
     # Added to each DV before the law sees it. Feedback has already dealt with whatever a DV did
     # during a long failure, so its return must not look like a step.
     dv_bias: tuple[float, ...]
+    unavailable: tuple[Unavailable, ...] = ()
+
+    def is_unavailable(self, mv: str) -> bool:
+        return any(entry.mv == mv for entry in self.unavailable)
 
 
 class Health(NamedTuple):
@@ -47,7 +63,7 @@ def sense(
         mv.append(check(s, was.mv[j], inputs.mv[j], ticks, fault))
         written = inputs.written[j] if inputs.written else None
         actuators.append(follow(s, was.actuators[j], mv[j], written, sent[j]))
-        if written and limit[j] == "rate":
+        if written and limit[j] == "rate" and not inputs.rate_share:
             actuators[j] = pushed(s, was.actuators[j], actuators[j])
     dv, dv_bias = [], []
     for k, d in enumerate(spec.dvs):
@@ -56,7 +72,22 @@ def sense(
         if dv[k].fresh and before.bad_for > (0 if math.isnan(before.value) else spec.coast_ticks):
             bias = law_value(before, bias) - dv[k].value
         dv_bias.append(bias)
-    return Senses(tuple(cv), tuple(mv), tuple(dv), tuple(actuators), tuple(dv_bias))
+    unavailable = was.unavailable if fault else ()
+    if inputs.available and not fault:
+        unavailable = _unavailable(spec, was, inputs)
+    return Senses(tuple(cv), tuple(mv), tuple(dv), tuple(actuators), tuple(dv_bias), unavailable)
+
+
+def _unavailable(spec: LoopSpec, was: Senses, inputs: ScanInputs) -> tuple[Unavailable, ...]:
+    found, before = [], {entry.mv: entry.lasted(spec) for entry in was.unavailable}
+    for mv, (value, status, _) in zip(spec.mvs, inputs.available, strict=True):
+        if not is_good(status) or math.isnan(value):
+            why = "is not a finite number" if is_good(status) else f"has status {status}"
+            ticks = before.get(mv.name, 0) + 1 + inputs.missed
+            found.append(Unavailable(mv.name, f"the available tag of {mv.name} {why}", ticks))
+        elif not value:
+            found.append(Unavailable(mv.name, f"{mv.name} is not available"))
+    return tuple(found)
 
 
 def with_refusals_forgiven(senses: Senses) -> Senses:
@@ -71,21 +102,27 @@ def law_value(dv: Signal, bias: float) -> float:
 
 
 def assess(spec: LoopSpec, senses: Senses, withdrawn: tuple[str, ...], plant_fault: str) -> Health:
-    if not withdrawn and _all_is_well(senses):
+    if not (withdrawn or senses.unavailable) and _all_is_well(senses):
         return HEALTHY
+    unavailable = {entry.mv for entry in senses.unavailable}
     if plant_fault:
         ticks = min(signal.bad_for for signal in senses.mv)
         alarm = Alarm(AlarmKind.PLANT, "", plant_fault)
-        return Health(Trouble(plant_fault, ticks), withdrawn, (alarm,))
+        known = (*withdrawn, *sorted(unavailable.difference(withdrawn)))
+        return Health(Trouble(plant_fault, ticks), known, (alarm,))
 
     faults = _faults(spec, senses)
     optional = {s.name for s in (*spec.cvs, *spec.mvs) if s.optional}
-    vital = {s.name for s in (*spec.cvs, *spec.mvs)} - optional
+    vital = {s.name for s in (*spec.cvs, *spec.mvs)} - optional - unavailable
     troubles = [Trouble(a.message, ticks) for a, ticks in faults if a.signal in vital]
     failed = {a.signal for a, ticks in faults if ticks > spec.coast_ticks}
     failed |= {s.name for s, c in zip(spec.cvs, senses.cv, strict=True) if math.isnan(c.value)}
     failed |= {s.name for s, m in zip(spec.mvs, senses.mv, strict=True) if math.isnan(m.value)}
     out = (failed & optional).union(withdrawn)
+    left = [entry for entry in senses.unavailable if entry.mv not in out]
+    if left and all(mv.name in out or mv.name in unavailable for mv in spec.mvs):
+        last = min(left, key=lambda entry: entry.lasted(spec))
+        troubles.append(Trouble(f"no MV is in service: {last.reason}", last.lasted(spec)))
     for kind, signals in (("CV", spec.cvs), ("MV", spec.mvs)):
         if all(s.name in out for s in signals):
             troubles.append(Trouble(f"no {kind} is in service", spec.coast_ticks + 1))
@@ -94,7 +131,7 @@ def assess(spec: LoopSpec, senses: Senses, withdrawn: tuple[str, ...], plant_fau
     alarms = [alarm for alarm, _ in faults if alarm.signal not in quiet]
     return Health(
         max(troubles, key=lambda trouble: trouble.ticks, default=None),
-        tuple(sorted(out)),
+        tuple(sorted(out | unavailable)),
         (*alarms, *_readback_alarms(spec, senses)),
     )
 
@@ -104,6 +141,17 @@ def flag_alarms(spec: LoopSpec, windup: tuple[int, ...]) -> tuple[Alarm, ...]:
         Alarm(AlarmKind.SIGNAL, f"{mv.name} wind-up", f"a wind-up flag of {mv.name} cannot be read")
         for mv, flags in zip(spec.mvs, windup, strict=True)
         if flags & FLAG_UNREAD
+    )
+
+
+def availability_alarms(
+    senses: Senses, withdrawn: tuple[str, ...], target: Mode
+) -> tuple[Alarm, ...]:
+    """While the loop is not meant to write, it is normal for the plant to keep an MV to itself."""
+    return tuple(
+        Alarm(AlarmKind.SIGNAL, f"{mv} available", reason)
+        for mv, reason, unread_for in senses.unavailable
+        if mv not in withdrawn and (unread_for or target.writes)
     )
 
 

@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from controller.loop.inputs import Reading, is_good
+from controller.loop.inputs import GOOD, Reading, is_forced, is_good
 from controller.loop.spec import SignalSpec
 
 # A jump that this many samples in a row agree on is a real change, not a spike.
@@ -51,8 +51,11 @@ def check(spec: SignalSpec, was: Signal, reading: Reading, ticks: int, plant_fau
 
 def _fault(spec: SignalSpec, reading: Reading, raw_for: int, stamp_for: int) -> str:
     value, status, _ = reading
-    if not is_good(status):
-        return f"has status {status}"
+    if status != GOOD:
+        if not is_good(status):
+            return f"has status {status}"
+        if spec.refuses_override and is_forced(status):
+            return f"is forced: it has status {status}"
     if not math.isfinite(value):
         return "is not a finite number"
     low, high = spec.range

@@ -9,7 +9,7 @@ from controller.loop.actuators import Actuator, Habit
 from controller.loop.excitation import Excitation
 from controller.loop.orders import Orders
 from controller.loop.result import Counters, Phase
-from controller.loop.senses import Senses
+from controller.loop.senses import Senses, Unavailable
 from controller.loop.signals import Signal
 from controller.loop.spec import Mode
 from controller.loop.state import LoopState
@@ -28,6 +28,7 @@ def snapshot(state: LoopState) -> dict[str, Any]:
             for name in ("cv", "mv", "dv", "actuators")
         },
         "dv_bias": state.senses.dv_bias,
+        "unavailable": state.senses.unavailable,
         "sent": state.sent,
         "limit": state.limit,
         "law": law and {name: _stored(np.asarray(array)) for name, array in law.items()},
@@ -61,12 +62,13 @@ def _restore(data: dict[str, Any]) -> LoopState:
     senses = data["senses"]
     cv, mv, dv = (tuple(Signal(**s) for s in senses[name]) for name in ("cv", "mv", "dv"))
     actuators = tuple(map(_actuator, senses["actuators"]))
+    unavailable = tuple(Unavailable(*entry) for entry in data.get("unavailable", ()))
     law = data["law"] and {name: _array(stored) for name, stored in data["law"].items()}
     recent = (Row(**_frozen(data["last_sample"])),) if data["last_sample"] else ()
     test = Excitation(**_frozen(data["test"])) if data.get("test") else None
     return LoopState(
         orders=Orders(**orders),
-        senses=Senses(cv, mv, dv, actuators, tuple(data["dv_bias"])),
+        senses=Senses(cv, mv, dv, actuators, tuple(data["dv_bias"]), unavailable),
         sent=tuple(data["sent"]),
         limit=tuple(data["limit"]),
         tracking=Tracking(law, data["running"], recent, paused_for=data.get("paused_for", 0)),

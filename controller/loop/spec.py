@@ -29,6 +29,11 @@ class SignalSpec:
     update_ticks: int = 0  # an analyser's time between samples
     # A bad CV or MV drops out of service, and returns by itself, instead of tripping the loop.
     optional: bool = False
+    accept_override: bool = False  # a forced or constant value is used like any other
+
+    @property
+    def refuses_override(self) -> bool:
+        return not self.accept_override
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -51,6 +56,11 @@ class MvSpec(SignalSpec):
     # Identifies the actuator, so that loops that share it never write together.
     actuator: str = ""
     cascade: tuple[str, str] | None = None  # the loop and CV whose setpoint this MV is
+
+    @property
+    def refuses_override(self) -> bool:
+        """The MV's own tag is true even when forced, and some servers mark all that is written."""
+        return self.separate_readback and not self.accept_override
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)

@@ -10,6 +10,7 @@ from collections.abc import Iterable, Mapping
 from graphlib import TopologicalSorter
 
 from controller.loop.inputs import CANNOT_FALL, CANNOT_RISE, NO_READING, Reading, ScanInputs
+from controller.loop.outputs import OUT_OF_SERVICE
 from controller.loop.spec import LoopSpec, Mode
 from controller.loop.state import LoopState
 
@@ -94,7 +95,7 @@ def _blocked(gain_signs: tuple[int, ...], limits: tuple[str, ...], error: float)
     spent = [
         error if limit == "wind-up" else sign * {"high": 1, "low": -1}.get(limit, 0)
         for sign, limit in zip(gain_signs, limits, strict=False)
-        if sign
+        if sign and limit != OUT_OF_SERVICE
     ]
     if spent and min(spent) > 0:
         return CANNOT_RISE

@@ -37,7 +37,8 @@ def test_a_bad_reading_is_named_and_the_last_good_value_stands(reading, named):
 
 
 def test_good_subcodes_are_good():
-    assert judge([Reading(5.0, "GoodLocalOverride")])[0].fresh
+    assert judge([Reading(5.0, "GoodClamped")])[0].fresh
+    assert judge([Reading(5.0, "Good [High]")])[0].fresh
 
 
 @pytest.mark.parametrize("spike", [[9.0], [9.0, 9.0], [9.0, 1.0, 9.0, 1.0]])
