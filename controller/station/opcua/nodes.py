@@ -13,6 +13,7 @@ from typing import Any
 from asyncua import ua
 from asyncua.server.address_space import AttributeValue, NodeData
 
+from controller.loop.inputs import split_status
 from controller.station.station import Station
 from controller.station.tags import STATION_FOLDER, Tag, folder_of
 
@@ -33,8 +34,10 @@ def access_level(writable: bool) -> ua.Variant:
 
 def status_code(name: str) -> ua.StatusCode:
     """A name that OPC UA does not know keeps its severity."""
+    name, limit_bits = split_status(name)
     severity = next((word for word in ("Good", "Uncertain") if name.startswith(word)), "Bad")
-    return ua.StatusCode(getattr(ua.StatusCodes, name, getattr(ua.StatusCodes, severity)))
+    code = getattr(ua.StatusCodes, name, getattr(ua.StatusCodes, severity))
+    return ua.StatusCode(code | limit_bits)
 
 
 class Nodes(dict[ua.NodeId, NodeData]):
