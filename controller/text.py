@@ -2,6 +2,7 @@
 
 import codecs
 import io
+import math
 import os
 import re
 import secrets
@@ -9,7 +10,7 @@ import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import TextIO
+from typing import Any, TextIO
 
 from controller.errors import InputError
 
@@ -148,3 +149,14 @@ def csv_safe(cell: str) -> str:
     """A text cell that a spreadsheet or terminal will show, and not obey. Not meant for numbers."""
     cell = _UNPRINTABLE.sub(lambda found: found[0].encode("unicode_escape").decode(), cell)
     return "'" + cell if cell.lstrip().startswith(("=", "+", "-", "@")) else cell
+
+
+def json_data(value: Any) -> Any:
+    """Arrays become lists. JSON has no NaN or infinity, so they become None."""
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    if isinstance(value, dict):
+        return {key: json_data(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [json_data(item) for item in value]
+    return json_data(value.tolist()) if hasattr(value, "tolist") else value

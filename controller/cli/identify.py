@@ -1,7 +1,5 @@
 """`steadyloop identify`: a model from the record of a plant test."""
 
-from collections.abc import Callable
-from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -14,10 +12,8 @@ from controller.text import check_writable, write_text
 if TYPE_CHECKING:
     from controller.workbench.identification.model_table import Style
     from controller.workbench.identification.result import Identification
-    from controller.workbench.records.record import Reading
 
 _FILE = click.Path(path_type=Path, readable=False)
-_MARKS = {"point": ".", "comma": ","}
 
 
 @click.command("identify")
@@ -30,7 +26,9 @@ _MARKS = {"point": ".", "comma": ","}
 @click.option("--time-unit", metavar="UNIT", help="Of a numeric time column: ms, s, min, h or d.")
 @click.option("--date-order", type=click.Choice(["dmy", "mdy", "ymd"]), help="For 01/02/2024.")
 @click.option("--time-zone", metavar="ZONE", help="Of the date-times, such as Europe/Oslo.")
-@click.option("--decimal", type=click.Choice(list(_MARKS)), help="The decimal mark, for 1,234.")
+@click.option(
+    "--decimal", type=click.Choice(["point", "comma"]), help="The decimal mark, for 1,234."
+)
 @click.option("--sheet", metavar="NAME", help="The workbook's sheet.")
 @click.option("--inputs-before", is_flag=True, help="Inputs held before their row, not after it.")
 @click.option("--was", multiple=True, metavar="INPUT=VALUE", help="An input before the first row.")
@@ -58,61 +56,43 @@ _MARKS = {"point": ".", "comma": ","}
 @click.option(
     "--loop-period", metavar='"1 min"', help="The period of --series; the data's by default."
 )
-def command(data: Path, **given: Any) -> None:
+def command(
+    data: Path,
+    as_json: bool,
+    report: Path | None,
+    output: Path | None,
+    into: Path | None,
+    **options: Any,
+) -> None:
     """Fit a model to the record of a plant test.
 
     DATA is a text table or an .xlsx workbook. COL is a header, a tag in a column of tags, or a
     number from 1, or NAME=COL to rename it. --mv, --cv and --dv repeat.
     """
-    from controller.config import values
-    from controller.config.units import time_unit_s
-    from controller.workbench.identification import presentation, request
-    from controller.workbench.identification.diagnosis import series_warnings
-    from controller.workbench.identification.model_table import Destination, Style, model_table
-    from controller.workbench.identification.procedure import identify
+    from controller.workbench.identification import presentation
+    from controller.workbench.identification.job import Options, identify_data
+    from controller.workbench.identification.model_table import Destination, model_table
 
-    _check_outputs(data, given)
-    cuts = [request.cut(text) for text in given["cut"]]
-    unit_s = _converted(given, "model_unit", time_unit_s)
-    destination = Destination(given["into"], given["loop"]) if given["into"] else None
-    if destination:
-        style = destination.style(given["series"], unit_s)
-    else:
-        loop = _converted(given, "loop", values.name) or "NAME"
-        style = Style(
-            loop, unit_s or 1.0, given["series"], _converted(given, "loop_period", _period)
-        )
-
-    chosen = request.select(data, given["mv"], given["dv"], given["cv"], _reading(given))
-    if given["inputs_before"]:
-        chosen = request.with_inputs_advanced(chosen)
-    if given["was"]:
-        chosen = request.with_earlier_values(chosen, given["was"])
-    if destination:
-        inputs = destination.renamed(chosen.inputs, ("mv", "dv"))
-        chosen = replace(chosen, inputs=inputs, cvs=destination.renamed(chosen.cvs, ("cv",)))
-    priors = request.priors(chosen, given["sign"], given["zero"], given["form"])
-    found = identify(chosen.record, chosen.inputs, chosen.cvs, priors, cuts, given["drift"])
-    if style.series:
-        found.warnings.extend(series_warnings(found, style.series))
-
-    if given["report"]:
-        presentation.write_report(found, style, given["report"])
-    if given["output"]:
-        write_text(given["output"], model_table(found, style))
+    _check_outputs(data, {"into": into, "report": report, "output": output})
+    destination = Destination(into, options["loop"]) if into else None
+    found, style = identify_data(data, Options(**options), destination)
+    if report:
+        presentation.report_of(found, style).write(report)
+    if output:
+        write_text(output, model_table(found, style))
     if destination:
         found.warnings.extend(destination.write(found, style))
-    if given["as_json"]:
+    if as_json:
         echo_json(presentation.as_json(found, style))
     else:
-        _show(found, style, [given[key] for key in ("report", "output", "into") if given[key]])
+        _show(found, style, [path for path in (report, output, into) if path])
 
 
-def _check_outputs(data: Path, given: dict[str, Any]) -> None:
+def _check_outputs(data: Path, given: dict[str, Path | None]) -> None:
     """Before the work, and so that no output replaces an input."""
     taken = {data.resolve(): "the data file"}
-    for key in ("into", "report", "output"):
-        if path := given[key]:
+    for key, path in given.items():
+        if path:
             if (owner := taken.setdefault(path.resolve(), f"--{key}")) != f"--{key}":
                 raise InputError(f"--{key}: {path} is also {owner}; name another file")
             check_writable(path)
@@ -122,38 +102,6 @@ def _check_outputs(data: Path, given: dict[str, Any]) -> None:
         and b".cv" in output.read_bytes()[:1_000_000]
     ):
         raise InputError(f"--output: would replace the configuration {output}; use --into for that")
-
-
-def _reading(given: dict[str, Any]) -> "Reading":
-    from controller.config.units import time_unit_s
-    from controller.workbench.records.record import Reading
-
-    if given["time"] and given["period"]:
-        raise InputError("give --time or --period, not both")
-    return Reading(
-        time=given["time"],
-        period_s=_converted(given, "period", _period),
-        time_unit_s=_converted(given, "time_unit", time_unit_s),
-        decimal=_MARKS.get(given["decimal"]),
-        date_order=given["date_order"],
-        time_zone=given["time_zone"],
-        sheet=given["sheet"],
-    )
-
-
-def _converted(given: dict[str, Any], key: str, convert: Callable[[str], Any]) -> Any:
-    try:
-        return None if given[key] is None else convert(given[key])
-    except ValueError as error:
-        raise InputError(f"--{key.replace('_', '-')}: {error}") from None
-
-
-def _period(text: str) -> float:
-    from controller.config.units import parse_duration
-
-    if (seconds := parse_duration(text)) < 1e-6:
-        raise ValueError(f'"{text}" is too short; a period is a microsecond or more')
-    return seconds
 
 
 def _show(found: "Identification", style: "Style", written: list[Path]) -> None:

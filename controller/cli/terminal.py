@@ -1,7 +1,6 @@
 """What commands print: tables and JSON on standard output, progress and warnings beside it."""
 
 import json
-import math
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -9,6 +8,8 @@ from contextlib import contextmanager
 from typing import Any
 
 import click
+
+from controller.text import json_data
 
 _QUIET_S = 1.0  # work that is over this soon shows no progress
 _LOG_EVERY_S = 5.0
@@ -19,18 +20,7 @@ def warn(message: str) -> None:
 
 
 def echo_json(data: Any) -> None:
-    """JSON has no NaN or infinity, so they become null."""
-    click.echo(json.dumps(_plain(data), allow_nan=False))
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, float):
-        return value if math.isfinite(value) else None
-    if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    return _plain(value.tolist()) if hasattr(value, "tolist") else value
+    click.echo(json.dumps(json_data(data), allow_nan=False))
 
 
 def columns(rows: Iterable[Sequence[object]], indent: str = "") -> str:

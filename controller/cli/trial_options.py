@@ -42,15 +42,16 @@ def run_trials(
     from controller.workbench.simulation.trials import compare
 
     outputs = [path for path in (csv, report) if path]
-    check_outputs(outputs, [*(design.path for design in designs), *filter(None, [scenario])])
+    inputs = [Path(design.source) for design in designs]
+    check_outputs(outputs, [*inputs, *filter(None, [scenario])])
     with progress("simulating") as share_done:
         comparison = compare(designs, scenario, share_done)
     if csv:
         results.write_csv(csv, comparison, labelled=side_by_side)
     if report:
-        from controller.workbench.simulation.page import write_report
+        from controller.workbench.simulation.page import report_of
 
-        write_report(report, comparison)
+        report_of(comparison).write(report)
 
     if as_json and side_by_side:
         echo_json(results.comparison_data(comparison))

@@ -7,7 +7,7 @@ import click
 
 from controller.cli.terminal import columns, echo_json, progress, warn
 from controller.cli.trial_options import check_outputs
-from controller.errors import InputError, SteadyloopError
+from controller.errors import SteadyloopError
 from controller.text import write_text
 
 if TYPE_CHECKING:
@@ -63,25 +63,27 @@ def command(
     They give the lowest worst-case error over errors in the model's gains and delays, within bounds
     on the peak sensitivity and on the MVs' activity.
     """
-    _check_numbers(max_sensitivity, mismatch, max_effort)
     check_outputs([output], [scenario] if scenario else [])
     check_outputs([report] if report else [], [path, output, *filter(None, [scenario])])
 
+    from controller.workbench.simulation.trials import read_designs
     from controller.workbench.tuning import results
-    from controller.workbench.tuning.job import moved_paths, read_study
+    from controller.workbench.tuning.job import moved_paths, tune_design
     from controller.workbench.tuning.law_table import with_law
-    from controller.workbench.tuning.tuner import tune
 
-    study, warnings = read_study(path, loop, scenario, mismatch)
+    (design,) = read_designs([path], loop, needs_law=False)
     with progress("tuning") as share_done:
-        tuned = tune(study, max_sensitivity, max_effort, share_done)
+        tuned, warnings = tune_design(
+            design, scenario, max_sensitivity, mismatch, max_effort, share_done
+        )
     if not tuned.broken:
-        write_text(output, with_law(path, study.config.name, study.keys(tuned.chosen.tuning)))
+        keys = tuned.study.keys(tuned.chosen.tuning)
+        write_text(output, with_law(path, tuned.study.config.name, keys))
         warnings += moved_paths(path, output)
     if report:
-        from controller.workbench.tuning.page import write_report
+        from controller.workbench.tuning.page import report_of
 
-        write_report(report, tuned, warnings)
+        report_of(tuned, warnings).write(report)
     if as_json:
         echo_json({**results.data(tuned), "warnings": warnings})
     else:
@@ -92,23 +94,6 @@ def command(
         raise SteadyloopError(results.failure(tuned))
     for written in filter(None, (output, report)):
         click.echo(f"Wrote {written}", err=True)
-
-
-def _check_numbers(max_sensitivity: float, mismatch: float, max_effort: float | None) -> None:
-    problems = []
-    if not max_sensitivity > 1:
-        problems.append(
-            f"--max-sensitivity: must be above 1, not {max_sensitivity:g};"
-            " 1.2 is very robust, 2 is bold, and inf is no bound"
-        )
-    if not 0 <= mismatch < 1:
-        problems.append(
-            f"--mismatch: must be at least 0 and below 1, not {mismatch:g}; 0.2 is 20 %"
-        )
-    if max_effort is not None and not max_effort > 0:
-        problems.append(f"--max-effort: must be above 0, not {max_effort:g}; inf is no bound")
-    if problems:
-        raise InputError(*problems)
 
 
 def _echo(tuned: "Tuned") -> None:

@@ -1,16 +1,13 @@
 """The frame of an HTML report: one file that opens with no network. All text is escaped."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from html import escape
 from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
-import plotly.graph_objects as go
 from numpy.typing import ArrayLike
-from plotly.offline import get_plotlyjs
-from plotly.subplots import make_subplots
 
 from controller.models.transfer import Array
 from controller.text import write_text
@@ -58,12 +55,60 @@ class Panel:
     series: Sequence[Series]
 
 
+@dataclass(frozen=True)
+class Plot:
+    """Panels row by row. In a single column they share their x axis and zoom together."""
+
+    panels: Sequence[Panel]
+    x_title: str
+    columns: int = 1
+
+    def colours(self) -> dict[str, str]:
+        """By the curves' names."""
+        colours: dict[str, str] = {}
+        for series in (series for panel in self.panels for series in panel.series):
+            used = sum(colour != _GUIDE_COLOUR for colour in colours.values())
+            fresh = _GUIDE_COLOUR if series.style == "dashed" else COLOURS[used % len(COLOURS)]
+            colours.setdefault(series.name, fresh)
+        return colours
+
+    def figure(self) -> Any:
+        """A plotly figure."""
+        from plotly.subplots import make_subplots
+
+        rows = -(-len(self.panels) // self.columns)
+        height = 210 * rows
+        figure = make_subplots(
+            rows,
+            self.columns,
+            shared_xaxes=self.columns == 1,
+            vertical_spacing=(40 if self.columns == 1 else 62) / height,
+            subplot_titles=[_plain(panel.title) for panel in self.panels],
+        )
+        colours, in_legend = self.colours(), set[str]()
+        for index, panel in enumerate(self.panels):
+            row, column = divmod(index, self.columns)
+            for series in panel.series:
+                trace = _trace(series, colours[series.name], series.name not in in_legend)
+                figure.add_trace(trace, row + 1, column + 1)
+                in_legend.add(series.name)
+        figure.update_xaxes(title_text=_plain(self.x_title), row=rows)
+        figure.update_annotations(font_size=13)
+        figure.update_layout(
+            template="plotly_white",
+            height=height + 110,
+            margin={"l": 60, "r": 20, "t": 60, "b": 50},
+            legend={"orientation": "h", "yanchor": "bottom", "y": 1 + 24 / height},
+        )
+        return figure
+
+
 class Report:
     """Add the parts in reading order, then `write`."""
 
     def __init__(self, title: str) -> None:
-        self._title = escape(title)
-        self._parts: list[str] = []
+        self.title = title
+        self._parts: list[str | Plot] = []
 
     def heading(self, text: str) -> None:
         self._parts.append(f"<h2>{escape(text)}</h2>")
@@ -81,52 +126,24 @@ class Report:
         body = "".join(_row("td", row) for row in rows)
         self._parts.append(f'<div class="scroll"><table>{_row("th", header)}{body}</table></div>')
 
-    def plot(self, panels: Sequence[Panel], x_title: str, *, columns: int = 1) -> None:
-        """Panels row by row. In a single column they share their x axis and zoom together."""
-        rows = -(-len(panels) // columns)
-        height = 210 * rows
-        figure = make_subplots(
-            rows,
-            columns,
-            shared_xaxes=columns == 1,
-            vertical_spacing=(40 if columns == 1 else 62) / height,
-            subplot_titles=[_plain(panel.title) for panel in panels],
-        )
-        colours: dict[str, str] = {}
-        for index, panel in enumerate(panels):
-            row, column = divmod(index, columns)
-            for series in panel.series:
-                is_new = series.name not in colours
-                used = sum(colour != _GUIDE_COLOUR for colour in colours.values())
-                fresh = _GUIDE_COLOUR if series.style == "dashed" else COLOURS[used % len(COLOURS)]
-                colour = colours.setdefault(series.name, fresh)
-                figure.add_trace(_trace(series, colour, is_new), row + 1, column + 1)
-        figure.update_xaxes(title_text=_plain(x_title), row=rows)
-        figure.update_annotations(font_size=13)
-        figure.update_layout(
-            template="plotly_white",
-            height=height + 110,
-            margin={"l": 60, "r": 20, "t": 60, "b": 50},
-            legend={"orientation": "h", "yanchor": "bottom", "y": 1 + 24 / height},
-        )
-        self._parts.append(
-            figure.to_html(
-                full_html=False,
-                include_plotlyjs=False,
-                div_id=f"plot-{len(self._parts)}",
-                default_height=f"{height + 110}px",
-                config=_PLOT_CONFIG,
-            )
-        )
+    def plot(self, plot: Plot) -> None:
+        self._parts.append(plot)
+
+    def body(self, draw: Callable[[Plot, int], str]) -> str:
+        """The parts as HTML. `draw` is given each plot, and a number that no other has."""
+        parts = enumerate(self._parts)
+        return "\n".join(draw(part, n) if isinstance(part, Plot) else part for n, part in parts)
 
     def html(self) -> str:
-        body = "\n".join(self._parts)
+        from plotly.offline import get_plotlyjs
+
+        title = escape(self.title)
         return (
             '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
             '<meta name="viewport" content="width=device-width, initial-scale=1">'
-            f"<title>{self._title}</title><style>{_STYLE}</style>"
+            f"<title>{title}</title><style>{_STYLE}</style>"
             f"<script>{get_plotlyjs()}</script></head>\n"
-            f"<body><h1>{self._title}</h1>\n{body}\n</body></html>\n"
+            f"<body><h1>{title}</h1>\n{self.body(_interactive)}\n</body></html>\n"
         )
 
     def write(self, path: Path) -> None:
@@ -147,7 +164,21 @@ def thin(x: Array, y: Array, max_points: int = MAX_POINTS) -> tuple[Array, Array
     return x[kept], y[kept]
 
 
+def _interactive(plot: Plot, number: int) -> str:
+    figure = plot.figure()
+    html: str = figure.to_html(
+        full_html=False,
+        include_plotlyjs=False,
+        div_id=f"plot-{number}",
+        default_height=f"{figure.layout.height}px",
+        config=_PLOT_CONFIG,
+    )
+    return html
+
+
 def _trace(series: Series, colour: str, in_legend: bool) -> Any:
+    import plotly.graph_objects as go
+
     x, y = thin(np.asarray(series.x, dtype=float), np.asarray(series.y, dtype=float))
     return go.Scatter(
         x=x,

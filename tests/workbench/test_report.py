@@ -1,6 +1,6 @@
 import numpy as np
 
-from controller.workbench.report import MAX_POINTS, Panel, Report, Series, thin
+from controller.workbench.report import MAX_POINTS, Panel, Plot, Report, Series, thin
 
 
 def test_thinning_keeps_spikes_and_both_ends():
@@ -19,7 +19,7 @@ def test_users_text_stays_text_and_nothing_is_fetched():
     for add in (report.heading, report.paragraph, report.warning, report.code):
         add(markup)
     report.table([markup], [[markup]])
-    report.plot([Panel(markup, [Series(markup, [0, 1], [1, 2])])], markup)
+    report.plot(Plot([Panel(markup, [Series(markup, [0, 1], [1, 2])])], markup))
     page = report.html()
     assert "<img src=x" not in page
     assert "\\u003cimg src=x" not in page

@@ -42,13 +42,13 @@ def model_table(found: Identification, style: Style) -> str:
         f'time_unit = "{time_unit_name(style.unit_s)}"',
     ]
     if style.series:
-        period = format_duration(_period_s(found, style))
+        period = format_duration(series_period_s(found, style))
         lines.append(f'# These series hold only for a loop with period = "{period}".')
     lines += (f"{tomlkit.key(key).as_string()} = {text}" for key, text in _entries(found, style))
     return "\n".join(lines) + "\n"
 
 
-def _period_s(found: Identification, style: Style) -> float:
+def series_period_s(found: Identification, style: Style) -> float:
     return style.period_s or float(f"{found.outputs[0].test.period_s:.3g}")
 
 
@@ -56,7 +56,7 @@ def _entries(found: Identification, style: Style) -> Iterator[tuple[list[str], s
     for output in found.outputs:
         for index, channel in enumerate(output.channels):
             if style.series and channel.shape.form is not Form.ZERO:
-                text = _series(output, index, style.series, _period_s(found, style))
+                text = _series(output, index, style.series, series_period_s(found, style))
             else:
                 text = f'"{format_transfer(channel.transfer, style.unit_s, DIGITS)}"'
             yield [output.cv.key, channel.source.key], text

@@ -11,7 +11,7 @@ from controller.models.responses import step_response
 from controller.workbench.identification.forms import Form
 from controller.workbench.identification.model_table import DIGITS, Style, model_table
 from controller.workbench.identification.result import FoundChannel, FoundOutput, Identification
-from controller.workbench.report import Panel, Report, Series
+from controller.workbench.report import Panel, Plot, Report, Series
 
 CHANNEL_HEADER = ("CV", "Input", "Form", "Gain", "95 % interval", "Lags", "Delay")
 FIT_HEADER = ("CV", "Free-run fit", "Held-out fit", "Start", "Correlation", "ARX/ARMA")
@@ -118,7 +118,7 @@ def fit_rows(found: Identification) -> list[tuple[str, ...]]:
     ]
 
 
-def write_report(found: Identification, style: Style, path: Path) -> None:
+def report_of(found: Identification, style: Style) -> Report:
     report = Report(f"Model identified from {Path(found.record.source).name}")
     report.paragraph(summary(found))
     for warning in found.warnings:
@@ -132,8 +132,7 @@ def write_report(found: Identification, style: Style, path: Path) -> None:
         "and 0 % is no better than the mean. The last two are the fits of the estimates below."
     )
     report.table(FIT_HEADER, fit_rows(found))
-    unit_s = _axis_unit(found.record.time_s[-1])
-    report.plot(_record_panels(found, unit_s), f"time from the first row, {time_unit_name(unit_s)}")
+    report.plot(record_plot(found))
     report.heading("Step responses")
     report.paragraph(
         "The cross-correlation and ARX/ARMA estimates assume no form. Where they part from the "
@@ -141,18 +140,19 @@ def write_report(found: Identification, style: Style, path: Path) -> None:
     )
     unit_s = _axis_unit(max(_horizon_s(output) for output in found.outputs))
     x_title, columns = f"time, {time_unit_name(unit_s)}", min(len(found.inputs), 3)
-    report.plot(_response_panels(found, unit_s, False), x_title, columns=columns)
+    report.plot(Plot(_response_panels(found, unit_s, False), x_title, columns))
     report.heading("Impulse responses")
-    report.plot(_response_panels(found, unit_s, True), x_title, columns=columns)
-    report.write(path)
+    report.plot(Plot(_response_panels(found, unit_s, True), x_title, columns))
+    return report
 
 
 def _axis_unit(length_s: float) -> float:
     return next((unit for unit in (3600.0, 60.0) if length_s > 15 * unit), 1.0)
 
 
-def _record_panels(found: Identification, unit_s: float) -> list[Panel]:
-    panels = []
+def record_plot(found: Identification) -> Plot:
+    """The data against the model."""
+    unit_s, panels = _axis_unit(found.record.time_s[-1]), []
     for output in found.outputs:
         test = output.test
         time = test.time_s / unit_s
@@ -164,7 +164,7 @@ def _record_panels(found: Identification, unit_s: float) -> list[Panel]:
         known = ~np.isnan(column)
         curve = Series("input", found.record.time_s[known] / unit_s, column[known], "steps")
         panels.append(Panel(signal.label, [curve]))
-    return panels
+    return Plot(panels, f"time from the first row, {time_unit_name(unit_s)}")
 
 
 def _horizon_s(output: FoundOutput) -> float:

@@ -1,4 +1,4 @@
-"""What the user asked for, from the words of the command line."""
+"""What the user asked for, in the words of the command's options."""
 
 import math
 import re
@@ -18,6 +18,7 @@ from controller.workbench.identification.experiment import Cut
 from controller.workbench.identification.forms import Form
 from controller.workbench.identification.result import Signal
 from controller.workbench.identification.search import Prior
+from controller.workbench.records.columns import Columns, read_columns
 from controller.workbench.records.layout import matching
 from controller.workbench.records.record import Reading, Record, read_record
 
@@ -43,7 +44,11 @@ class Selection:
 
 
 def select(
-    path: Path, mvs: Sequence[str], dvs: Sequence[str], cvs: Sequence[str], reading: Reading
+    data: Path | Columns,
+    mvs: Sequence[str],
+    dvs: Sequence[str],
+    cvs: Sequence[str],
+    reading: Reading,
 ) -> Selection:
     """Each signal is `COL`, or `NAME=COL` to give it the name that it has in a configuration."""
     count = len(mvs) + len(dvs)
@@ -51,7 +56,10 @@ def select(
         raise InputError(f"the limit is {MAX_SIGNALS} inputs and {MAX_SIGNALS} CVs at a time")
     named = [re.fullmatch(r"(?:([\w-]{1,64})=)?(.*)", text, re.S) for text in (*mvs, *dvs, *cvs)]
     names, columns = zip(*(match.groups() for match in named if match), strict=True)
-    record = read_record(path, columns, reading)
+    if isinstance(data, Path):
+        record = read_record(data, columns, reading)
+    else:
+        record = read_columns(data, columns, reading)
     signals: list[Signal] = []
     for index, (name, label) in enumerate(zip(names, record.labels, strict=True)):
         taken = RESERVED_NAMES | {signal.key for signal in signals}

@@ -55,8 +55,19 @@ def read_record(path: Path, wanted: Sequence[str], reading: Reading) -> Record:
     sources = find_sources(layout, wanted, reading.time, bool(reading.period_s))
     warnings: list[str] = []
     table = gather(sheet, layout, {c for source in sources for c in source.columns}, warnings)
-    if len(table.lines) < MIN_ROWS:
-        raise InputError(f"{path}: has {len(table.lines)} rows of data; {MIN_ROWS} are the least")
+    return record_of(table, sources, reading, warnings)
+
+
+def require_rows(where: str, count: int) -> None:
+    if count < MIN_ROWS:
+        raise InputError(f"{where}: has {count} rows of data; {MIN_ROWS} are the least")
+
+
+def record_of(
+    table: Table, sources: Sequence[Source], reading: Reading, warnings: list[str]
+) -> Record:
+    layout = table.layout
+    require_rows(layout.where, len(table.lines))
     parts = split(table, sources, warnings)
     times, blocks = [], []
     for part, time_s in zip(parts, _read_times(parts, reading, warnings), strict=True):
@@ -74,7 +85,7 @@ def read_record(path: Path, wanted: Sequence[str], reading: Reading) -> Record:
         for source in sources
     )
     return Record(
-        str(path),
+        layout.where,
         # Date-times carry rounding errors of microseconds, which would pass for jitter.
         np.round(time_s[order] - time_s.min(), 4 if time_s.max() > 1e8 else 9),
         tuple(source.label for source in sources),

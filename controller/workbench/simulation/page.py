@@ -1,13 +1,12 @@
 """A comparison as an HTML report."""
 
 from collections.abc import Iterator
-from pathlib import Path
 
 import numpy as np
 
 from controller.config.tuning import law_text
 from controller.config.units import time_unit_name
-from controller.workbench.report import Panel, Report, Series
+from controller.workbench.report import Panel, Plot, Report, Series
 from controller.workbench.simulation.results import (
     scenario_lines,
     score_note,
@@ -19,7 +18,7 @@ from controller.workbench.simulation.trials import Comparison
 MAX_PANELS = 40
 
 
-def write_report(path: Path, comparison: Comparison) -> None:
+def report_of(comparison: Comparison) -> Report:
     first = comparison.trials[0].run.config
     several = len(comparison.trials) > 1
     report = Report(f"{'Comparison' if several else 'Simulation'} of loop {first.name}")
@@ -34,18 +33,19 @@ def write_report(path: Path, comparison: Comparison) -> None:
         report.paragraph(f"{design.label} is refused: {design.refused}")
 
     report.heading("Responses")
-    panels = signal_panels(comparison)
-    report.plot(panels[:MAX_PANELS], f"time, {time_unit_name(first.time_unit_s)}")
-    if len(panels) > MAX_PANELS:
+    report.plot(plot := signal_plot(comparison))
+    if len(plot.panels) == MAX_PANELS:
         report.paragraph(f"These are the first {MAX_PANELS} signals; --csv writes them all.")
     report.heading("Tuning")
     for trial in comparison.trials:
         report.code(f"# {trial.label}\n{law_text(trial.run.config)}")
-    report.write(path)
+    return report
 
 
-def signal_panels(comparison: Comparison) -> list[Panel]:
-    return [*_cv_panels(comparison), *_input_panels(comparison)]
+def signal_plot(comparison: Comparison) -> Plot:
+    panels = [*_cv_panels(comparison), *_input_panels(comparison)]
+    unit = time_unit_name(comparison.trials[0].run.config.time_unit_s)
+    return Plot(panels[:MAX_PANELS], f"time, {unit}")
 
 
 def _cv_panels(comparison: Comparison) -> Iterator[Panel]:

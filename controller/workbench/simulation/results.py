@@ -6,6 +6,8 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from controller.config.tuning import tuning_values
 from controller.config.units import format_duration, time_unit_name
 from controller.models.transfer import Array
@@ -103,18 +105,32 @@ def comparison_data(comparison: Comparison) -> dict[str, Any]:
     }
 
 
-def write_csv(path: Path, comparison: Comparison, *, labelled: bool) -> None:
+def columns_of(comparison: Comparison, *, labelled: bool) -> list[tuple[str, np.ndarray]]:
     """A row per scan. With `labelled`, designs follow one another, named in the first column."""
-    tables = [(trial.label, _columns(trial.run)) for trial in comparison.trials]
-    header = list(dict.fromkeys(name for _, table in tables for name in table))
+    tables = [_columns(trial.run) for trial in comparison.trials]
+    scans = [len(table["time_s"]) for table in tables]
+    columns = {
+        name: np.concatenate(
+            [table.get(name, np.full(n, np.nan)) for table, n in zip(tables, scans, strict=True)]
+        )
+        for name in dict.fromkeys(name for table in tables for name in table)
+    }
+    labels = np.array([trial.label for trial in comparison.trials], dtype=object)
+    return [("design", np.repeat(labels, scans))] * labelled + list(columns.items())
+
+
+def write_csv(path: Path, comparison: Comparison, *, labelled: bool) -> None:
+    header, columns = zip(*columns_of(comparison, labelled=labelled), strict=True)
     with open_output(path) as file:
         writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(["design"] * labelled + header)
-        for label, table in tables:
-            blank = [math.nan] * len(table["time_s"])
-            first = [csv_safe(label)] * labelled
-            for row in zip(*(table.get(name, blank) for name in header), strict=True):
-                writer.writerow(first + [repr(float(v)) if math.isfinite(v) else "" for v in row])
+        writer.writerow(header)
+        writer.writerows(map(_cell, row) for row in zip(*columns, strict=True))
+
+
+def _cell(value: str | float) -> str:
+    if isinstance(value, str):
+        return csv_safe(value)
+    return repr(float(value)) if math.isfinite(value) else ""
 
 
 def _columns(run: Run) -> Mapping[str, Array]:

@@ -1,16 +1,18 @@
 """Puts one or several designs through one scenario."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
+from typing import Any, TypeAlias
 
 from controller.config.load import choose_loop, load_loops
-from controller.config.loops import build_loop
+from controller.config.loops import build_loop, law_type_of
 from controller.config.refusals import loop_refusal
 from controller.config.settings import LoopConfig
 from controller.errors import InputError
 from controller.laws.analysis import ClosedLoop
+from controller.laws.catalogue import LAWS
 from controller.workbench.review import unfinished_series
 from controller.workbench.simulation.default_scenario import default_scenario
 from controller.workbench.simulation.layout import cascade_of
@@ -18,14 +20,18 @@ from controller.workbench.simulation.model_plant import rest_values
 from controller.workbench.simulation.run import Run
 from controller.workbench.simulation.runner import simulate
 from controller.workbench.simulation.scenario import Event, Scenario
-from controller.workbench.simulation.scenario_file import read_scenario
+from controller.workbench.simulation.scenario_file import build_scenario, read_scenario
+
+# A scenario's file, or plain data of the same shape.
+GivenScenario: TypeAlias = Path | Mapping[str, Any]
 
 
 @dataclass(frozen=True)
 class Design:
     label: str
-    path: Path
+    source: str  # what messages call it: its file, if it has one
     loops: tuple[LoopConfig, ...]  # a loop, then any beneath it
+    others: tuple[LoopConfig, ...] = ()  # every other loop of its configuration
     refused: str = ""  # why no law could be built
 
 
@@ -50,21 +56,46 @@ def read_designs(paths: Sequence[Path], loop: str | None, needs_law: bool = True
     stems = [path.stem for path in paths]
     designs, problems = [], list[str]()
     for path in dict.fromkeys(paths):
+        label = path.stem if stems.count(path.stem) == 1 else str(path)
         try:
             loops = load_loops(path)
-            config = choose_loop(path, loops, loop)
+            name = choose_loop(path, loops, loop).name
+            designs.append(design_of(label, str(path), loops, name, needs_law))
         except InputError as error:
             problems += error.problems
-            continue
-        for key, part in (("model", config.model), ("law", config.loop.law or not needs_law)):
-            if not part:
-                where = f"loop.{config.name}.{key}"
-                problems.append(f"{path}: {where}: missing; a simulation needs [{where}]")
-        label = path.stem if stems.count(path.stem) == 1 else str(path)
-        designs.append(Design(label, path, cascade_of(config, loops)))
     if problems:
         raise InputError(*problems)
     return designs
+
+
+def design_of(
+    label: str, source: str, loops: Mapping[str, LoopConfig], name: str, needs_law: bool = True
+) -> Design:
+    """The loop `name` of a configuration's `loops`. Raises InputError if it cannot be run."""
+    config = loops[name]
+    parts = (("model", config.model), ("law", config.loop.law or not needs_law))
+    if missing := [f"loop.{name}.{key}" for key, part in parts if not part]:
+        raise InputError(
+            *(f"{source}: {key}: missing; a simulation needs [{key}]" for key in missing)
+        )
+    others = tuple(other for other in loops.values() if other is not config)
+    return Design(label, source, cascade_of(config, loops), others)
+
+
+def law_types(text: str) -> list[str]:
+    """The laws in "imc, dmc", or in "all"."""
+    if text.strip().lower() == "all":
+        return list(LAWS)
+    try:
+        return list(dict.fromkeys(map(law_type_of, text.replace(",", " ").split() or [""])))
+    except ValueError as error:
+        raise InputError(f"--laws: {error}") from None
+
+
+def with_default_laws(designs: Sequence[Design], laws: Sequence[str]) -> list[Design]:
+    """The designs that have a law, then the first design under each of `laws`."""
+    configured = [design for design in designs if design.loops[0].loop.law]
+    return configured + [with_default_law(designs[0], law_type) for law_type in laws]
 
 
 def with_default_law(design: Design, law_type: str) -> Design:
@@ -78,15 +109,30 @@ def with_default_law(design: Design, law_type: str) -> Design:
     return replace(design, label=law_type, loops=(config, *inner))
 
 
+def scenario_for(design: Design, given: GivenScenario) -> Scenario:
+    if isinstance(given, Path):
+        return read_scenario(given, design.loops)
+    return build_scenario(given, design.loops)
+
+
+def source_of(design: Design, given: GivenScenario | None) -> str:
+    """What a message about a run blames: its scenario or, with none, its design."""
+    if given is None:
+        return design.source
+    return str(given) if isinstance(given, Path) else "scenario"
+
+
 def compare(
-    designs: Sequence[Design], scenario_path: Path | None, progress: Callable[[float], None]
+    designs: Sequence[Design],
+    given: GivenScenario | None,
+    progress: Callable[[float], None] = lambda share: None,
 ) -> Comparison:
     """Scores are in the first design's time unit."""
     ready = [design for design in designs if not design.refused]
     if not ready:
-        raise InputError(*(f"{d.path}: {d.label}: {d.refused}" for d in designs))
+        raise InputError(*(f"{d.source}: {d.label}: {d.refused}" for d in designs))
     _check_same_signals(ready)
-    scenario = _read_for_all(scenario_path, ready) if scenario_path else Scenario()
+    scenario = Scenario() if given is None else _read_for_all(given, ready)
     if not scenario.duration_s:
         scenario = _shared_default(ready, scenario)
 
@@ -99,7 +145,7 @@ def compare(
         try:
             run = simulate((outer, *design.loops[1:]), scenario, partial(report, done))
         except InputError as error:
-            source = scenario_path or design.path
+            source = source_of(design, given)
             raise InputError(*(f"{source}: {problem}" for problem in error.problems)) from None
         assert outer.loop.law
         peak = ClosedLoop(outer.loop.law).peak_sensitivity
@@ -115,17 +161,17 @@ def _check_same_signals(designs: Sequence[Design]) -> None:
     for design in designs:
         if names(design) != names(designs[0]):
             raise InputError(
-                f"{design.path}: controls {names(design)}, but {designs[0].path} controls "
+                f"{design.source}: controls {names(design)}, but {designs[0].source} controls "
                 f"{names(designs[0])}; compare loops whose CVs have the same names"
             )
 
 
-def _read_for_all(path: Path, designs: Sequence[Design]) -> Scenario:
-    first, *others = (read_scenario(path, design.loops) for design in designs)
+def _read_for_all(given: GivenScenario, designs: Sequence[Design]) -> Scenario:
+    first, *others = (scenario_for(design, given) for design in designs)
     if any(other.plant != first.plant for other in others):
         raise InputError(
-            f"{path}: plant: a series has one term per period, and the designs' periods differ; "
-            "write it as a transfer function"
+            f"{source_of(designs[0], given)}: plant: a series has one term per period, and the "
+            "designs' periods differ; write it as a transfer function"
         )
     return first
 
@@ -137,7 +183,7 @@ def _shared_default(designs: Sequence[Design], setting: Scenario) -> Scenario:
     (loaded,) = scenario.events[-1].input_load
     for design, layout in zip(designs[1:], others, strict=True):
         if loaded not in layout.mvs:
-            raise InputError(f"{design.path}: has no MV {loaded} to load; give a --scenario")
+            raise InputError(f"{design.source}: has no MV {loaded} to load; give a --scenario")
     rest = rest_values(first, {})
     start = {cv.name: rest[cv.name] for cv in first.outer.loop.spec.cvs}
     if all(start.items() <= rest_values(layout, {}).items() for layout in others):

@@ -1,10 +1,9 @@
-"""From a configuration and a scenario file to a study, with what the user should be told."""
+"""From a design and a scenario to a tuning, with what the user should be told."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
 
-from controller.config.load import load_loops
 from controller.config.loops import problem_of
 from controller.config.refusals import loop_refusal
 from controller.config.toml_file import read_toml
@@ -13,23 +12,43 @@ from controller.laws.analysis.facts import singularity
 from controller.models.sampling import whole_delay
 from controller.workbench.simulation.default_scenario import default_scenario
 from controller.workbench.simulation.scenario import Scenario
-from controller.workbench.simulation.scenario_file import read_scenario
-from controller.workbench.simulation.trials import Design, read_designs, with_default_law
+from controller.workbench.simulation.trials import (
+    Design,
+    GivenScenario,
+    scenario_for,
+    source_of,
+    with_default_law,
+)
 from controller.workbench.tuning.study import Study
+from controller.workbench.tuning.tuner import Tuned, tune
 
 MAX_SCANS = 100_000
 MAX_CHANNELS = 100  # CVs times MVs
 MAX_DELAY_PERIODS = 1000  # beyond it a search takes many minutes, and no default scenario settles
 
 
-def read_study(
-    path: Path, loop: str | None, scenario_path: Path | None, mismatch: float
+def tune_design(
+    design: Design,
+    scenario: GivenScenario | None,
+    max_sensitivity: float,
+    mismatch: float,
+    max_effort: float | None,
+    progress: Callable[[float], None] = lambda share: None,
+) -> tuple[Tuned, list[str]]:
+    """The tuning and any warnings. Raises InputError."""
+    _check_numbers(max_sensitivity, mismatch, max_effort)
+    study, warnings = study_of(design, scenario, mismatch)
+    return tune(study, max_sensitivity, max_effort, progress), warnings
+
+
+def study_of(
+    design: Design, given: GivenScenario | None, mismatch: float
 ) -> tuple[Study, list[str]]:
     """The study and any warnings. Raises InputError."""
     warnings: list[str] = []
-    design = _design(path, loop, warnings)
-    scenario = _scenario(scenario_path, design, warnings) if scenario_path else None
-    study, source = Study(design.loops, scenario, mismatch), scenario_path or path
+    design = _tunable(design, warnings)
+    scenario = None if given is None else _scenario(given, design, warnings)
+    study, source = Study(design.loops, scenario, mismatch), source_of(design, given)
     if study.scans > MAX_SCANS:
         raise InputError(
             f"{source}: the scenario has {study.scans:,} scans, and tune takes at most"
@@ -44,7 +63,7 @@ def read_study(
     # Leaving auto is a fault of the given tuning, not of the scenario.
     warnings += (warning for warning in run.warnings if "out of auto" not in warning)
     warnings += [*_untested_cvs(study), *_untested_learning(study)]
-    return study, [*warnings, *_other_loops(path, study.config.name)]
+    return study, [*warnings, *_other_loops(design)]
 
 
 def moved_paths(path: Path, output: Path) -> Iterator[str]:
@@ -57,9 +76,25 @@ def moved_paths(path: Path, output: Path) -> Iterator[str]:
         )
 
 
-def _design(path: Path, loop: str | None, warnings: list[str]) -> Design:
-    (design,) = read_designs([path], loop, needs_law=False)
-    config = design.loops[0]
+def _check_numbers(max_sensitivity: float, mismatch: float, max_effort: float | None) -> None:
+    problems = []
+    if not max_sensitivity > 1:
+        problems.append(
+            f"--max-sensitivity: must be above 1, not {max_sensitivity:g};"
+            " 1.2 is very robust, 2 is bold, and inf is no bound"
+        )
+    if not 0 <= mismatch < 1:
+        problems.append(
+            f"--mismatch: must be at least 0 and below 1, not {mismatch:g}; 0.2 is 20 %"
+        )
+    if max_effort is not None and not max_effort > 0:
+        problems.append(f"--max-effort: must be above 0, not {max_effort:g}; inf is no bound")
+    if problems:
+        raise InputError(*problems)
+
+
+def _tunable(design: Design, warnings: list[str]) -> Design:
+    config, path = design.loops[0], design.source
     spec = config.loop.spec
     if len(spec.cvs) * len(spec.mvs) > MAX_CHANNELS:
         raise InputError(
@@ -85,14 +120,15 @@ def _design(path: Path, loop: str | None, warnings: list[str]) -> Design:
     return design
 
 
-def _scenario(path: Path, design: Design, warnings: list[str]) -> Scenario:
-    scenario = read_scenario(path, design.loops)
+def _scenario(given: GivenScenario, design: Design, warnings: list[str]) -> Scenario:
+    scenario = scenario_for(design, given)
     if not scenario.duration_s:
         scenario = default_scenario(design.loops, scenario)
     if not scenario.emulator:
         return scenario
     if scenario.layout(design.loops).unmodelled_cvs():
-        raise InputError(f"{path}: emulator: tune needs a model of the plant; give a [plant]")
+        source = source_of(design, given)
+        raise InputError(f"{source}: emulator: tune needs a model of the plant; give a [plant]")
     warnings.append("the scenario's emulator is not used: its events run on the model")
     return replace(scenario, emulator=None)
 
@@ -115,9 +151,10 @@ def _untested_learning(study: Study) -> Iterator[str]:
         )
 
 
-def _other_loops(path: Path, name: str) -> Iterator[str]:
-    for other in load_loops(path).values():
+def _other_loops(design: Design) -> Iterator[str]:
+    name = design.loops[0].name
+    for other in design.others:
         if any(mv.cascade and mv.cascade[0] == name for mv in other.loop.spec.mvs):
             yield f"the model of loop {other.name} has {name} closed inside it: identify it again"
-        if other.name != name and (reason := loop_refusal(other)):
+        if reason := loop_refusal(other):
             yield f"`run` would refuse loop {other.name}: {reason}"

@@ -12,7 +12,7 @@ import tomlkit
 from tomlkit.exceptions import TOMLKitError
 from tomlkit.items import InlineTable
 
-from controller.config.toml_file import read_toml, toml_text, with_line_ends_of
+from controller.config.toml_file import toml_text, with_line_ends_of
 from controller.config.tuning import toml_value
 from controller.errors import InputError
 
@@ -26,7 +26,12 @@ _COMMENT = re.compile(r""""(?:\\.|[^"\\])*"|'[^']*'|(#.*)""")
 
 def with_law(path: Path, loop: str, keys: Keys) -> str:
     """The file's text with these keys, and no others, in the loop's law."""
-    expected, original = read_toml(path), toml_text(path)
+    return with_line_ends_of(path, text_with_law(toml_text(path), str(path), loop, keys))
+
+
+def text_with_law(original: str, source: str, loop: str, keys: Keys) -> str:
+    """`original` is a valid configuration, which messages call `source`."""
+    expected = tomllib.loads(original)
     before = expected["loop"][loop].get("law", {})
     keys = {key: _spread_as(before.get(key), value) for key, value in keys.items()}
     expected["loop"][loop]["law"] = keys
@@ -34,9 +39,9 @@ def with_law(path: Path, loop: str, keys: Keys) -> str:
         with suppress(TOMLKitError, tomllib.TOMLDecodeError):
             text = _with_comments_of(original, edit(original, loop, before, keys))
             if tomllib.loads(text) == expected:
-                return with_line_ends_of(path, text)
+                return text
     raise InputError(
-        f"{path}: loop.{loop}.law: cannot be edited as it is laid out; put these keys there:",
+        f"{source}: loop.{loop}.law: cannot be edited as it is laid out; put these keys there:",
         *assignments(keys),
     )
 

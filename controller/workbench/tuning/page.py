@@ -1,19 +1,17 @@
 """A tuning's result as an HTML report."""
 
 from collections.abc import Sequence
-from pathlib import Path
 
-from controller.config.units import time_unit_name
-from controller.workbench.report import Panel, Report, Series
-from controller.workbench.simulation.page import MAX_PANELS, signal_panels
+from controller.workbench.report import Panel, Plot, Report, Series
+from controller.workbench.simulation.page import signal_plot
 from controller.workbench.simulation.results import scenario_lines
 from controller.workbench.simulation.trials import Comparison, Trial
 from controller.workbench.tuning import results
 from controller.workbench.tuning.tuner import Tuned
 
 
-def write_report(path: Path, tuned: Tuned, warnings: Sequence[str]) -> None:
-    study, comparison = tuned.study, _comparison(tuned)
+def report_of(tuned: Tuned, warnings: Sequence[str]) -> Report:
+    study, comparison = tuned.study, responses_of(tuned)
     report = Report(f"Tuning of loop {study.config.name}")
     report.code("\n".join([*results.goal_lines(tuned), *scenario_lines(comparison)]))
     for warning in [results.failure(tuned), *warnings] if tuned.broken else warnings:
@@ -31,24 +29,22 @@ def write_report(path: Path, tuned: Tuned, warnings: Sequence[str]) -> None:
         Series("nominal plant", peaks, [each.nominal.error for each in figures]),
         Series("worst plant", peaks, [each.worst_error for each in figures]),
     ]
-    report.plot([Panel("Error", curves)], "peak sensitivity, Ms")
+    report.plot(Plot([Panel("Error", curves)], "peak sensitivity, Ms"))
 
     report.heading("Responses")
-    report.plot(
-        signal_panels(comparison)[:MAX_PANELS], f"time, {time_unit_name(study.config.time_unit_s)}"
-    )
+    report.plot(signal_plot(comparison))
     report.heading("Plants")
     outcomes = tuned.chosen.figures.outcomes.items()
     rows = [(study.plants[plant].label, each.error, each.effort) for plant, each in outcomes]
     report.table(["plant", "error", "effort"], rows)
-    report.write(path)
+    return report
 
 
 def _table(report: Report, rows: list[list[object]]) -> None:
     report.table([str(cell) for cell in rows[0]], rows[1:])
 
 
-def _comparison(tuned: Tuned) -> Comparison:
+def responses_of(tuned: Tuned) -> Comparison:
     curves = [("tuned", tuned.chosen, 0)]
     if worst := results.worst_plant(tuned.chosen.figures):
         curves.append(("tuned, on the worst plant", tuned.chosen, worst))

@@ -1,0 +1,107 @@
+"""From data and the options of `identify` to a model, and the style in which to write it."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TypeVar
+
+from controller.config import values
+from controller.config.units import parse_duration, time_unit_s
+from controller.errors import InputError
+from controller.workbench.identification import request
+from controller.workbench.identification.diagnosis import series_warnings
+from controller.workbench.identification.estimates import METHODS
+from controller.workbench.identification.model_table import Destination, Style
+from controller.workbench.identification.procedure import identify
+from controller.workbench.identification.result import Identification
+from controller.workbench.records.columns import Columns
+from controller.workbench.records.record import Reading
+from controller.workbench.records.stamps import ORDERS
+
+T = TypeVar("T")
+
+_MARKS = {"point": ".", "comma": ","}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """As the user wrote them. docs/identification.md explains each."""
+
+    mv: Sequence[str]
+    cv: Sequence[str]
+    dv: Sequence[str] = ()
+    time: str | None = None
+    period: str | None = None
+    time_unit: str | None = None
+    date_order: str | None = None
+    time_zone: str | None = None
+    decimal: str | None = None
+    sheet: str | None = None
+    inputs_before: bool = False
+    was: Sequence[str] = ()
+    cut: Sequence[str] = ()
+    sign: Sequence[str] = ()
+    zero: Sequence[str] = ()
+    form: Sequence[str] = ()
+    drift: bool = False
+    loop: str | None = None
+    model_unit: str | None = None
+    series: str | None = None
+    loop_period: str | None = None
+
+
+def identify_data(
+    data: Path | Columns, given: Options, destination: Destination | None = None
+) -> tuple[Identification, Style]:
+    """With a `destination`, the model takes that loop's names, time unit and period."""
+    cuts = [request.cut(text) for text in given.cut]
+    style = _style(given, destination)
+    chosen = request.select(data, given.mv, given.dv, given.cv, _reading(given))
+    if given.inputs_before:
+        chosen = request.with_inputs_advanced(chosen)
+    if given.was:
+        chosen = request.with_earlier_values(chosen, given.was)
+    if destination:
+        inputs = destination.renamed(chosen.inputs, ("mv", "dv"))
+        chosen = replace(chosen, inputs=inputs, cvs=destination.renamed(chosen.cvs, ("cv",)))
+    priors = request.priors(chosen, given.sign, given.zero, given.form)
+    found = identify(chosen.record, chosen.inputs, chosen.cvs, priors, cuts, given.drift)
+    if style.series:
+        found.warnings.extend(series_warnings(found, style.series))
+    return found, style
+
+
+def _style(given: Options, destination: Destination | None) -> Style:
+    unit_s = _converted(given, "model_unit", time_unit_s)
+    series = _converted(given, "series", values.choice(*METHODS))
+    if destination:
+        return destination.style(series, unit_s)
+    loop = _converted(given, "loop", values.name) or "NAME"
+    return Style(loop, unit_s or 1.0, series, _converted(given, "loop_period", _period))
+
+
+def _reading(given: Options) -> Reading:
+    if given.time and given.period:
+        raise InputError("give --time or --period, not both")
+    return Reading(
+        time=given.time,
+        period_s=_converted(given, "period", _period),
+        time_unit_s=_converted(given, "time_unit", time_unit_s),
+        decimal=_MARKS.get(_converted(given, "decimal", values.choice(*_MARKS)) or ""),
+        date_order=_converted(given, "date_order", values.choice(*ORDERS)),
+        time_zone=given.time_zone,
+        sheet=given.sheet,
+    )
+
+
+def _converted(given: Options, key: str, convert: Callable[[str], T]) -> T | None:
+    try:
+        return None if (text := getattr(given, key)) is None else convert(text)
+    except ValueError as error:
+        raise InputError(f"--{key.replace('_', '-')}: {error}") from None
+
+
+def _period(text: str) -> float:
+    if (seconds := parse_duration(text)) < 1e-6:
+        raise ValueError(f'"{text}" is too short; a period is a microsecond or more')
+    return seconds
