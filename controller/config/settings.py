@@ -119,9 +119,10 @@ class LoopConfig:
 class FenceSettings:
     name: str
     plant: str
-    tag: str  # written: [epoch, sequence, mv...]
+    tag: str  # the array that the owner writes
     echo: str
     mvs: tuple[str, ...]  # the MVs' tags, in the order of the array
+    contract: int = 1  # the arrays' layout: 1 sends NaN for an untouched MV, and 2 never does
 
 
 @dataclass(frozen=True, kw_only=True)

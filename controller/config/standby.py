@@ -140,6 +140,7 @@ def _read_fence(name: str, table: Table, plants: Mapping[str, PlantSettings]) ->
         tag=table.need("tag", values.tag, '"Column.Fence"') or "",
         echo=table.need("echo", values.tag, '"Column.Fence.Echo"') or "",
         mvs=table.need("mvs", _tags, "[the MVs' tags, in the order of the array]") or (),
+        contract=table.get("contract", _contract, FenceSettings.contract),
     )
     if plants and fence.plant and fence.plant not in plants:
         table.error("plant", values.unknown(fence.plant, "a plant in this file", plants))
@@ -188,6 +189,12 @@ def _tags(value: object) -> tuple[str, ...]:
     if len(set(tags)) < len(tags):
         raise ValueError("names a tag twice; give each its one place in the array")
     return tags
+
+
+def _contract(value: object) -> int:
+    if type(value) is not int or value not in (1, 2):
+        raise ValueError("must be 2, or 1 for a PLC whose fence takes NaN for an untouched MV")
+    return value
 
 
 def _names(value: object) -> tuple[str, ...]:

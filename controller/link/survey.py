@@ -7,6 +7,7 @@ from typing import NamedTuple
 from asyncua import ua
 
 from controller.config.settings import Availability, FenceSettings, LoopConfig, PlantSettings
+from controller.link import fence_contract
 from controller.link.link import Link, LinkDown
 from controller.link.lockstep import clock_tags
 from controller.link.numbers import BOOLEAN, NumberType
@@ -40,6 +41,7 @@ class _Use(NamedTuple):
     read: bool = True
     written: bool = False
     doubles: int = 0  # for a fence: the length of its array
+    echo_of: FenceSettings | None = None
     available: Availability | None = None
 
 
@@ -115,9 +117,9 @@ def _fenced(uses: list[_Use], fence: FenceSettings) -> Iterator[_Use]:
     """Behind a fence an MV's own tag is never written."""
     for use in uses:
         yield use._replace(written=False) if use.tag in fence.mvs else use
-    key, length = f"standby.fence.{fence.name}", 2 + len(fence.mvs)
+    key, length = f"standby.fence.{fence.name}", len(fence_contract.message(fence, 0, 0, {}))
     yield _Use(f"{key}.tag", fence.tag, read=False, written=True, doubles=length)
-    yield _Use(f"{key}.echo", fence.echo, doubles=length)
+    yield _Use(f"{key}.echo", fence.echo, doubles=fence_contract.echo_length(fence), echo_of=fence)
 
 
 def _address_problem(tag: str, plant: PlantSettings, session: Session) -> str:
@@ -146,10 +148,15 @@ def _array_problem(use: _Use, lack: str, reading: Reading) -> str:
     if not isinstance(reading, Doubles):
         unseen = not is_good(reading.status) and reading.status != "BadTypeMismatch"
         return "" if unseen and not lack else "it is not an array of Doubles; name a tag that is"
-    if len(reading.numbers) != use.doubles:
+    if use.echo_of:
+        try:
+            fence_contract.read_echo(use.echo_of, reading.numbers)
+        except ValueError as error:
+            return f"it {error}"
+    elif len(reading.numbers) != use.doubles:
         return (
-            f"it holds {len(reading.numbers)} numbers, and an epoch, a sequence and these MVs "
-            f"make {use.doubles}; list every MV of the array in mvs"
+            f"it holds {len(reading.numbers)} numbers, and a message for these MVs has "
+            f"{use.doubles}; check the fence's contract, and list every MV of the array in mvs"
         )
     return ""
 

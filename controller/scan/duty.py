@@ -123,8 +123,9 @@ class Duty:
             own = [runner for runner in self._runners_of(post) if runner.name in writing]
             tags = dict.fromkeys(tag for r in own for tag in r.port.write_tags if tag in by_tag)
             if post.fence:
-                routed.append(post.fence.message(post.epoch, map(by_tag.__getitem__, tags)))
-                self._fenced[post.unit.name] = own
+                if not post.fence.mismatched:
+                    routed.append(post.fence.message(post.epoch, map(by_tag.__getitem__, tags)))
+                    self._fenced[post.unit.name] = own
             elif tags:
                 routed += map(by_tag.__getitem__, tags)
                 send_by = self._election.lease.proven_until
@@ -136,9 +137,10 @@ class Duty:
         """By MV: a move fares as the message that held it."""
         values, found = {move.tag: move.value for move in moves}, dict(sent)
         for post in self._posts_of(writers):
-            if post.fence and (message := sent.get(post.fence.settings.tag)):
+            if post.fence:
+                message = sent.get(post.fence.settings.tag)
                 for tag in values.keys() & post.fence.settings.mvs:
-                    found[tag] = Written(values[tag], message.status)
+                    found[tag] = Written(values[tag], message.status if message else NOT_ECHOED)
         return found
 
     def vouches(self, plant: str) -> bool | None:

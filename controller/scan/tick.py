@@ -177,3 +177,5 @@ class Ticker:
 
         if sent or beats:
             await self._exchange.write(sent + beats, send_by, wait_until - time.monotonic(), report)
+        elif moves:  # none could be sent
+            report({})

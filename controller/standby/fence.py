@@ -4,12 +4,12 @@ import math
 from collections.abc import Iterable
 
 from controller.config.settings import FenceSettings
+from controller.link import fence_contract
 from controller.link.ports import Move, Readings
 from controller.link.wire import Doubles
 from controller.loop.inputs import NO_READING
 
 NOT_ECHOED = "no echo from the fence"  # in place of a write's status
-MAX_EPOCH = 2**52  # a Double still counts by one well beyond this
 
 
 class Fence:
@@ -19,10 +19,10 @@ class Fence:
         self.settings = settings
         self.echoed = (0, 0)
         self.fault = "its echo has not been read"
+        self.mismatched = False  # the PLC's arrays have another layout, so nothing may be sent
         self.heard = False  # whether the plant answered the last read at all
         self.still_s = 0.0  # for how long this host has seen the echo stand still
         self.moved_after = -math.inf  # someone wrote later than this
-        self._places = {tag: place for place, tag in enumerate(settings.mvs)}
         self._read_at = self._still_since = -math.inf
         self._sent = self._due = (0, 0)
 
@@ -37,15 +37,16 @@ class Fence:
     def hear(self, readings: Readings, now: float) -> None:
         was_blind, reading = self.fault, readings.get(self.settings.echo, NO_READING)
         self.heard = bool(readings)
-        numbers = reading.numbers if isinstance(reading, Doubles) else None
-        if numbers is None:
+        self.still_s = 0.0
+        if not isinstance(reading, Doubles):
             self.fault = f"its echo {self.settings.echo} cannot be read ({reading.status})"
-        else:
-            self.fault = _echo_fault(self.settings, numbers)
-        if numbers is None or self.fault:
-            self.still_s = 0.0
             return
-        mark = int(numbers[0]), int(numbers[1])
+        try:
+            epoch, sequence = fence_contract.read_echo(self.settings, reading.numbers)
+        except ValueError as error:
+            self.fault, self.mismatched = f"its echo {self.settings.echo} {error}", True
+            return
+        self.fault, self.mismatched, mark = "", False, (epoch, int(sequence))
         if mark != self.echoed:
             self.moved_after = self._read_at
         if mark != self.echoed or was_blind:
@@ -56,18 +57,9 @@ class Fence:
         """With no moves it still shows that the owner is scanning."""
         self._due = self._sent if self._sent[0] == epoch else (0, 0)
         self._sent = epoch, self._due[1] + 1
-        values = [math.nan] * len(self._places)
-        for move in moves:
-            values[self._places[move.tag]] = move.value
-        return Move(self.settings.tag, epoch, array=(*self._sent, *values))
+        values = {move.tag: move.value for move in moves}
+        array = fence_contract.message(self.settings, *self._sent, values)
+        return Move(self.settings.tag, epoch, array=array)
 
     def forget_messages(self) -> None:
         self._due = (0, 0)
-
-
-def _echo_fault(settings: FenceSettings, numbers: tuple[float, ...]) -> str:
-    if len(numbers) != (wanted := 2 + len(settings.mvs)):
-        return f"its echo {settings.echo} holds {len(numbers)} numbers, where mvs makes it {wanted}"
-    if not all(0 <= number < MAX_EPOCH for number in numbers[:2]):
-        return f"its echo {settings.echo} does not start with an epoch and a sequence"
-    return ""

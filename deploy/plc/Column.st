@@ -3,7 +3,7 @@ PROGRAM Column
 VAR
     (* Steadyloop may write these. Publish Fence for a standby pair, or else Requests: never both. *)
     Watchdog : UDINT;
-    Fence : ARRAY[0..3] OF LREAL;
+    Fence : ARRAY[0..6] OF LREAL;
     Requests : ARRAY[0..1] OF LREAL;
 
     (* Publish the outputs of these blocks, read-only. *)

@@ -1,15 +1,18 @@
 (* For a standby pair: takes all MVs as one message, and only from the newest owner.
-   It is sized for two MVs; for another number, change the arrays' bounds and LastMv. *)
+   This is contract 2: write contract = 2 under [standby.fence.NAME].
+   It is sized for two MVs. For n, Message ends at 2n + 2, Echo at n + 2, and Requests and
+   LastMv at n - 1. *)
 FUNCTION_BLOCK SteadyloopFence
 VAR_INPUT
-    Message : ARRAY[0..3] OF LREAL;     (* epoch, sequence, MVs; NaN leaves an MV alone *)
+    (* -2, epoch, sequence; then for each MV, 1 and its value, or 0 and 0 to leave it alone *)
+    Message : ARRAY[0..6] OF LREAL;
     Permissive : BOOL;
 END_VAR
 VAR_IN_OUT
     Requests : ARRAY[0..1] OF LREAL;
 END_VAR
 VAR_OUTPUT
-    Echo : ARRAY[0..3] OF LREAL;        (* the newest epoch and sequence, and the MVs in force *)
+    Echo : ARRAY[0..4] OF LREAL;        (* -2, the newest epoch and sequence, the MVs in force *)
 END_VAR
 VAR RETAIN
     (* These outlive a power cut, or an old owner could come back after it. *)
@@ -17,6 +20,7 @@ VAR RETAIN
     Sequence : LREAL := 0.0;
 END_VAR
 VAR CONSTANT
+    Marker : LREAL := -2.0;
     LastMv : INT := 1;
 END_VAR
 VAR
@@ -25,28 +29,31 @@ VAR
     Mv : INT;
 END_VAR
 
-Sound := Message[0] >= 0.0 AND Message[0] <= 9.0E15 AND Message[1] >= 0.0 AND Message[1] <= 9.0E15;
-FOR Mv := 0 TO LastMv DO
-    IF ABS(Message[Mv + 2]) > 1.0E12 THEN
-        Sound := FALSE;
-    END_IF;
-END_FOR;
-Newer := Message[0] > Epoch OR (Message[0] = Epoch AND Message[1] > Sequence);
-
-IF Sound AND Newer THEN
-    Epoch := Message[0];
-    Sequence := Message[1];
+(* A host that is set to contract 1 sends NaN, so nothing else is compared without the marker. *)
+IF Message[0] = Marker THEN
+    Sound := Message[1] >= 0.0 AND Message[1] <= 9.0E15
+        AND Message[2] >= 0.0 AND Message[2] <= 9.0E15;
     FOR Mv := 0 TO LastMv DO
-        (* The comparison is false for NaN. *)
-        IF Permissive AND ABS(Message[Mv + 2]) <= 1.0E12 THEN
-            Requests[Mv] := Message[Mv + 2];
-        END_IF;
+        Sound := Sound AND (Message[2 * Mv + 3] = 0.0 OR Message[2 * Mv + 3] = 1.0)
+            AND ABS(Message[2 * Mv + 4]) <= 1.0E12;
     END_FOR;
+    Newer := Message[1] > Epoch OR (Message[1] = Epoch AND Message[2] > Sequence);
+
+    IF Sound AND Newer THEN
+        Epoch := Message[1];
+        Sequence := Message[2];
+        FOR Mv := 0 TO LastMv DO
+            IF Permissive AND Message[2 * Mv + 3] = 1.0 THEN
+                Requests[Mv] := Message[2 * Mv + 4];
+            END_IF;
+        END_FOR;
+    END_IF;
 END_IF;
 
-Echo[0] := Epoch;
-Echo[1] := Sequence;
+Echo[0] := Marker;
+Echo[1] := Epoch;
+Echo[2] := Sequence;
 FOR Mv := 0 TO LastMv DO
-    Echo[Mv + 2] := Requests[Mv];
+    Echo[Mv + 3] := Requests[Mv];
 END_FOR;
 END_FUNCTION_BLOCK

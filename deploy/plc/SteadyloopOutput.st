@@ -24,7 +24,7 @@ VAR
 END_VAR
 
 Target := Request;
-(* The comparisons are false for NaN and for infinity. *)
+(* Steadyloop sends finite numbers only. Should another client not, the comparisons are false. *)
 IF Permissive AND WasPermitted AND Target >= -1.0E12 AND Target <= 1.0E12 THEN
     Target := LIMIT(Low, Target, High);
     Setpoint := LIMIT(Setpoint - MaxStep, Target, Setpoint + MaxStep);

@@ -2,10 +2,13 @@
 
 import random
 from contextlib import suppress
-from math import inf, nan
+from math import inf, isnan, nan
 
 import pytest
 
+from controller.config.settings import FenceSettings
+from controller.link.ports import Move
+from controller.standby.fence import Fence
 from plant_emulator.errors import Refused
 from tests.deploy.structured_text import CYCLE_S, Block
 from tests.emulator.bench import Bench
@@ -87,14 +90,49 @@ def test_the_fence_decides_as_the_emulators_does(plc):
         plc.RemoteSwitch = bench["Column.RemoteSwitch"] = draw.random() < 0.8
         plc.cycle()
         plc.Fence = [
-            draw.choice([k // 40 + 1, k // 40 + 1, k // 40, nan, inf, -1]),
-            k + draw.randint(1, 8),
-            *(draw.choice([draw.uniform(1.5, 2.1)] * 4 + [nan, inf]) for _ in range(2)),
+            draw.choice([-2] * 9 + [1]),
+            draw.choice([k // 40 + 1] * 3 + [k // 40, nan, inf, -1]),
+            k + draw.randint(1, 8) / 2,
         ]
+        for _ in range(2):
+            plc.Fence.append(draw.choice([1] * 8 + [0, 0, 2]))
+            plc.Fence.append(draw.choice([draw.uniform(1.5, 2.1)] * 12 + [nan, inf]))
         with suppress(Refused):
-            bench["Column.Fence"] = plc.Fence
+            bench["Column.Fence.V2"] = plc.Fence
         run(plc, 7)
-        assert plc.Gate.Echo == bench["Column.Fence.Echo"]
+        assert plc.Gate.Echo == bench["Column.Fence.V2.Echo"]
         assert plc.Reflux.Applied == bench["Column.Reflux.Applied"]
         moved.add(plc.Reflux.Applied)
     assert len(moved) > 30
+
+
+class Trap(float):
+    """A NaN in a PLC that traps invalid operations."""
+
+    def _halt(self, *_):
+        raise FloatingPointError("the PLC's program has halted")
+
+    __abs__ = __eq__ = __ne__ = __lt__ = __le__ = __gt__ = __ge__ = _halt
+    __hash__ = float.__hash__
+
+
+def send(plc, moves, mvs=("R", "S"), **contract):
+    """As a server would that takes an array of any length, and keeps what fits."""
+    fence = Fence(FenceSettings(name="f", plant="p", tag="t", echo="e", mvs=mvs, **contract))
+    message = fence.message(7, [Move(tag, value) for tag, value in moves.items()]).array
+    numbers = [Trap(number) if isnan(number) else number for number in message]
+    plc.Fence = (numbers + plc.Fence[len(numbers) :])[: len(plc.Fence)]
+    run(plc, 5)
+    return plc.RefluxSetpoint, plc.SteamSetpoint
+
+
+@pytest.mark.parametrize(("moves", "after"), [({}, (1.95, 1.71)), ({"S": 1.8}, (1.95, 1.8))])
+def test_an_mv_is_left_alone_without_a_nan(plc, moves, after):
+    assert send(plc, moves, contract=2) == after
+    assert plc.Gate.Echo == [-2, 7, 1, *after]
+
+
+@pytest.mark.parametrize("mvs", ["RS", "RSTUV"])
+@pytest.mark.parametrize("moves", [{}, {"R": 1.0}, {"R": 1.0, "S": 1.0}])
+def test_a_host_with_the_earlier_contract_neither_halts_the_program_nor_moves_it(plc, mvs, moves):
+    assert send(plc, moves, tuple(mvs)) == (1.95, 1.71)

@@ -314,8 +314,8 @@ async def test_units_move_one_by_one_and_a_long_outage_is_no_takeover(tmp_path):
 
 async def test_a_plant_that_ignores_its_fence_takes_the_loop_out_of_auto(tmp_path):
     held = {"xD": 96.25, "xB": 0.5, "Reflux.Applied": 1.95, "Steam.Applied": 1.71}
-    held |= {"Fence": Tag([0.0] * 4), "Fence.Echo": Tag([0.0] * 4), "Permissive": 1.0}
-    held |= {"Watchdog": 0.0}
+    held |= {"Fence.V2": Tag([0.0] * 7), "Fence.V2.Echo": Tag([-2.0] + [0.0] * 4)}
+    held |= {"Permissive": 1.0, "Watchdog": 0.0}
     async with plc(**{f"Column.{name}": value for name, value in held.items()}) as server:
         settings, text = server.settings(), (COLUMN + FENCE).replace('"20 s"', '"1 s"')
         text = text.replace("{plant}", settings.endpoint).replace('"manual"\n', '"auto"\n')

@@ -1,6 +1,7 @@
 """The rules of a takeover, without etcd or a clock."""
 
 import math
+from dataclasses import replace
 
 import pytest
 
@@ -70,6 +71,21 @@ def test_an_unusable_echo_proves_nothing(readings):
     fence.hear(readings, 0.0)
     assert fence.fault
     assert fence.ignored
+
+
+@pytest.mark.parametrize(
+    ("contract", "numbers", "remedy"),
+    [
+        (1, (-2, 5, 1, 0), "set contract = 2"),
+        (2, (5, 1, 0, 0, 0), "set contract = 1"),
+        (2, (-2, 5, 1, 0), "list every MV"),
+    ],
+)
+def test_an_echo_of_another_layout_is_named_even_if_its_length_fits(contract, numbers, remedy):
+    fence = Fence(replace(FENCE, contract=contract))
+    fence.hear(echo(*numbers), 0.0)
+    assert fence.mismatched
+    assert remedy in fence.fault
 
 
 def test_an_owner_counts_as_silent_only_for_as_long_as_the_standby_was_watching():

@@ -16,8 +16,9 @@ SPEED = 6000  # the column's minutes pass in hundredths of a second
 
 FENCE = """
 [standby.fence.column]
-tag = "Column.Fence"
-echo = "Column.Fence.Echo"
+contract = 2
+tag = "Column.Fence.V2"
+echo = "Column.Fence.V2.Echo"
 mvs = ["Column.Reflux", "Column.Steam"]
 """
 COLUMN = """

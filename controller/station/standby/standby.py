@@ -5,8 +5,11 @@ import time
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
+import structlog
+
 from controller.config.settings import StandbySettings
 from controller.journal.ledger import Event
+from controller.link.fence_contract import contract_warnings
 from controller.station.alarms import STATION
 from controller.station.standby.peers import POLL_S, Ownership, Peers
 from controller.station.standby.tags import host_tags, owner_tags
@@ -19,6 +22,8 @@ if TYPE_CHECKING:
 _KINDS = ("etcd", "no-owner", "no-standby", "fence", "mismatch")
 _FACT = "takeover"  # by unit: the last that was announced
 
+log = structlog.get_logger()
+
 
 class Standby:
     def __init__(self, station: "Station", settings: StandbySettings) -> None:
@@ -27,6 +32,8 @@ class Standby:
         self._station = station
         self._shown: dict[str, Ownership] = {}
         self._since: dict[tuple[str, str], float] = {}
+        for warning in contract_warnings(settings):
+            log.warning("the fence's contract is out of date", reason=warning)
 
     def tags(self, loop: str | None) -> Iterator[Tag]:
         return owner_tags(self.peers, loop) if loop else host_tags(self.peers)
