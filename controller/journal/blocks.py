@@ -13,6 +13,9 @@ from controller.journal.extremes import decode_layout, rolled_up
 
 FILE = "journal.db"
 SCANS_PER_BLOCK = 64
+# The most that one step of pruning drops. New scans and restarting loops wait for a step to end.
+SEGMENTS_PER_STEP = 500
+PAGES_PER_STEP = 512
 SCHEMA = """
 CREATE TABLE segments (
     id INTEGER PRIMARY KEY AUTOINCREMENT,
@@ -47,8 +50,8 @@ CREATE TABLE recent (
 """
 
 
-def seal(db: sqlite3.Connection) -> None:
-    """Empty `recent` into blocks."""
+def seal(db: sqlite3.Connection) -> int:
+    """Empty `recent` into blocks. Returns the id of the newest segment."""
     rows = db.execute(
         "SELECT segment, loop, time, plotted, scan FROM recent ORDER BY id"
     ).fetchall()
@@ -66,34 +69,50 @@ def seal(db: sqlite3.Connection) -> None:
                 " VALUES (?, ?, ?, ?, ?, ?, ?)",
                 (segment, loop, min(times), max(times), len(times), extremes, packed),
             )
+    return int(db.execute("SELECT coalesce(max(id), 0) FROM segments").fetchone()[0])
 
 
-def prune(db: sqlite3.Connection, stored_before: float, max_bytes: int) -> None:
-    """Drop the oldest segments, after `seal`. Each loop's newest stays: a restart needs it."""
-    last = 0
-    while row := db.execute(
-        "SELECT id, stored FROM segments AS old WHERE id > ? AND EXISTS"
-        " (SELECT 1 FROM segments WHERE loop = old.loop AND id > old.id) ORDER BY id LIMIT 1",
-        (last,),
-    ).fetchone():
-        last, stored = row
-        if stored >= stored_before and _bytes(db, "page_count") - _free_bytes(db) <= max_bytes:
-            return
-        db.execute("DELETE FROM segments WHERE id = ?", (last,))
+def prune(db: sqlite3.Connection, sealed: int, stored_before: float, max_bytes: int) -> bool:
+    """One step of dropping the oldest segments. Returns whether there may be more to drop.
+
+    `sealed` is what `seal` returned. The segment that was each loop's newest then stays: a restart
+    needs it, and `recent` may refer to it.
+    """
+    oldest = db.execute(
+        "SELECT id, stored FROM segments AS old WHERE EXISTS"
+        " (SELECT 1 FROM segments WHERE loop = old.loop AND id > old.id AND id <= ?)"
+        " ORDER BY id LIMIT ?",
+        (sealed, SEGMENTS_PER_STEP),
+    ).fetchall()
+    max_pages, enough = max_bytes // _pragma(db, "page_size"), _used_pages(db) - PAGES_PER_STEP
+    for id, stored in oldest:
+        used = _used_pages(db)
+        if stored >= stored_before and used <= max_pages:
+            return False
+        if used <= enough:
+            return True
+        db.execute("DELETE FROM segments WHERE id = ?", (id,))
+    return len(oldest) == SEGMENTS_PER_STEP
 
 
-def shrink(db: sqlite3.Connection, max_bytes: int) -> None:
-    """Free pages are reused, so the file only needs cutting after its limit was lowered."""
-    excess = min(_bytes(db, "page_count") - max_bytes, _free_bytes(db))
+def shrink(db: sqlite3.Connection, max_bytes: int, spare_bytes: int) -> bool:
+    """One step of cutting the file to `max_bytes`, and its free pages to `spare_bytes`.
+
+    SQLite searches the list of free pages for each page that it gives back, so a list that was
+    left to grow would take quadratic time. Returns whether there is more to cut.
+    """
+    size, free = _pragma(db, "page_size"), _pragma(db, "freelist_count")
+    too_large = _pragma(db, "page_count") - max_bytes // size
+    excess = min(max(too_large, free - spare_bytes // size), free)
+    step = 2 * PAGES_PER_STEP  # to keep up with `prune`, whose last segment overshoots
     if excess > 0:
-        pages = excess // db.execute("PRAGMA page_size").fetchone()[0] + 1
-        db.executescript(f"PRAGMA incremental_vacuum({pages})")
+        db.executescript(f"PRAGMA incremental_vacuum({min(excess, step)})")
+    return excess > step
 
 
-def _free_bytes(db: sqlite3.Connection) -> int:
-    return _bytes(db, "freelist_count")
+def _used_pages(db: sqlite3.Connection) -> int:
+    return _pragma(db, "page_count") - _pragma(db, "freelist_count")
 
 
-def _bytes(db: sqlite3.Connection, pages: str) -> int:
-    query = f"SELECT {pages} * page_size FROM pragma_{pages}, pragma_page_size"
-    return int(db.execute(query).fetchone()[0])
+def _pragma(db: sqlite3.Connection, name: str) -> int:
+    return int(db.execute(f"PRAGMA {name}").fetchone()[0])

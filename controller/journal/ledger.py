@@ -12,6 +12,7 @@ import time
 from collections import deque
 from collections.abc import Collection, Iterable, Mapping
 from contextlib import closing
+from itertools import takewhile
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
@@ -25,6 +26,7 @@ from controller.journal.keeper import Keeper, StorageError
 FILE = "ledger.db"
 MAX_TEXT = 2000  # characters in any field of an event
 MAX_WAITING = 20_000  # events in memory while the disk is full
+EVENTS_PER_STEP = 5000  # the most that one step of pruning drops; commands wait for a step to end
 _BYTES_PER_EVENT = 10_000  # of the size limit, for each kind; an event takes some 200
 _SCHEMA = """
 CREATE TABLE events (
@@ -127,10 +129,11 @@ class Ledger:
         for event in own:
             _logged(event)
 
-    async def prune(self, settings: StationSettings) -> None:
+    async def prune(self, settings: StationSettings) -> bool:
+        """One step of dropping old events. Returns whether there may be more to drop."""
         before = time.time() - settings.retention_s
         most = max(settings.max_journal_bytes // _BYTES_PER_EVENT, 1000)
-        await self.keeper.run(lambda db: _prune(db, before, most))
+        return await self.keeper.run(lambda db: _prune(db, before, most))
 
     def _apply(self, facts: Facts) -> None:
         for key, value in facts.items():
@@ -202,13 +205,19 @@ def _store(db: sqlite3.Connection, facts: Facts, events: list[Event]) -> None:
             db.execute("REPLACE INTO facts VALUES (?, ?, ?)", (*key, to_json(value)))
 
 
-def _prune(db: sqlite3.Connection, before: float, most: int) -> None:
+def _prune(db: sqlite3.Connection, before: float, most: int) -> bool:
     """Each kind has its own allowance, so that no flood of alarms pushes out the audit trail."""
-    first_kept = "SELECT id FROM events WHERE time >= ? ORDER BY id LIMIT 1"
-    db.execute(f"DELETE FROM events WHERE id < coalesce(({first_kept}), 1 << 62)", (before,))
-    for (kind,) in db.execute("SELECT DISTINCT kind FROM events").fetchall():
-        db.execute(
-            "DELETE FROM events WHERE kind = ?1 AND id <="
-            " (SELECT id FROM events WHERE kind = ?1 ORDER BY id DESC LIMIT 1 OFFSET ?2)",
-            (kind, most),
-        )
+    oldest = db.execute("SELECT id, time FROM events ORDER BY id LIMIT ?", (EVENTS_PER_STEP,))
+    expired = list(takewhile(lambda row: row[1] < before, oldest.fetchall()))
+    if expired:
+        db.execute("DELETE FROM events WHERE id <= ?", (expired[-1][0],))
+    left, kind = EVENTS_PER_STEP - len(expired), ""
+    next_kind = "SELECT min(kind) FROM events WHERE kind > ?"
+    while left and (kind := db.execute(next_kind, (kind,)).fetchone()[0]):
+        left -= db.execute(
+            "DELETE FROM events WHERE id IN (SELECT id FROM events WHERE kind = ?1 AND id <="
+            " (SELECT id FROM events WHERE kind = ?1 ORDER BY id DESC LIMIT 1 OFFSET ?2)"
+            " ORDER BY id LIMIT ?3)",
+            (kind, most, left),
+        ).rowcount
+    return not left

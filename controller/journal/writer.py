@@ -15,6 +15,7 @@ from controller.journal.keeper import Keeper, StorageError
 MAX_WAITING = 100_000  # scans in memory while the disk is slow
 SEAL_EVERY_S = 60.0
 MAX_RECENT_BYTES = 24 * 1024**2
+_SYNCHRONOUS = "NORMAL"  # a power cut may lose the last scans, but never the file
 
 
 class Journal:
@@ -23,18 +24,19 @@ class Journal:
     ) -> None:
         """`definition_of` describes a loop whose scans come without a checkpoint before them."""
         self.settings = settings
-        # A power cut may lose the last scans, but never the file.
-        self.keeper = Keeper(settings.data / blocks.FILE, blocks.SCHEMA, "NORMAL")
+        self.keeper = Keeper(settings.data / blocks.FILE, blocks.SCHEMA, _SYNCHRONOUS)
         self.dropped = 0  # scans, for a disk that was too slow
         self._definition_of = definition_of
         self._waiting: list[Checkpoint | Scanned] = []
         self._waiting_scans = 0
         self._gap = False
+        self._when_durable: list[Callable[[], None]] = []
         # The rest belongs to the keeper's thread.
         self._db: sqlite3.Connection | None = None
         self._segments: dict[str, int] = {}  # by loop: the one that its next scan continues
         self._recent_bytes = 0
         self._sealed_at = time.monotonic()
+        self._to_prune = 0  # the newest segment at the last seal; 0 once pruning has caught up
 
     def add(self, message: Checkpoint | Scanned) -> None:
         self._waiting_scans += len(message.records) if isinstance(message, Scanned) else 1
@@ -42,6 +44,12 @@ class Journal:
         if self._waiting_scans > MAX_WAITING:
             self.dropped += self._waiting_scans
             self._waiting, self._waiting_scans, self._gap = [], 0, True
+            self._when_durable = []
+
+    def when_durable(self, callback: Callable[[], None]) -> None:
+        """Calls back once all that was added would survive a power cut; never if some is lost."""
+        if self._waiting:
+            self._when_durable.append(callback)
 
     async def open(self) -> None:
         """Raises InputError for a newer format. Any other trouble is left in the keeper."""
@@ -50,17 +58,29 @@ class Journal:
             await self.flush(seal=True)  # a damaged file has now been set aside
 
     async def flush(self, seal: bool = False) -> None:
-        """Store all that was added. A failure leaves a marked gap, and trouble in the keeper."""
-        batch, gap = self._waiting, self._gap
-        self._waiting, self._waiting_scans, self._gap = [], 0, False
+        """Store all that was added, and take one step of pruning if any is due.
+
+        A failure leaves a marked gap, and trouble in the keeper.
+        """
+        batch, gap, callbacks = self._waiting, self._gap, self._when_durable
+        self._waiting, self._waiting_scans, self._gap, self._when_durable = [], 0, False, []
+
+        def store(db: sqlite3.Connection) -> None:
+            db.execute(f"PRAGMA synchronous = {'FULL' if callbacks else _SYNCHRONOUS}")
+            self._store(db, batch, gap)
+            self._tidy(db, seal)
+
         try:
-            await self.keeper.run(lambda db: self._store(db, batch, gap, seal))
+            await self.keeper.run(store)
         except StorageError:
             self._gap = True
+        else:
+            for callback in callbacks:
+                callback()
 
-    def _store(
-        self, db: sqlite3.Connection, batch: list[Checkpoint | Scanned], gap: bool, seal: bool
-    ) -> None:
+    def _store(self, db: sqlite3.Connection, batch: list[Checkpoint | Scanned], gap: bool) -> None:
+        if db is not self._db:
+            self._to_prune = 0  # it may be a new file, with other ids
         # Forgotten until the commit, so that no later scan is joined on across a failure.
         segments, self._segments = {} if gap or db is not self._db else self._segments, {}
         self._db = db
@@ -84,16 +104,19 @@ class Journal:
         )
         db.commit()
         self._segments = segments
-        room = min(MAX_RECENT_BYTES, self.settings.max_journal_bytes // 8)
-        if seal or self._recent_bytes > room or time.monotonic() - self._sealed_at > SEAL_EVERY_S:
-            self._tidy(db, self.settings.max_journal_bytes - 2 * room)
 
-    def _tidy(self, db: sqlite3.Connection, sealed_bytes: int) -> None:
-        self._recent_bytes, self._sealed_at = 0, time.monotonic()
-        blocks.seal(db)
-        blocks.prune(db, time.time() - self.settings.retention_s, sealed_bytes)
-        db.commit()
-        blocks.shrink(db, self.settings.max_journal_bytes)
+    def _tidy(self, db: sqlite3.Connection, seal: bool) -> None:
+        limit = self.settings.max_journal_bytes
+        room = min(MAX_RECENT_BYTES, limit // 8)
+        if seal or self._recent_bytes > room or time.monotonic() - self._sealed_at > SEAL_EVERY_S:
+            self._recent_bytes, self._sealed_at = 0, time.monotonic()
+            self._to_prune = blocks.seal(db)
+        if self._to_prune:
+            stored_before = time.time() - self.settings.retention_s
+            more = blocks.prune(db, self._to_prune, stored_before, limit - 2 * room)
+            db.commit()
+            if not (blocks.shrink(db, limit, 2 * MAX_RECENT_BYTES) or more):
+                self._to_prune = 0
 
 
 def _begin(db: sqlite3.Connection, loop: str, at: float, after_gap: bool, opening: Opening) -> int:

@@ -14,7 +14,9 @@ from controller.station.alarms import Alarms
 from controller.station.view import LoopView
 
 _FACT = "start_in"  # by loop: as configured when it last started; absent if it has never run
-_REMOVED = "removed"  # in its place: the journal may still hold a loop of this name
+# In its place, while the journal may hold a state of this name that must not be resumed:
+_REMOVED = "removed"  # the loop was taken out of the file
+_UNSTORED = "unstored"  # it has started afresh, and the journal may not have that yet
 
 
 class Starts:
@@ -50,10 +52,19 @@ class Starts:
         return placement.scanned_at > 0 and self.auto_allowed and not left
 
     def has_run(self, view: LoopView) -> None:
-        """Call once the loop has a checkpoint in the journal."""
-        if view.name in self._overruled or self._ledger.fact(_FACT, view.name) in (None, _REMOVED):
+        """Call when a checkpoint of the loop has just been added to the journal."""
+        key, start_in = (_FACT, view.name), view.spec.start_in
+
+        def stored() -> None:
+            if self._ledger.fact(*key) == _UNSTORED:
+                self._ledger.remember({key: start_in})
+
+        if view.name in self._overruled or self._ledger.fact(*key) in (_REMOVED, _UNSTORED):
             self._overruled.discard(view.name)
-            self._ledger.remember({(_FACT, view.name): view.spec.start_in})
+            self._ledger.remember({key: _UNSTORED})
+            self._journal.when_durable(stored)
+        elif self._ledger.fact(*key) is None:
+            self._ledger.remember({key: start_in})
 
     def forget_all_but(self, loops: Sequence[str]) -> None:
         known = {name for name, fact in self._ledger.facts(_FACT).items() if fact != _REMOVED}
@@ -65,6 +76,8 @@ class Starts:
         started_in = self._ledger.fact(_FACT, view.name)
         if not view.time and (started_in == _REMOVED or (state is None and started_in is None)):
             return fresh
+        if started_in in (_REMOVED, _UNSTORED):
+            state, started_in = None, None
         if not trouble and (state is None or scanned_at < view.time):
             trouble = "the journal lacks its last scans"
         state = state or loop.initial_state()

@@ -129,9 +129,10 @@ class Station:
             await self.flush()
             now = time.monotonic()
             if now - pruned_at > PRUNE_S:
-                pruned_at = now
                 with suppress(StorageError):
-                    await self.ledger.prune(self.settings)
+                    if await self.ledger.prune(self.settings):
+                        continue  # the next step follows the next flush
+                pruned_at = now
 
     async def keep_watch(self) -> None:
         """Run as a task. It waits for no disk."""
@@ -148,6 +149,8 @@ class Station:
         with suppress(StorageError):
             await self.ledger.commit()
         await self.journal.flush(seal)
+        with suppress(StorageError):
+            await self.ledger.commit()  # facts that waited for the journal
 
     def _receive(self, message: ToStation) -> None:
         if isinstance(message, Scanned):

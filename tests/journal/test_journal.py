@@ -146,6 +146,51 @@ async def test_the_file_stays_flat_at_its_limit_and_keeps_the_newest(tmp_path):
     assert restored(run.data, [run.config])["flow"].scanned_at == run.time
 
 
+async def test_a_lowered_limit_is_reached_in_small_steps_that_a_start_does_not_wait_for(tmp_path):
+    run, path = Run(tmp_path), tmp_path / "data/journal.db"
+    run.scan(10)
+    await run.journal.flush(seal=True)
+    with closing(sqlite3.connect(path)) as db, db:
+        copied = "loop, time, stored, after_gap, layout, randomblob(16000)"
+        for _ in range(11):  # 2,048 segments, 33 MB
+            db.execute(f"INSERT INTO segments SELECT NULL, {copied} FROM segments")
+    await run.journal.keeper.close()
+
+    def megabytes(pages):
+        with closing(sqlite3.connect(path)) as db:
+            return db.execute(f"PRAGMA {pages}").fetchone()[0] * 4096 / 1e6
+
+    run, sizes = Run(tmp_path, max_journal_bytes=8_000_000), [megabytes("page_count")]
+    await run.journal.open()
+    run.scan(1)
+    for _ in range(20):
+        sizes.append(megabytes("page_count"))
+        assert sizes[-2] - sizes[-1] < 5
+        # Giving pages back takes time in proportion to the list of free ones.
+        assert megabytes("freelist_count") < 5
+        run.scan(1, checkpoint=False)
+        await run.journal.flush()
+    assert sizes[0] > 30
+    assert 6 < sizes[-1] <= 8
+    await run.journal.flush(seal=True)
+    assert restored(run.data, [run.config])["flow"].scanned_at == run.time
+
+
+async def test_a_command_waits_for_only_a_part_of_the_ledgers_pruning(tmp_path):
+    run, now = Run(tmp_path, max_journal_bytes=2**20, retention_s=3600), time.time()
+    ledger = Ledger(run.data)
+    await ledger.open()
+    with closing(sqlite3.connect(run.data / "ledger.db")) as db:
+        rows = [(now - 7200, "write")] * 12_000 + [(now, "alarm"), (now, "login")] * 7_000
+        with db:
+            db.executemany("INSERT INTO events VALUES (?, ?, '', '', '', '', '', '', NULL)", rows)
+        counts, more = [len(rows)], True
+        while more:
+            more = await ledger.prune(run.settings)
+            counts += db.execute("SELECT count(*) FROM events").fetchone()
+    assert counts == [26_000, 21_000, 16_000, 11_000, 6_000, 2_000]
+
+
 async def test_old_history_goes_but_never_a_loops_last_state(tmp_path):
     run = Run(tmp_path, retention_s=-1)
     for _ in range(3):

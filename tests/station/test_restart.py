@@ -9,6 +9,7 @@ from controller.ipc.marks import Mark, marked
 from controller.journal.codec import to_json
 from controller.journal.restore import restored
 from controller.loop.snapshot import snapshot
+from controller.station import station
 from tests.support.station import head, loop_text, rig, until
 
 RESUMING = head() + loop_text(start_in="auto", extra='resume_within = "10 min"')
@@ -204,3 +205,48 @@ async def test_a_loop_that_was_removed_and_is_added_again_starts_as_the_file_say
             await r.write("Station.Reload", True)
             await until(lambda: worker.configs.keys() == r.station.loops.keys())
         assert ((await worker.scan()).mode, r.alarms()) == ("off", set())
+
+
+async def run_remove_and_add_again(r):
+    """Leaves the loop in off, with its new state in the station's memory alone."""
+    worker = await r.worker()
+    await r.write("flow.y.Setpoint", 70)
+    await worker.scan()
+    await r.station.flush()
+    again = RESUMING.replace('start_in = "auto"', 'start_in = "off"')
+    for text in (head(), again):
+        r.path.write_text(text + loop_text("other"))
+        await r.write("Station.Reload", True)
+        await until(lambda: worker.configs.keys() == r.station.loops.keys())
+    assert (await worker.scan()).mode == "off"
+
+
+@pytest.mark.parametrize("killed", [True, False])
+async def test_a_loop_that_was_added_again_never_resumes_its_former_self(
+    tmp_path, monkeypatch, killed
+):
+    monkeypatch.setattr(station, "FLUSH_S", 3600)
+    async with rig(tmp_path, RESUMING + loop_text("other")) as r:
+        await run_remove_and_add_again(r)
+        await r.write("other.y.Setpoint", 60)  # stores the ledger, and not the journal
+        await r.stop(killed)
+        await r.start()
+        result = await (await r.worker()).scan()
+        assert (result.mode, result.write) == ("off", (False,))
+        assert result.setpoint == (50,)
+        assert r.alarms("flow") == ({"restore"} if killed else set())
+
+
+async def test_a_new_start_in_holds_although_its_checkpoint_was_never_stored(tmp_path, monkeypatch):
+    monkeypatch.setattr(station, "FLUSH_S", 3600)
+    async with rig(tmp_path, RESUMING) as r:
+        await (await r.worker()).scan()
+        await r.stop()
+        r.edit('start_in = "auto"', 'start_in = "off"')
+        await r.start()
+        assert (await (await r.worker()).scan()).mode == "off"
+        await r.write("flow.y.Setpoint", 60)
+        await r.stop(killed=True)
+        await r.start()
+        result = await (await r.worker()).scan()
+        assert (result.mode, result.setpoint) == ("off", (60,))
