@@ -25,7 +25,6 @@ def command(path: Path, loop: str | None, online: bool, as_json: bool) -> None:
     """
     from controller.config.load import choose_loop
     from controller.config.refusals import refusals
-    from controller.journal.capacity import shortfall
     from controller.workbench.review import review
 
     config, loops, errors = _load(path)
@@ -44,7 +43,7 @@ def command(path: Path, loop: str | None, online: bool, as_json: bool) -> None:
         echo_json({"errors": errors + unreachable, "loops": reviews, "tags": tags})
     else:
         _print(chosen, reviews, findings)
-    if config and (warning := shortfall(config)):
+    for warning in _cautions(config, chosen) if config else ():
         warn(f"{path}: {warning}")
     if errors:
         raise InputError(*errors, *unreachable)
@@ -69,6 +68,14 @@ def _load(path: Path) -> tuple["Config | None", dict[str, "LoopConfig"], list[st
         return None, {}, errors
 
 
+def _cautions(config: "Config", loops: list["LoopConfig"]) -> list[str]:
+    from controller.config.cautions import certificates_in_use, expiring, unguarded
+    from controller.journal.capacity import shortfall
+
+    certificates = expiring(certificates_in_use(config)).values()
+    return [*filter(None, [shortfall(config)]), *unguarded(config, loops), *certificates]
+
+
 def _survey(config: "Config", loops: list["LoopConfig"]) -> tuple[list["Finding"], list[str]]:
     """What each plant's server says of its tags, and why any could not be asked."""
     import asyncio
@@ -82,7 +89,7 @@ def _survey(config: "Config", loops: list["LoopConfig"]) -> tuple[list["Finding"
 
     async def ask(plant: str) -> None:
         try:
-            findings.extend(await survey(config.plants[plant], loops, fences))
+            findings.extend(await survey(config.plants[plant], loops, fences, warn))
         except SteadyloopError as error:
             unreachable.append(str(error))
 

@@ -102,6 +102,7 @@ class LinkState(NamedTuple):
     plant: str
     up: bool
     reason: str = ""
+    certificate: bytes = b""  # the server's, in DER, while a secure connection stands
 
 
 class ForecastReply(NamedTuple):

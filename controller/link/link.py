@@ -35,8 +35,8 @@ class Link:
         self, settings: PlantSettings, on_change: Callable[[], None] = lambda: None
     ) -> None:
         self.settings = settings
-        self.session: Session | None = None  # while the link is up
-        self.reason = "connecting"  # why it is down
+        self.session: Session | None = None  # while it is connected
+        self.reason = "connecting"  # why it is down, or its server is unfit
         self.write_tags: Sequence[str] = ()  # their types are learned on connecting
         self._on_change = on_change
         self._tried = asyncio.Event()
@@ -60,9 +60,14 @@ class Link:
         await self._tried.wait()
 
     async def read(self, tags: Sequence[str]) -> dict[str, Reading]:
-        """Raises LinkDown."""
+        """Raises LinkDown, also if the server says that its values are not to be trusted."""
         with self.using() as session:
-            return await session.read(tags)
+            readings = await session.read(tags)
+        if self.session is session:
+            self._set(session, session.fault)
+        if session.fault:
+            raise LinkDown(session.fault)
+        return readings
 
     async def write(self, moves: Sequence[Move], send_by: float = math.inf) -> dict[str, Written]:
         """The outcome for each tag. A write that got no answer may yet have been applied."""
@@ -103,6 +108,7 @@ class Link:
         try:
             await session.open()
             await session.learn_types(self.write_tags)
+            await session.read(())  # to learn of a fault before the link is shown as up
             since = time.monotonic()
             await self._watch(session)
             return time.monotonic() - since
@@ -116,7 +122,7 @@ class Link:
 
     async def _watch(self, session: Session) -> None:
         self._lost.clear()
-        self._set(session, "")
+        self._set(session, session.fault)
 
         def on_state(state: UaClientState) -> None:
             if state is UaClientState.DISCONNECTED:

@@ -9,7 +9,7 @@ import struct
 import time
 from collections.abc import Iterable, Sequence
 
-from asyncua import Client, ua
+from asyncua import ua
 from asyncua.common.utils import Buffer
 
 from controller.config.settings import PlantSettings
@@ -18,8 +18,8 @@ from controller.link import wire
 from controller.link.numbers import DOUBLE, NUMBER_TYPES, NumberType, fitted
 from controller.link.ports import Move
 from controller.link.tags import UnknownNamespace, node_id, standard_node
-from controller.loop.inputs import Reading, Written
-from controller.security.session import secure
+from controller.loop.inputs import Reading, Written, is_good
+from controller.security.session import PasswordEncryptingClient, secure
 from controller.text import read_text
 
 NOT_SENT = "BadRequestCancelledByClient"
@@ -41,6 +41,16 @@ _WRITE_REFUSED = {_CODES.BadUserAccessDenied, _CODES.BadNotWritable, _CODES.BadW
 _ANY_NUMBER = (standard_node(_IDS.BaseDataType), standard_node(_IDS.Number))
 _UNKNOWN = "BadNodeIdUnknown"
 _NO_NODE = ua.NodeId()  # stands in for a tag whose namespace the server lacks
+_STATE_AND_LEVEL = [
+    wire.read_item(standard_node(node))
+    for node in (_IDS.Server_ServerStatus_State, _IDS.Server_ServiceLevel)
+]
+_STATE_NAMES: dict[float, str] = {state.value: state.name for state in ua.ServerState}
+_LEVEL_NAMES: dict[float, str] = {0: " (maintenance)", 1: " (no data)"}
+_PASSWORD_IN_CLEAR = (
+    "the password is sent in clear, as the server offers no way to encrypt it without security; "
+    'use security = "sign-and-encrypt"'
+)
 
 
 class Session:
@@ -50,15 +60,28 @@ class Session:
         self._settings = settings
         self.timeout_s = max(settings.timeout_s, LOCK_STEP_TIMEOUT_S * settings.lock_step)
         # The library's own probe is put off for good: it gives up sooner than `timeout_s`.
-        self.client = Client(settings.endpoint, self.timeout_s, watchdog_intervall=1e9)
+        self.client = PasswordEncryptingClient(
+            settings.endpoint, self.timeout_s, watchdog_intervall=1e9
+        )
         self.client.name = self.client.description = "Steadyloop"
         if not settings.lock_step:
             self.client.session_timeout = round(1000 * max(SESSION_TIMEOUT_S, 3 * self.timeout_s))
         self.namespaces: list[str] = []
         self.types: dict[str, NumberType] = {}
+        self.fault = ""  # why the server's values are not to be trusted, as of the last read
         self._read_limit = self._write_limit = MAX_ITEMS
         self._read_items: dict[str, bytes] = {}
         self._write_prefixes: dict[str, bytes] = {}
+
+    @property
+    def certificate(self) -> bytes:
+        """The server's, in DER, if the connection relies on it."""
+        presented = self.client.security_policy.peer_certificate
+        return presented if presented and self._settings.secure else b""
+
+    @property
+    def warning(self) -> str:
+        return _PASSWORD_IN_CLEAR if self.client.password_in_clear else ""
 
     async def open(self) -> None:
         settings, client = self._settings, self.client
@@ -118,7 +141,7 @@ class Session:
 
     async def read(self, tags: Sequence[str]) -> dict[str, Reading]:
         known = self._read_items
-        items = [known.get(tag) or self._read_item(tag) for tag in tags]
+        items = [known.get(tag) or self._read_item(tag) for tag in tags] + _STATE_AND_LEVEL
         readings: list[Reading] = []
         while batch := items[len(readings) : len(readings) + self._read_limit]:
             try:
@@ -127,6 +150,8 @@ class Session:
                 self._read_limit = _halved(len(batch), error)
             else:
                 readings += wire.readings(data, len(batch))
+        level, state = readings.pop(), readings.pop()
+        self.fault = _server_fault(state, level, self._settings.min_service_level)
         return dict(zip(tags, readings, strict=True))
 
     async def attribute(self, tags: Sequence[str], which: ua.AttributeIds) -> list[ua.DataValue]:
@@ -230,6 +255,19 @@ class Session:
         if held is None or held.Value is None:
             return DOUBLE if declared in _ANY_NUMBER else None
         return NUMBER_TYPES.get(held.VariantType.value)
+
+
+def _server_fault(state: Reading, level: Reading, min_level: int) -> str:
+    """A server that has lost its source of data may go on serving its last values as Good.
+
+    One that does not show its State or its ServiceLevel is taken at its word.
+    """
+    if state.value != ua.ServerState.Running and is_good(state.status):
+        return f"its server's state is {_STATE_NAMES.get(state.value, state.value)}, not Running"
+    if level.value < min_level and is_good(level.status):
+        shown = f"{level.value:g}{_LEVEL_NAMES.get(level.value, '')}"
+        return f"its server's ServiceLevel is {shown}, below the min_service_level of {min_level}"
+    return ""
 
 
 def _expire(reply: asyncio.Future[Buffer]) -> None:

@@ -1,7 +1,7 @@
 """Checks every configured tag on a live server, and writes none."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 from asyncua import ua
@@ -17,6 +17,7 @@ from controller.link.tags import UnknownNamespace, node_id
 from controller.link.wire import Doubles
 from controller.loop.inputs import AT_HIGH, AT_LOW, Reading, is_forced, is_good
 from controller.loop.spec import MvSpec, SignalSpec
+from controller.security import trust
 
 _READABLE, _WRITABLE = 1, 2  # bits of AccessLevel
 _ATTRIBUTES = (
@@ -46,9 +47,15 @@ class _Use(NamedTuple):
 
 
 async def survey(
-    plant: PlantSettings, loops: Iterable[LoopConfig], fences: Iterable[FenceSettings] = ()
+    plant: PlantSettings,
+    loops: Iterable[LoopConfig],
+    fences: Iterable[FenceSettings] = (),
+    warn: Callable[[str], None] = lambda warning: None,
 ) -> list[Finding]:
-    """One finding for each use of a tag by `plant` and its loops. Raises LinkDown."""
+    """One finding for each use of a tag by `plant` and its loops.
+
+    `warn` is told what is amiss with the connection itself. Raises LinkDown.
+    """
     uses = list(_plant_uses(plant))
     uses += [use for loop in loops if loop.tags.plant == plant.name for use in _loop_uses(loop)]
     for fence in fences:
@@ -57,12 +64,16 @@ async def survey(
     async with Link(plant) as link:
         await link.first_attempt()
         try:
+            readings = await link.read(tags)
             with link.using() as session:
-                readings = await session.read(tags)
                 lacking = await session.learn_types(tags)
                 columns = [await session.attribute(tags, which) for which in _ATTRIBUTES]
         except LinkDown as down:
             raise LinkDown(f"plant.{plant.name}: cannot use {plant.endpoint}: {down}") from None
+    if session.warning:
+        warn(f"plant.{plant.name}: {session.warning}")
+    if warning := trust.peer_expiry_warning(session.certificate):
+        warn(f"plant.{plant.name}: its server's {warning}")
     findings = []
     for use, rank, *access in zip(uses, *columns, strict=True):
         reading = readings[use.tag]

@@ -28,6 +28,7 @@ if TYPE_CHECKING:
 CONNECT_GRACE_S = 5.0  # how long the first scan waits for a server that is slow to answer
 SLOW_S = 1.0  # a longer period is too long to leave the handshake unwatched
 GLANCE_S = 0.25
+FIRST_POLLS = 5
 _BLIND, _DENIED, _CLEAR = range(3)
 
 log = structlog.get_logger()
@@ -111,6 +112,7 @@ class PlantScanner:
             self._duty,
         )
         await clock.wait(clock.now(), self._wake)  # in lock-step, finds out if the plant follows
+        await self._await_heartbeat(ticker)
         while not self._stopping and _connection(self._settings) == _connection(link.settings):
             self._wake.clear()
             self._catch_up(link)
@@ -122,6 +124,15 @@ class PlantScanner:
                 await asyncio.sleep(0)
             else:
                 await self._wait(ticker)
+
+    async def _await_heartbeat(self, ticker: Ticker) -> None:
+        """Give the plant's heartbeat a moment to change, or every start would raise an alarm."""
+        if self._settings.plant_heartbeat and not self._settings.lock_step:
+            for _ in range(FIRST_POLLS):
+                readings, leave = await ticker.look(self._gate.tags, GLANCE_S)
+                if not (readings and leave.fault):
+                    return
+                await asyncio.sleep(GLANCE_S * random.uniform(0.2, 0.5))
 
     def _set_clock(self, link: Link) -> None:
         settings, was = link.settings, self._clock
@@ -191,12 +202,17 @@ class PlantScanner:
 
     def _note_link(self, link: Link, ticker: Ticker) -> None:
         reason = link.reason or self._clock.trouble or ticker.heartbeat_trouble
-        state = LinkState(link.settings.name, not reason, reason)
+        session = link.session
+        state = LinkState(
+            link.settings.name, not reason, reason, session.certificate if session else b""
+        )
         if state != self._link_state:
             self._link_state = state
             self._outbox.put(state)
             if state.up:
                 log.info("link up", plant=state.plant, endpoint=link.settings.endpoint)
+                if session and session.warning:
+                    log.warning("link not secure", plant=state.plant, reason=session.warning)
             else:
                 log.warning("link down", plant=state.plant, reason=reason)
 

@@ -20,6 +20,7 @@ from controller.security.files import write_private
 from controller.text import read_bytes
 
 MAX_BYTES = 1024**2
+EXPIRY_NOTICE = timedelta(days=30)
 _HOW = "create one with `steadyloop certificate NAME`"
 
 
@@ -56,25 +57,28 @@ def create(
 
 
 def read_certificate(path: Path) -> x509.Certificate:
+    return read_certificates(path)[0]
+
+
+def read_certificates(path: Path) -> list[x509.Certificate]:
     """PEM or DER, whatever the file is called."""
     content = read_bytes(path, max_bytes=MAX_BYTES)
     try:
         if b"-----BEGIN" in content:
-            return x509.load_pem_x509_certificate(content)
-        return x509.load_der_x509_certificate(content)
+            return x509.load_pem_x509_certificates(content)
+        return [x509.load_der_x509_certificate(content)]
     except ValueError as error:
         raise InputError(f"{path}: is not a certificate in PEM or DER form; {_HOW}") from error
 
 
 def read_identity(certificate: Path, private_key: Path) -> Identity:
+    """An expired one is no error here: whether to accept it is for each peer to say."""
     for path in (certificate, private_key):
         if not path.exists():
             raise InputError(f"{path}: does not exist; {_HOW}")
     public, key = read_certificate(certificate), _read_key(private_key)
     if public.public_key() != key.public_key():
         raise InputError(f"{private_key}: is not the key of {certificate}")
-    if public.not_valid_after_utc < datetime.now(UTC):
-        raise InputError(f"{certificate}: expired on {public.not_valid_after_utc:%F}; {_HOW}")
     try:
         names = public.extensions.get_extension_for_class(x509.SubjectAlternativeName).value
         uri = names.get_values_for_type(x509.UniformResourceIdentifier)[0]
@@ -82,6 +86,15 @@ def read_identity(certificate: Path, private_key: Path) -> Identity:
         raise InputError(f"{certificate}: names no application URI; {_HOW}") from error
     der = serialization.Encoding.DER
     return Identity(public.public_bytes(der), _key_bytes(key, der), uri)
+
+
+def expiry_warning(certificate: x509.Certificate) -> str:
+    """Empty while it has more than `EXPIRY_NOTICE` to run."""
+    ends, now = certificate.not_valid_after_utc, datetime.now(UTC)
+    if ends - now > EXPIRY_NOTICE:
+        return ""
+    verb = "expired" if ends < now else "expires"
+    return f"certificate {certificate.subject.rfc4514_string()} {verb} on {ends:%F}"
 
 
 def fingerprint(certificate: x509.Certificate) -> str:

@@ -1,4 +1,4 @@
-"""Sign-and-encrypt for an OPC UA client, to the plant or to the operators' server."""
+"""Security for an OPC UA client, of the plant or of the operators' server."""
 
 from pathlib import Path
 
@@ -15,6 +15,39 @@ _POLICIES = (  # in order of preference
     policies.SecurityPolicyAes256Sha256RsaPss,
     policies.SecurityPolicyAes128Sha256RsaOaep,
 )
+_NO_SECURITY = policies.SecurityPolicyNone.URI
+# Deprecated ones are still better for a password than none.
+_FOR_PASSWORDS = (*_POLICIES, policies.SecurityPolicyBasic256, policies.SecurityPolicyBasic128Rsa15)
+
+
+class PasswordEncryptingClient(Client):
+    """asyncua logs in by the first policy that a server lists, even if that one is plain text."""
+
+    password_in_clear = False
+
+    async def create_session(self) -> ua.CreateSessionResult:
+        response = await super().create_session()
+        channel = self.security_policy
+        if not channel.peer_certificate:  # without security, it may be in the endpoints alone
+            offered = (endpoint.ServerCertificate for endpoint in response.ServerEndpoints)
+            channel.peer_certificate = next(map(trust.first_of_chain, filter(None, offered)), None)
+        return response
+
+    def server_policy(self, token_type: ua.UserTokenType) -> ua.UserTokenPolicy:
+        first, channel = super().server_policy(token_type), self.security_policy
+        if token_type != ua.UserTokenType.UserName or channel.URI != _NO_SECURITY:
+            return first
+        offered = {
+            policy.SecurityPolicyUri or _NO_SECURITY: policy
+            for policy in reversed(self._policy_ids)
+            if policy.TokenType == token_type
+        }
+        for policy in _FOR_PASSWORDS:
+            if policy.URI in offered and channel.peer_certificate:
+                return offered[policy.URI]
+        chosen = offered.get(_NO_SECURITY, first)
+        self.password_in_clear = (chosen.SecurityPolicyUri or _NO_SECURITY) == _NO_SECURITY
+        return chosen
 
 
 async def secure(client: Client, certificate: Path, private_key: Path, trusted: Path) -> None:
@@ -30,13 +63,16 @@ async def secure(client: Client, certificate: Path, private_key: Path, trusted: 
     if policy is None:
         raise SteadyloopError("the server offers no sign-and-encrypt endpoint with SHA-256")
     presented = offered[policy.URI] or b""
-    if reason := trust.objection(trusted, presented):
+    server_certificate = trust.first_of_chain(presented)
+    # On its own machine, a station whose certificate has expired can still be operated.
+    is_own = server_certificate == identity.certificate
+    if reason := trust.objection(trusted, presented, may_have_expired=is_own):
         raise SteadyloopError(f"the server's {reason}")
     client.application_uri = identity.uri
     await client.set_security(
         policy,
         CertProperties(identity.certificate, "der"),
         CertProperties(identity.private_key, "der"),
-        server_certificate=CertProperties(trust.first_of_chain(presented), "der"),
+        server_certificate=CertProperties(server_certificate, "der"),
         mode=mode,
     )

@@ -18,6 +18,7 @@ from controller.ipc.lifeline import Lifeline
 from controller.journal.ledger import Event, Ledger
 from controller.security.users import Role, User
 from controller.station.alarms import STATION
+from controller.station.certificate_alarms import watch_certificates
 from controller.station.configuration import Configuration, stored_sources
 from controller.station.console.server import serve_console
 from controller.station.listening import require_able_to_serve
@@ -104,7 +105,7 @@ async def _run(arguments: argparse.Namespace, lifeline: Lifeline) -> None:
             await require_able_to_serve(station.settings)
         async with asyncio.TaskGroup() as tasks, AsyncExitStack() as stack:
             duties = (station.keep_books(), station.keep_watch(), station.fleet.keep_assigned())
-            for duty in (*duties, _reload_on(reload, station)):
+            for duty in (*duties, watch_certificates(station), _reload_on(reload, station)):
                 stack.callback(tasks.create_task(duty).cancel)
             if station.standby:
                 stack.callback(tasks.create_task(station.standby.follow()).cancel)

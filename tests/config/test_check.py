@@ -8,7 +8,8 @@ from tests.support.service import free_port
 
 
 def test_the_column_is_described_with_its_published_figures(tmp_path):
-    path = saved(tmp_path, COLUMN)
+    guarded = edited(COLUMN, "heartbeat =", 'plant_heartbeat = "Column.Heartbeat"\nheartbeat =')
+    path = saved(tmp_path, guarded)
     review = steadyloop("check", path, "--json").json["loops"]["composition"]
     assert review["model"]["xD.S"] == "-18.9 exp(-3s) / (21s + 1)"
     assert (review["delays"], review["output_delays"]) == ([[1, 3], [7, 3]], [1, 3])

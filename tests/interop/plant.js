@@ -1,6 +1,7 @@
 // A PLC on node-opcua: two lags with Float and Int16 tags, encrypted, with a user and tight limits.
 // Usage: node plant.js FOLDER PORT CLIENT_CERTIFICATE.der, with the password in $PLC_PASSWORD.
 // It answers each line of standard input with its state, and ends when that input does.
+// A line may set the server's own condition first, as in {"state": "Suspended", "level": 255}.
 const fs = require("node:fs");
 const path = require("node:path");
 const readline = require("node:readline");
@@ -77,7 +78,15 @@ async function main() {
   await server.start();
   setInterval(advance, STEP_S * 1000);
   const state = { certificate: server.certificateFile, tags, written };
-  for await (const _ of readline.createInterface({ input: process.stdin })) {
+  let level = 255;
+  const get = () => new opcua.Variant({ dataType: "Byte", value: level });
+  server.engine.addressSpace.rootFolder.objects.server.serviceLevel.bindVariable({ get }, true);
+  for await (const line of readline.createInterface({ input: process.stdin })) {
+    if (line) {
+      const wanted = JSON.parse(line);
+      server.engine.setServerState(opcua.ServerState[wanted.state]);
+      level = wanted.level;
+    }
     console.log(`ANSWER ${JSON.stringify(state)}`);
   }
   process.exit(0);

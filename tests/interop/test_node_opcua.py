@@ -64,8 +64,8 @@ def node(script, folder, *arguments, **env):
     pipe = subprocess.PIPE
     with subprocess.Popen(command, stdin=pipe, stdout=pipe, text=True, env=env) as process:
 
-        def ask():
-            print(file=process.stdin, flush=True)
+        def ask(**settings):
+            print(json.dumps(settings) if settings else "", file=process.stdin, flush=True)
             for line in process.stdout:
                 if line.startswith("ANSWER "):
                     return json.loads(line.removeprefix("ANSWER "))
@@ -122,6 +122,27 @@ def test_loops_close_on_its_encrypted_server_with_its_types_and_limits(tmp_path)
     assert max(abs(b - a) for a, b in itertools.pairwise([500, *written["Heater"]])) == 20
     assert set(written["Watchdog"]) == {False, True}
     assert PASSWORD not in running.log()
+
+
+def test_its_server_is_not_trusted_while_it_says_that_it_is_unfit(tmp_path):
+    port = free_port()
+    (tmp_path / "plc.password").write_text(PASSWORD)
+    text = ON_NODE.format(port=port)
+    (config := tmp_path / "check.toml").write_text(text)
+    with node("plant.js", tmp_path / "plc", port, identity(tmp_path), PLC_PASSWORD=PASSWORD) as ask:
+        shutil.copy(ask(state="Running", level=1)["certificate"], tmp_path / "pki/trusted")
+        outcome = steadyloop("check", config, "--online")
+        assert (outcome.code, "ServiceLevel is 1" in outcome.err) == (1, True)
+        ask(state="Running", level=255)
+        with service(tmp_path, text) as running:
+            wait_until(lambda: ask()["written"]["Heater"], "a first write")
+            ask(state="CommunicationFault", level=255)
+            wait_until(lambda: "state is CommunicationFault" in running.log(), "the fault")
+            written = ask()["written"]
+            ask(state="Running", level=0)
+            wait_until(lambda: "ServiceLevel is 0" in running.log(), "the next fault")
+            assert ask(state="Running", level=255)["written"] == written
+            wait_until(lambda: ask()["written"] != written, "control to go on")
 
 
 async def test_its_encrypted_client_browses_writes_subscribes_and_acknowledges(tmp_path):

@@ -95,7 +95,8 @@ async def test_requests_are_split_at_the_servers_limit(stated):
         async with linked(server.settings()) as link:
             await link.write([Move(name, n) for n, name in enumerate(names)])
             assert [r.value for r in (await link.read(names)).values()] == list(range(25))
-    assert server.reads == ([10, 10, 5] if stated else [7, 7, 7, 4])
+    # With the server's State and ServiceLevel, that is 27 items.
+    assert server.reads == ([10, 10, 7] if stated else [7, 7, 7, 6])
 
 
 async def test_a_tag_whose_type_changes_is_learned_again():

@@ -94,13 +94,14 @@ async def test_a_false_permissive_stops_all_writes_but_the_heartbeat(own):
 
 
 async def test_an_unreadable_permissive_or_a_stopped_plant_is_a_fault():
-    pulses = itertools.count()
-    tags = {"may": Tag(True, "Boolean"), "pulse": Tag(lambda: next(pulses), "UInt32")}
+    tags = {"may": Tag(True, "Boolean"), "pulse": Tag(0, "UInt32")}
     async with plc(y=50.0, u=50.0, **tags) as server, scanning() as desk:
         watch = {"plant_heartbeat": "pulse", "plant_heartbeat_timeout_s": 0.2}
         desk.assign(server.settings(permissive="may", **watch), loop_config())
+        await desk.scans(3)
+        assert not server.writes  # not before it has been seen to change
+        server.tags["pulse"].value = itertools.count().__next__
         await desk.next(in_auto)
-        assert not any(desk.records()[0].result.write)  # not before it has been seen to change
         server.tags["may"].status = ua.StatusCodes.BadNoCommunication
         blind = await desk.next(lambda r: "may has status BadNoCommunication" in r.inputs.fault)
         server.tags["may"].status = 0

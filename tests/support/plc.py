@@ -41,6 +41,7 @@ class Plc:
         self.network = network
         self.tags = {n: replace(t) if isinstance(t, Tag) else Tag(t) for n, t in tags.items()}
         self.namespaces = ["http://opcfoundation.org/UA/", "urn:test:other", NAMESPACE]
+        self.state, self.service_level = 0, 255  # None for a server that lacks the node
         self.max_items = 0
         self.states_limit = True
         self.reads = []  # the number of tags in each request for values
@@ -77,6 +78,12 @@ class _Service(AttributeService):
         plc = self.plc
         if plc and node == ua.NodeId(_IDS.Server_NamespaceArray):
             return ua.DataValue(ua.Variant(plc.namespaces))
+        if plc and node.Identifier in (_IDS.Server_ServerStatus_State, _IDS.Server_ServiceLevel):
+            is_level = node.Identifier == _IDS.Server_ServiceLevel
+            value, kind = (plc.service_level, "Byte") if is_level else (plc.state, "Int32")
+            if value is None:
+                return ua.DataValue(StatusCode=ua.StatusCode(ua.StatusCodes.BadNodeIdUnknown))
+            return ua.DataValue(ua.Variant(value, ua.VariantType[kind]))
         if plc and node.Identifier in (
             _IDS.Server_ServerCapabilities_OperationLimits_MaxNodesPerRead,
             _IDS.Server_ServerCapabilities_OperationLimits_MaxNodesPerWrite,

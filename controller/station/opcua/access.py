@@ -47,7 +47,7 @@ class Doorman(UserManager):
         assert settings.certificate
         assert settings.trusted
         # Whoever holds the station's own key, as `status --config` does, needs no other.
-        is_own = not trust.objection(settings.certificate, certificate)
+        is_own = not trust.objection(settings.certificate, certificate, may_have_expired=True)
         reason = "" if is_own else trust.objection(settings.trusted, certificate)
         if not reason and (user := users.verify(username or "", password or "")):
             self._note(user.name, "logged in over OPC UA")
