@@ -4,13 +4,22 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from controller.laws import dmc, factorised_imc, imc, mac, pid, smith, stc
-from controller.laws.interface import Law, Problem
+from controller.laws.interface import DesignError, Law, Problem
 
 
 class LawType(NamedTuple):
     tuning: type
-    # Raises DesignError. A design that is merely unstable is built, so that it can be simulated.
-    design: Callable[[Problem, Any], Law]
+    build: Callable[[Problem, Any], Law]
+
+    def design(self, problem: Problem, tuning: Any) -> Law:
+        """Raises DesignError. One that is merely unstable is built, so that it can be simulated."""
+        for name, measured in zip(problem.model.dvs, problem.dv_measured, strict=False):
+            if not measured and not hasattr(tuning, "inference_time_s"):
+                raise DesignError(
+                    f'this law cannot infer {name}, which has measured = false: use type = "dmc"'
+                    f' or "imc", or give {name} a tag, or take it out of the loop'
+                )
+        return self.build(problem, tuning)
 
 
 LAWS: dict[str, LawType] = {

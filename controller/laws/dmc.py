@@ -19,6 +19,7 @@ from controller.laws.predictive.defaults import (
 from controller.laws.predictive.dynamics import Dynamics
 from controller.laws.predictive.estimator import Predictor
 from controller.laws.predictive.horizon import predict
+from controller.laws.predictive.inference_time import with_inference
 from controller.laws.predictive.law import PredictiveLaw
 from controller.laws.predictive.planner import Planner
 from controller.laws.predictive.tuning import MAX_WEIGHT, PredictiveTuning
@@ -43,7 +44,8 @@ class DmcTuning(PredictiveTuning):
 def design(problem: Problem, given: DmcTuning) -> Law:
     require_some_gain(problem)
     dynamics = Dynamics(problem.model, problem.period_s)
-    return calmed(partial(_design, problem, dynamics, given), dynamics, given)
+    law = calmed(partial(_design, problem, dynamics, given), dynamics, given)
+    return with_inference(law, dynamics)
 
 
 def _design(problem: Problem, dynamics: Dynamics, given: DmcTuning, slower: float) -> Law:
@@ -61,7 +63,7 @@ def _design(problem: Problem, dynamics: Dynamics, given: DmcTuning, slower: floa
     )
     output_weight = given.output_weight or (tidied(character.output_weight),)
 
-    predictor = Predictor(dynamics, disturbance_time_s)
+    predictor = Predictor(dynamics, disturbance_time_s, problem.dv_measured)
     prediction = predict(
         predictor, horizon_after(dynamics.least_delays, 0, points, moves, blocking)
     )

@@ -24,6 +24,7 @@ from controller.laws.predictive.defaults import (
 from controller.laws.predictive.dynamics import MAX_DELAY_PERIODS, Dynamics
 from controller.laws.predictive.estimator import Predictor
 from controller.laws.predictive.horizon import Weights, predict
+from controller.laws.predictive.inference_time import with_inference
 from controller.laws.predictive.law import PredictiveLaw
 from controller.laws.predictive.planner import Planner
 from controller.laws.predictive.tuning import MAX_WEIGHT, PredictiveTuning
@@ -75,11 +76,12 @@ class ImcTuning(PredictiveTuning):
 def design(problem: Problem, given: ImcTuning) -> Law:
     require_square(problem, "imc")
     dynamics = Dynamics(problem.model, problem.period_s)
-    return calmed(partial(_design, problem, dynamics, given), dynamics, given)
+    law = calmed(partial(_design, problem, dynamics, given), dynamics, given)
+    return with_inference(law, dynamics)
 
 
 def _design(problem: Problem, dynamics: Dynamics, given: ImcTuning, slower: float) -> Law:
-    tuning: Any = _completed(problem, dynamics, given, slower)  # only series_length may be None
+    tuning: Any = _completed(problem, dynamics, given, slower)  # some keys stay None
     weighs_position = any(map(any, tuning.input_weight))
     if dynamics.integrating.any() and (weighs_position or tuning.series_length):
         raise DesignError(
@@ -90,7 +92,7 @@ def _design(problem: Problem, dynamics: Dynamics, given: ImcTuning, slower: floa
         cut = _cut(problem, tuning.output_delay, tuning.imbalance, tuning.series_length)
         dynamics = Dynamics(cut, problem.period_s)
 
-    predictor = Predictor(dynamics, tuning.disturbance_time_s)
+    predictor = Predictor(dynamics, tuning.disturbance_time_s, problem.dv_measured)
     horizon = horizon_after(
         tuning.output_delay,
         tuning.imbalance,

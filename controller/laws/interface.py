@@ -9,6 +9,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
+import numpy as np
+
 from controller.laws.steady_state import SteadyState
 from controller.models.transfer import Array, Flags, Model
 
@@ -154,6 +156,10 @@ class Law(ABC):
     def steady_state(self, state: State, limits: Limits) -> SteadyState | None:
         """Where `decide` is heading, and why. None for a law that has no targets."""
         return None
+
+    def inferred(self, state: State) -> Array:
+        """For each DV that is not measured, in order, how far it has moved since the law began."""
+        return np.zeros(0)
 
     def linearised(self) -> "Law":
         """The law to analyse: one that is affine while no limit is met and every CV is fresh."""

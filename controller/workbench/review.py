@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from controller.config.loops import problem_of
 from controller.config.model import entries_of
 from controller.config.refusals import loop_refusal
 from controller.config.settings import LoopConfig
@@ -13,7 +14,6 @@ from controller.config.tuning import tuning_values
 from controller.config.units import time_unit_name
 from controller.laws.analysis import ClosedLoop, facts_of, margins_of
 from controller.laws.interface import Law, Problem
-from controller.loop.problem import problem_of
 from controller.models.formatter import format_transfer
 from controller.models.responses import leading_gain
 from controller.models.transfer import Channel, PulseResponse, TransferFunction

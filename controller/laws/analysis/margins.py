@@ -27,13 +27,7 @@ def margins_of(loop: ClosedLoop) -> Margins | None:
     """
     if not loop.stable:
         return None
-    cvs = len(loop.problem.cv_span)
-    omega = np.append(loop.omega[0] * 1e-3, loop.omega)  # the first stands for steady state
-    if cvs * len(loop.problem.mv_span) <= 16:
-        omega = np.union1d(omega, np.geomspace(omega[1], omega[-1], 600))
-    complementary = -loop.frequency_response("input_load", omega)[:, cvs:]
-    loci = np.hstack((_eigenloci(complementary), np.diagonal(complementary, axis1=1, axis2=2)))
-
+    omega, loci = _loci(loop)
     real = np.concatenate((_crossings(loci, loci.imag, omega)[0].real, _on_axis(loci[[0, -1]])))
     factors = 1 - 1 / real[np.abs(real) > 1e-9]
     at_crossover, crossover = _crossings(loci, loci.real - 0.5, omega)  # where |k| = 1
@@ -46,6 +40,23 @@ def margins_of(loop: ClosedLoop) -> Margins | None:
         float(factors[(factors < 1) & (factors > 1e-3)].max(initial=0.0)),
         delay_s,
     )
+
+
+def input_peak(loop: ClosedLoop) -> float:
+    """The peak sensitivity with the loop broken at the MVs, all together or one at a time. Unlike
+    the CVs' own, no choice of units or spans changes it. Infinite for an unstable loop."""
+    return float(np.abs(1 - _loci(loop)[1]).max()) if loop.stable else math.inf
+
+
+def _loci(loop: ClosedLoop) -> tuple[Array, Complex]:
+    """Frequencies, and at each the values of t that `margins_of` describes."""
+    cvs = len(loop.problem.cv_span)
+    omega = np.append(loop.omega[0] * 1e-3, loop.omega)  # the first stands for steady state
+    if cvs * len(loop.problem.mv_span) <= 16:
+        omega = np.union1d(omega, np.geomspace(omega[1], omega[-1], 600))
+    complementary = -loop.frequency_response("input_load", omega)[:, cvs:]
+    diagonal = np.diagonal(complementary, axis1=1, axis2=2)
+    return omega, np.hstack((_eigenloci(complementary), diagonal))
 
 
 def _eigenloci(matrices: Complex) -> Complex:

@@ -20,7 +20,7 @@ _FOLDED_STATES = 200
 class Layout:
     """Where each part lies in the state, which is one vector so that a scan is one product."""
 
-    def __init__(self, model_states: int, cvs: int, mvs: int, dvs: int) -> None:
+    def __init__(self, model_states: int, cvs: int, mvs: int, dvs: int, loads: int = 0) -> None:
         self.size = 0
         self.model = self._take(model_states)  # driven by input moves
         self.level = self._take(cvs)  # the model's CV plus the filtered disturbance
@@ -31,6 +31,12 @@ class Layout:
         self.mv = self._take(mvs)
         self.dv = self._take(dvs)
         self.travel = self._take(mvs)  # how far each MV has moved in auto, if that counts
+        # The rest is empty unless some DVs are unmeasured: see inference.py.
+        self.loads = self._take(loads)  # their estimates
+        watched = cvs if loads else 0
+        self.kalman = self._take(2 * watched)  # that filter's own level, then slope, of each CV
+        self.age = self._take(watched)  # the periods since each CV was read
+        self.lost = self._take(watched)  # 1 for a CV whose readings have stopped
 
     def _take(self, count: int) -> slice:
         self.size += count
@@ -40,11 +46,18 @@ class Layout:
 class Predictor:
     """The CVs' future if no input moves again, as matrices that act on the state."""
 
-    def __init__(self, dynamics: Dynamics, disturbance_time_s: Sequence[float]) -> None:
+    def __init__(
+        self,
+        dynamics: Dynamics,
+        disturbance_time_s: Sequence[float],
+        dv_measured: Sequence[bool] = (),
+    ) -> None:
         model = dynamics.model
         self.dynamics = dynamics
         self.recursion = dynamics.recursion()
-        self.layout = Layout(self.recursion.size, len(model.cvs), len(model.mvs), len(model.dvs))
+        self.unmeasured = [k for k, measured in enumerate(dv_measured) if not measured]
+        signals = len(model.cvs), len(model.mvs), len(model.dvs), len(self.unmeasured)
+        self.layout = Layout(self.recursion.size, *signals)
         poles = [pole_of(time_s, dynamics.period_s) for time_s in disturbance_time_s]
         # The share of the slope that is left after a period.
         self.decay = np.where(dynamics.integrating, 1.0, np.minimum(poles, 1 - 1e-9))
@@ -132,9 +145,11 @@ class Estimator:
         self._level_gain = np.linalg.solve(mixing, np.diag(1 - self.alpha * ratio) @ mixing)
         self._reference_gain = np.linalg.solve(mixing, np.diag(1 - self.alpha) @ mixing)
         self.counts_travel = counts_travel
-        self._folded = self._fold() if self.layout.size <= _FOLDED_STATES else None
+        small = self.layout.size <= _FOLDED_STATES
+        self._folded = self._fold() if small and not predictor.unmeasured else None
 
-    def at_rest(self, sample: Sample) -> Array:
+    def at_rest(self, sample: Sample, earlier: Array | None = None) -> Array:
+        """`earlier` is a state from before an outage."""
         at = self.layout
         state = np.zeros(at.size)
         state[at.level] = state[at.reference] = state[at.setpoint] = sample.cv
@@ -151,12 +166,31 @@ class Estimator:
     def _advance(
         self, state: Array, cv: Array, setpoint: Array, mv: Array, dv: Array, fresh: Flags | bool
     ) -> Array:
-        at, cvs = self.layout, len(cv)
-        moved = mv - state[at.mv]
-        model = self._recursion.advance(state[at.model], np.concatenate((moved, dv - state[at.dv])))
+        model, level, slope, _ = self._predicted(state, mv, dv)
+        return self._filtered(state, model, level, slope, cv, setpoint, mv, dv, fresh)
+
+    def _predicted(self, state: Array, mv: Array, dv: Array) -> tuple[Array, Array, Array, Array]:
+        """One period on: the model's states, each CV's level and slope, and the model's output."""
+        at, cvs = self.layout, len(self._decay)
+        moves = np.concatenate((mv - state[at.mv], dv - state[at.dv]))
+        model = self._recursion.advance(state[at.model], moves)
         changes = self._recursion.output(model)
         slope = self._decay @ state[at.slope] + changes[cvs:]
-        expected = state[at.level] + slope + changes[:cvs]
+        return model, state[at.level] + slope + changes[:cvs], slope, changes
+
+    def _filtered(
+        self,
+        state: Array,
+        model: Array,
+        expected: Array,
+        slope: Array,
+        cv: Array,
+        setpoint: Array,
+        mv: Array,
+        dv: Array,
+        fresh: Flags | bool,
+    ) -> Array:
+        at = self.layout
         # Without a new reading, the filter goes on working off the last one.
         surprise = np.where(fresh, cv - expected, state[at.residual])
         accepted = self._level_gain @ surprise
@@ -171,7 +205,7 @@ class Estimator:
                 setpoint,
                 mv,
                 dv,
-                (state[at.travel] + moved) * self.counts_travel,
+                (state[at.travel] + (mv - state[at.mv])) * self.counts_travel,
             )
         )
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from controller.laws.interface import Decision, Forecast, Law, Limits, Sample, State
 from controller.laws.predictive.estimator import Estimator, Predictor
+from controller.laws.predictive.inference import InferringEstimator
 from controller.laws.predictive.planner import Planner
 from controller.models.transfer import Array, Flags
 
@@ -23,12 +24,28 @@ class PredictiveLaw(Law):
         cost = planner.cost
         self.problem, self.tuning = cost.problem, tuning
         self._model = predictor.dynamics.model  # the problem's, unless `series_length` has cut it
-        mixing = np.eye(len(cost.gains)) + (0 if cost.compensation is None else cost.compensation)
-        counts_travel = cost.compensation is None and bool(cost.on_position.any())
-        self._estimator = Estimator(
-            predictor, cost.filter_time_s, self.problem.update_every_s, mixing, counts_travel
-        )
+        self._predictor = predictor
         self._plan_with(planner)
+        self._estimator = self._designed_estimator()
+
+    def _designed_estimator(self) -> Estimator:
+        cost, predictor, times = self._cost, self._predictor, self.tuning.inference_time_s
+        mixing = np.eye(len(cost.gains)) + (0 if cost.compensation is None else cost.compensation)
+        travels = cost.compensation is None and bool(cost.on_position.any())
+        filters = cost.filter_time_s
+        if predictor.unmeasured:
+            return InferringEstimator(predictor, filters, self.problem, mixing, travels, times)
+        return Estimator(predictor, filters, self.problem.update_every_s, mixing, travels)
+
+    def inferring_in(self, time_s: tuple[float, ...]) -> "PredictiveLaw":
+        """The same law with another `inference_time`, which the plan does not depend on."""
+        law = copy(self)
+        law.tuning = replace(self.tuning, inference_time_s=time_s)
+        law._estimator = law._designed_estimator()
+        return law
+
+    def inferred(self, state: State) -> Array:
+        return state["estimate"][self._cost.layout.loads]
 
     def _plan_with(self, planner: Planner) -> None:
         self._cost, self._planner = planner.cost, planner
@@ -41,7 +58,9 @@ class PredictiveLaw(Law):
         self._steers_each_mv = bool(np.allclose(own_share, 1))
 
     def start(self, sample: Sample, earlier: State | None = None) -> State:
-        return {"estimate": self._estimator.at_rest(sample)}
+        return {
+            "estimate": self._estimator.at_rest(sample, earlier["estimate"] if earlier else None)
+        }
 
     def observe(self, state: State, sample: Sample) -> State:
         estimate = state["estimate"]
@@ -84,6 +103,7 @@ class PredictiveLaw(Law):
         if not (
             isinstance(previous, PredictiveLaw)
             and previous._model == self._model
+            and previous._predictor.unmeasured == self._predictor.unmeasured
             and previous.problem.period_s == self.problem.period_s
         ):
             return None

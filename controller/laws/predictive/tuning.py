@@ -29,3 +29,9 @@ class PredictiveTuning:
     output_weight: Weights | None = key(
         Kind.WEIGHTS, "Weight on each CV's error (gamma)", per=Per.CV, low=0, high=MAX_WEIGHT
     )
+    inference_time_s: tuple[float, ...] | None = key(
+        Kind.DURATION,
+        "Time in which each CV reveals an unmeasured DV; longer is more robust",
+        per=Per.CV,
+        low=0,
+    )
