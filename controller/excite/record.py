@@ -108,7 +108,8 @@ def _scans_of(history: History, segments: list[Segment], name: str) -> Iterator[
 
 
 def _write(spec: LoopSpec, scans: Iterator[tuple[int, Scan]], file: TextIO) -> Saved:
-    cvs, mvs, dvs = ([s.name for s in group] for group in (spec.cvs, spec.mvs, spec.dvs))
+    groups = spec.cvs, spec.mvs, spec.dvs
+    cvs, mvs, dvs = ([s.name for s in group if s.measured] for group in groups)
     table = csv.writer(file, lineterminator="\n")
     table.writerow(map(csv_safe, ["time_s", *cvs, *mvs, *dvs]))
     rows, last_cv = 0, (math.nan,) * len(cvs)
@@ -152,7 +153,7 @@ def _held(spec: LoopSpec, scan: Scan, following: Scan) -> list[float]:
 
 
 def _disturbances(spec: LoopSpec, scan: Scan) -> list[float]:
-    pairs = zip(spec.dvs, scan.inputs.dv, strict=True)
+    pairs = [pair for pair in zip(spec.dvs, scan.inputs.dv, strict=True) if pair[0].measured]
     return [math.nan if _is_bad(dv.name, scan) else reading.value for dv, reading in pairs]
 
 

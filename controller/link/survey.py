@@ -119,7 +119,8 @@ def _loop_uses(config: LoopConfig) -> Iterator[_Use]:
             available = own.available if name == "available" else None
             yield _Use(f"{key}.mv.{mv.name}.{name}", flag, available=available)
     for dv, tag in zip(spec.dvs, tags.dv, strict=True):
-        yield _Use(f"{key}.dv.{dv.name}.tag", tag, dv)
+        if dv.measured:
+            yield _Use(f"{key}.dv.{dv.name}.tag", tag, dv)
     if tags.permissive:
         yield _Use(f"{key}.permissive", tags.permissive)
 

@@ -68,7 +68,8 @@ def sense(
     dv, dv_bias = [], []
     for k, d in enumerate(spec.dvs):
         before, bias = was.dv[k], was.dv_bias[k]
-        dv.append(check(d, before, inputs.dv[k], ticks, fault))
+        # The law infers an unmeasured DV, which has no reading and so no fault.
+        dv.append(check(d, before, inputs.dv[k], ticks, fault) if d.measured else Signal())
         if dv[k].fresh and before.bad_for > (0 if math.isnan(before.value) else spec.coast_ticks):
             bias = law_value(before, bias) - dv[k].value
         dv_bias.append(bias)

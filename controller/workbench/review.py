@@ -16,6 +16,7 @@ from controller.laws.analysis import ClosedLoop, facts_of, margins_of
 from controller.laws.interface import Law, Problem
 from controller.models.formatter import format_transfer
 from controller.models.responses import leading_gain
+from controller.models.sampling import is_zero
 from controller.models.transfer import Channel, PulseResponse, TransferFunction
 
 FRAGILE_PEAK = 2.0
@@ -96,8 +97,17 @@ def unfinished_series(config: LoopConfig) -> Iterator[str]:
                 )
 
 
+def _loads_without_effect(config: LoopConfig) -> Iterator[str]:
+    for k, dv in enumerate(config.loop.spec.dvs):
+        if config.model and not dv.measured and all(is_zero(r[k]) for r in config.model.from_dv):
+            yield (
+                f"{dv.name} is not measured and moves no CV in the model, so it is never inferred; "
+                "give it a model, or take it out of the loop"
+            )
+
+
 def _warnings(config: LoopConfig, data: dict[str, Any]) -> list[str]:
-    warnings = list(unfinished_series(config))
+    warnings = [*unfinished_series(config), *_loads_without_effect(config)]
     if data.get("peak_sensitivity", 0) > FRAGILE_PEAK:
         warnings.append(
             f"Ms is {data['peak_sensitivity']:.2f}: above {FRAGILE_PEAK:g}, a small error in the "

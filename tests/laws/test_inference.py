@@ -223,6 +223,12 @@ def test_a_measured_dv_beside_an_unmeasured_one_is_not_taken_for_it():
     assert abs(law.inferred(state)[0]) < 1e-9
 
 
+def test_a_load_with_no_model_yet_changes_no_move():
+    model, plant = (model_of(lag(2, 20, 4), load) for load in (ZERO, lag(1, 5)))
+    trials = [Trial(law_for("imc", model, measured), plant) for measured in (False, True)]
+    np.testing.assert_allclose(trials[0].run(40)[1], trials[1].run(40)[1], atol=1e-12)
+
+
 @pytest.mark.parametrize("law_type", sorted(set(LAWS) - {"imc", "dmc"}))
 def test_other_laws_refuse_an_unmeasured_dv(law_type):
     with pytest.raises(DesignError, match=r'cannot infer d1.*type = "dmc"'):
@@ -232,7 +238,6 @@ def test_other_laws_refuse_an_unmeasured_dv(law_type):
 @pytest.mark.parametrize(
     ("load", "measured", "keys", "message"),
     [
-        (ZERO, False, {}, "d1 is not measured and moves no CV"),
         (lag(1, 5, MAX_STATES), False, {}, f"the limit is {MAX_STATES}; use a longer period"),
         (lag(1, 5), True, {"inference_time_s": (5.0,)}, "measured = false"),
     ],

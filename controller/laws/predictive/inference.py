@@ -16,7 +16,6 @@ from controller.laws.defaults import sampling_s
 from controller.laws.interface import DesignError, Problem, Sample
 from controller.laws.predictive.dynamics import MAX_SETTLING_PERIODS
 from controller.laws.predictive.estimator import Estimator, Indices, Predictor
-from controller.models.sampling import is_zero
 from controller.models.transfer import Array, Flags
 
 # A gain for fewer CVs is designed within a scan, in a time that grows with the cube of this.
@@ -96,7 +95,12 @@ class KalmanFilter:
         edges = np.cumsum([0, len(self.model_states), len(inputs), cvs, self.integrating.sum()])
         self.model, self.loads, self.level, self.slope = map(slice, edges[:-1], edges[1:])
         size = int(edges[-1])
-        _require_inferable(predictor, size)
+        if size > MAX_STATES:
+            raise DesignError(
+                f"inferring the unmeasured DVs takes {size:,} states, about one for each CV, lag"
+                f" and period of their dead times, and the limit is {MAX_STATES}; use a longer"
+                " period, or infer fewer DVs"
+            )
 
         # Each period: x = a x + b w, for a step w in each load.
         columns = [*self.model_states, *(recursion.size + j for j in inputs)]
@@ -198,7 +202,8 @@ def _deviations(
         shape = by_loads[soon] / by_loads[-1] if by_loads[-1] else 1.0
         found.append((by_loads[-1] / by_all, by_all, by_all / whole, by_all * periods * shape))
     share, size, slope, noise = np.array(found).T
-    return _BIAS * share.max() * size, _BIAS * share.max() * slope, share.max() * noise
+    best = share.max() or 1.0  # the loads may have no model yet
+    return _BIAS * best * size, _BIAS * best * slope, best * noise
 
 
 def _states_of(predictor: Predictor, inputs: Sequence[int]) -> Indices:
@@ -209,19 +214,3 @@ def _states_of(predictor: Predictor, inputs: Sequence[int]) -> Indices:
             states += range(starts[j], starts[j] + len(row[j].settling.b))
         states += range(recursion.history_at[j], recursion.history_at[j + 1])
     return np.array(states)
-
-
-def _require_inferable(predictor: Predictor, states: int) -> None:
-    model = predictor.dynamics.model
-    for k in predictor.unmeasured:
-        if all(is_zero(row[k]) for row in model.from_dv):
-            raise DesignError(
-                f"{model.dvs[k]} is not measured and moves no CV in the model, so it cannot be "
-                "inferred; give it a model, or take it out of the loop"
-            )
-    if states > MAX_STATES:
-        raise DesignError(
-            f"inferring the unmeasured DVs takes {states:,} states, about one for each CV, lag and "
-            f"period of their dead times, and the limit is {MAX_STATES}; use a longer period, or "
-            "infer fewer DVs"
-        )

@@ -47,27 +47,32 @@ def emulator_plant(layout: PlantLayout, name: str, tick_s: float) -> Iterator["E
 
 
 def _signals(layout: PlantLayout) -> list[str]:
-    return [*layout.cvs, *layout.mvs, *layout.dvs]
+    """Those that the loops read or write."""
+    return [*layout.cvs, *layout.mvs, *(name for name, dv in layout.dvs.items() if dv.measured)]
 
 
 class EmulatorPlant:
     def __init__(
         self, layout: PlantLayout, link: Link, runner: asyncio.Runner, tick_s: float
     ) -> None:
-        self._tags, self._link, self._run, self._tick_s = layout.tags, link, runner.run, tick_s
+        self._link, self._run, self._tick_s = link, runner.run, tick_s
+        # An unmeasured DV has no tag, so it is the emulator's DV of the same name, if there is one.
+        prefix = layout.tags[next(iter(layout.cvs))].partition(".")[0]
+        unmeasured = {name: f"{prefix}.{name}" for name in layout.dvs if not layout.tags[name]}
+        self._tags = layout.tags | unmeasured
         self._clock = LockStep(link)
         self._substeps = 0
         self._cvs = list(layout.cvs)
         self._sources = {
-            name: layout.tags[name] + (".Applied" if name in layout.mvs else ".True")
-            for name in _signals(layout)
+            name: self._tags[name] + (".Applied" if name in layout.mvs else ".True")
+            for name in (*_signals(layout), *unmeasured)
         }
         self._readings = self._run(self._read())
         problems = [
             f'emulator: {link.settings.name} has no tag "{layout.tags[name]}" that can serve as '
             f"{name}; use the tags of `steadyloop init`, or name another plant"
             for name, reading in self._readings.items()
-            if not is_good(reading.status)
+            if not is_good(reading.status) and name not in unmeasured
         ]
         if problems:
             raise InputError(*problems)

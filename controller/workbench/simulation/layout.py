@@ -61,7 +61,7 @@ class PlantLayout:
             plant="",
             cv=tuple(name[cv.name] for cv in spec.cvs),
             mv=tuple(MvTags(tag=None if self.cascades(mv) else name[mv.name]) for mv in spec.mvs),
-            dv=tuple(name[dv.name] for dv in spec.dvs),
+            dv=tuple(name[dv.name] if dv.measured else "" for dv in spec.dvs),
         )
         return replace(config, tags=tags)
 
