@@ -10,7 +10,7 @@ from asyncua import ua
 
 from plant_emulator.errors import Refused
 from plant_emulator.plant import Plant, Range, Signal
-from plant_emulator.unit import LARGEST_VALUE, Unit
+from plant_emulator.unit import FENCE_MARKER, LARGEST_VALUE, Unit
 
 ANY_NUMBER: Range = (-LARGEST_VALUE, LARGEST_VALUE)
 NOT_NEGATIVE: Range = (0.0, LARGEST_VALUE)
@@ -183,6 +183,8 @@ def _handshake_tags() -> dict[str, Tag]:
         ),
         "Permissive": Tag(Kind.SWITCH, lambda unit: unit.permitted),
         "RemoteSwitch": Tag(Kind.SWITCH, lambda unit: unit.handshake.remote_switch, set_switch),
-        "Fence": Tag(Kind.ARRAY, lambda unit: unit.fence_request, Unit.write_fence),
+        "Fence": Tag(Kind.ARRAY, lambda unit: unit.nan_fence_request, Unit.write_nan_fence),
         "Fence.Echo": Tag(Kind.ARRAY, lambda unit: unit.fence_echo),
+        "Fence.V2": Tag(Kind.ARRAY, lambda unit: unit.fence_request, Unit.write_fence),
+        "Fence.V2.Echo": Tag(Kind.ARRAY, lambda unit: [FENCE_MARKER, *unit.fence_echo]),
     }

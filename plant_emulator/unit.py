@@ -12,6 +12,7 @@ from plant_emulator.plant import Plant
 from plant_emulator.write_log import WriteLog
 
 LARGEST_VALUE = 1e12
+FENCE_MARKER = -2.0  # heads both arrays of contract 2
 
 
 @dataclass(frozen=True)
@@ -41,7 +42,8 @@ class Unit:
         ]
         self.dvs = [dv.initial for dv in plant.dvs]
         self.output_loads = [0.0] * len(plant.cvs)
-        self.fence_request = self.fence_echo = [0.0, 0.0, *(mv.initial for mv in plant.mvs)]
+        self.nan_fence_request = self.fence_echo = [0.0, 0.0, *(mv.initial for mv in plant.mvs)]
+        self.fence_request = [FENCE_MARKER, *[0.0] * (2 + 2 * len(plant.mvs))]
         self._process = plant.new_process()
         self._outputs: Sequence[float] | None = None
         self._next_sample_s = math.inf
@@ -99,20 +101,35 @@ class Unit:
         self.drive()
 
     def write_fence(self, message: list[float]) -> None:
-        """Take `[epoch, sequence, mv...]` whole or not at all. NaN leaves that MV alone."""
-        if len(message) != len(self.fence_echo):
-            raise Refused("BadOutOfRange", f"it takes {len(self.fence_echo)} numbers")
+        """Contract 2: `[-2, epoch, sequence]`, then `1, value` or `0, 0` for each MV."""
+        _require_length(message, len(self.fence_request))
+        marker, epoch, sequence, *pairs = message
+        flags, values = pairs[::2], pairs[1::2]
+        if marker != FENCE_MARKER or not set(flags) <= {0, 1}:
+            raise Refused("BadOutOfRange", "it starts with -2, and each value follows a 0 or a 1")
+        if not all(abs(value) <= LARGEST_VALUE for value in values):
+            raise Refused("BadOutOfRange", f"it takes numbers within {LARGEST_VALUE:g}")
+        self._pass_fence(epoch, sequence, [move for move in enumerate(values) if flags[move[0]]])
+        self.fence_request = message
+
+    def write_nan_fence(self, message: list[float]) -> None:
+        """Contract 1: `[epoch, sequence, mv...]`, where NaN leaves that MV alone."""
+        _require_length(message, len(self.nan_fence_request))
         epoch, sequence, *values = message
+        moves = [(index, value) for index, value in enumerate(values) if not math.isnan(value)]
+        self._pass_fence(epoch, sequence, moves)
+        self.nan_fence_request = message
+
+    def _pass_fence(self, epoch: float, sequence: float, moves: list[tuple[int, float]]) -> None:
+        """Take the moves whole or not at all."""
         if not (0 <= epoch < math.inf and 0 <= sequence < math.inf):
             raise Refused("BadOutOfRange", "epoch and sequence must be finite and not negative")
-        moves = [(index, value) for index, value in enumerate(values) if not math.isnan(value)]
         refusal = next(filter(None, (self._refusal(*move) for move in moves)), None)
         newest = refusal is None and self.handshake.pass_fence(epoch, sequence)
         for index, value in moves:
             self._receive(index, value, newest and self.permitted, epoch)
         if refusal:
             raise refusal
-        self.fence_request = message
         if newest:
             self.fence_echo = [epoch, sequence, *(each.requested for each in self.actuators)]
             self.drive()
@@ -132,3 +149,8 @@ class Unit:
         if log := self.options.write_log:
             tag = f"{self.prefix}.{self.plant.mvs[index].name}"
             log.record(self.now.time_s, tag, value, self.permitted, accepted, epoch)
+
+
+def _require_length(message: list[float], length: int) -> None:
+    if len(message) != length:
+        raise Refused("BadOutOfRange", f"it takes {length} numbers")

@@ -1,7 +1,7 @@
 """Reads one loop's table, and designs its law."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import lru_cache
 from typing import Any
@@ -15,10 +15,10 @@ from controller.config.signals import CONFIGURED_LIMITS, Context, Cv, Mv, read_c
 from controller.config.table import Table
 from controller.config.tuning import read_tuning
 from controller.config.units import format_duration, parse_duration
-from controller.config.values import Interval
 from controller.laws.catalogue import LAWS
 from controller.laws.interface import DesignError, Law, Problem
 from controller.loop.loop import Loop
+from controller.loop.problem import problem_of as problem_of
 from controller.loop.spec import LoopSpec, Mode
 from controller.models.responses import leading_gain
 from controller.models.transfer import Model
@@ -103,9 +103,7 @@ def read_loop(
     )
     mv_ranges, law = tuple(mv.range for mv in mvs), None
     if model and tuning and period_s:
-        problem = replace(
-            problem_of(model, spec, mv_ranges), priority=tuple(c.priority for c in cvs)
-        )
+        problem = problem_of(model, spec, mv_ranges)
         law = _designed(table, str(law_type), problem, tuning)
     if not table.sound:
         return None
@@ -218,17 +216,6 @@ def law_type_of(value: object) -> str:
     if word not in LAWS:
         raise ValueError(values.unknown(word, "a law", LAWS))
     return word
-
-
-def problem_of(model: Model, spec: LoopSpec, mv_ranges: Sequence[Interval]) -> Problem:
-    return Problem(
-        model,
-        spec.period_s,
-        cv_span=tuple(cv.range[1] - cv.range[0] for cv in spec.cvs),
-        mv_span=tuple(high - low for low, high in mv_ranges),
-        zoned=tuple(cv.zone is not None for cv in spec.cvs),
-        update_every_s=tuple(cv.update_ticks * spec.period_s for cv in spec.cvs),
-    )
 
 
 def _designed(loop: Table, law_type: str, problem: Problem, tuning: Any) -> Law | None:

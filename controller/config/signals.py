@@ -27,7 +27,6 @@ class Context(NamedTuple):
 class Cv(NamedTuple):
     spec: CvSpec
     tag: str
-    priority: int
 
 
 class Mv(NamedTuple):
@@ -63,12 +62,13 @@ def read_cv(name: str, table: Table, context: Context) -> Cv:
         setpoint=setpoint,
         setpoint_limits=limits,
         zone=zone,
+        priority=priority,
         optional=table.get("optional", values.switch, False),
         update_ticks=_update_ticks(table, context),
         **_checks(table, context),
     )
     table.close()
-    return Cv(spec, tag, priority)
+    return Cv(spec, tag)
 
 
 def read_mv(name: str, table: Table, context: Context) -> Mv:

@@ -133,12 +133,12 @@ def _watch(loop: Loop, previous: Loop, state: LoopState) -> Watch:
 def _setpoints(spec: LoopSpec, previous: LoopSpec, state: LoopState) -> tuple[float, ...]:
     """An operator's setpoint stands, unless the configured one was changed since."""
     standing = {
-        (cv.name, cv.setpoint, cv.zone): value
+        (cv.name, cv.setpoint, cv.has_setpoint): value
         for cv, value in zip(previous.cvs, state.orders.setpoint, strict=True)
     }
     return tuple(
         clip(
-            standing.get((cv.name, cv.setpoint, cv.zone), configured_setpoint(cv)),
+            standing.get((cv.name, cv.setpoint, cv.has_setpoint), configured_setpoint(cv)),
             *cv.setpoint_limits,
         )
         for cv in spec.cvs

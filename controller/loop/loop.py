@@ -139,7 +139,7 @@ class Loop:
             return None
         out = assess(self.spec, state.senses, state.orders.withdrawn, "").out_of_service
         windows = outputs.windows_of(self.spec, state.senses, self._no_outputs.value, (), out)
-        return self.law.forecast(law_state, self._law_limits(windows, out))
+        return self.law.forecast(law_state, self._law_limits(windows, out, state.orders))
 
     def _take_commands(
         self, state: LoopState, senses: Senses, inputs: ScanInputs
@@ -192,7 +192,7 @@ class Loop:
             for i, (cv, signal) in enumerate(zip(spec.cvs, senses.cv, strict=True)):
                 if i in remote:
                     setpoint[i] = clip(remote[i], *cv.setpoint_limits)
-                elif signal.fresh and not cv.zone and (follow or math.isnan(setpoint[i])):
+                elif signal.fresh and cv.has_setpoint and (follow or math.isnan(setpoint[i])):
                     setpoint[i] = clip(signal.value, *cv.setpoint_limits)
             orders = orders._replace(setpoint=tuple(setpoint))
 
@@ -238,7 +238,8 @@ class Loop:
         windows = outputs.windows_of(
             spec, senses, state.sent, inputs.windup, out_of_service, inputs.rate_share
         )
-        solution = outputs.solve(law, deciding.state, self._law_limits(windows, out_of_service))
+        limits = self._law_limits(windows, out_of_service, orders)
+        solution = outputs.solve(law, deciding.state, limits)
         if solution is None:
             return kept if tracking.is_sound(kept) else Tracking(), self._no_outputs, True
         wanted, given_up = solution
@@ -286,10 +287,17 @@ class Loop:
             return self._no_cv_out
         return tuple(cv.name in out_of_service for cv in self.spec.cvs)
 
-    def _law_limits(self, windows: list[Window], out_of_service: tuple[str, ...]) -> Limits:
+    def _law_limits(
+        self, windows: list[Window], out_of_service: tuple[str, ...], orders: Orders
+    ) -> Limits:
         if windows == self._wide_open and not out_of_service:
             return self._limits
-        return outputs.law_limits(self._limits, windows, self._cv_out(out_of_service))
+        limits = outputs.law_limits(self._limits, windows, self._cv_out(out_of_service))
+        if not out_of_service:
+            return limits
+        faulty = set(out_of_service) - set(orders.withdrawn)
+        failed = tuple(i for i, cv in enumerate(self.spec.cvs) if cv.name in faulty)
+        return limits._replace(cv_failed=failed)
 
 
 def _jumped(spec: LoopSpec, state: LoopState, now: Senses) -> bool:

@@ -175,7 +175,7 @@ class ModelWatch:
         swings, longest = [], 2 * self._window // 3
         for i, signal in enumerate(senses.cv):
             error, floor = signal.value - setpoint[i], _FINEST_SWING * self._spans[i]
-            if zone := self._spec.cvs[i].zone:
+            if (zone := self._spec.cvs[i].zone) and not self._spec.cvs[i].has_setpoint:
                 # The law acts only at an edge, so only swings that reach one can be its doing.
                 error = signal.value - centre[i]
                 floor = max(floor, min(centre[i] - zone[0], zone[1] - centre[i]) / 2)

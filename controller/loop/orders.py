@@ -40,8 +40,9 @@ def initial_orders(spec: LoopSpec) -> Orders:
 
 
 def configured_setpoint(cv: CvSpec) -> float:
-    if cv.zone:
-        return sum(cv.zone) / 2
+    if cv.zone and not cv.has_setpoint:  # a placeholder, which must be finite
+        ends = [end for end in cv.zone if math.isfinite(end)]
+        return sum(ends) / max(len(ends), 1)
     return math.nan if cv.setpoint is None else cv.setpoint
 
 
@@ -62,7 +63,7 @@ def objection(spec: LoopSpec, command: Command, target: Mode, has_law: bool) -> 
     cv = next((cv for cv in spec.cvs if cv.name == name), None)
     mv = next((mv for mv in spec.mvs if mv.name == name), None)
     if action is Action.SETPOINT and cv:
-        if cv.zone:
+        if not cv.has_setpoint:
             return Refusal("BadInvalidState", f"{name} has a zone in place of a setpoint")
         return _outside(f"the setpoint of {name}", value, cv.setpoint_limits, cv)
     if action is Action.MANUAL and mv:

@@ -8,6 +8,7 @@ import numpy as np
 from controller.laws.interface import Law, Limits, State
 from controller.loop.actuators import WIND_UP, Window, active_limit, clip, window
 from controller.loop.inputs import FLAG_UNREAD
+from controller.loop.problem import economics_of
 from controller.loop.senses import Senses
 from controller.loop.spec import LoopSpec
 
@@ -80,7 +81,9 @@ def configured_limits(spec: LoopSpec) -> Limits:
     zones = np.array([cv.zone or (-math.inf, math.inf) for cv in spec.cvs], dtype=float).T.copy()
     max_step = np.array([mv.max_step for mv in spec.mvs], dtype=float)
     in_service = np.ones(len(spec.cvs), dtype=bool)
-    return Limits(low, high, low, high, max_step, zones[0], zones[1], in_service)
+    return Limits(
+        low, high, low, high, max_step, zones[0], zones[1], in_service, economics_of(spec)
+    )
 
 
 def law_limits(configured: Limits, windows: list[Window], cv_out: tuple[bool, ...]) -> Limits:

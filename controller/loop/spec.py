@@ -29,6 +29,7 @@ class SignalSpec:
     update_ticks: int = 0  # an analyser's time between samples
     # A bad CV or MV drops out of service, and returns by itself, instead of tripping the loop.
     optional: bool = False
+    measured: bool = True  # a DV that is not has no tag, and is inferred from the CVs
     accept_override: bool = False  # a forced or constant value is used like any other
 
     @property
@@ -38,11 +39,18 @@ class SignalSpec:
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class CvSpec(SignalSpec):
-    setpoint: float | None = None  # None takes the first good reading
+    setpoint: float | None = None  # with no zone, None takes the first good reading
     setpoint_limits: tuple[float, float]
-    zone: tuple[float, float] | None = None
+    zone: tuple[float, float] | None = None  # either end may be infinite
+    priority: int = 1  # 1 is given up last
+    zone_priority: int | None = None  # None means the same as `priority`
+    cost: float = 0.0  # per hour and unit; below zero it earns
     # The sign of each MV's effect on this CV: tells a cascade's master which way is blocked.
     gain_signs: tuple[int, ...] = ()
+
+    @property
+    def has_setpoint(self) -> bool:
+        return self.zone is None or self.setpoint is not None
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -56,6 +64,9 @@ class MvSpec(SignalSpec):
     # Identifies the actuator, so that loops that share it never write together.
     actuator: str = ""
     cascade: tuple[str, str] | None = None  # the loop and CV whose setpoint this MV is
+    cost: float = 0.0  # per hour and unit; below zero it earns
+    ideal: float | None = None  # where it rests when it is not needed
+    ideal_priority: int | None = None  # None ranks the ideal value after the costs
 
     @property
     def refuses_override(self) -> bool:

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from controller.config.loops import problem_of
 from controller.config.model import entries_of
 from controller.config.refusals import loop_refusal
 from controller.config.settings import LoopConfig
@@ -14,6 +13,7 @@ from controller.config.tuning import tuning_values
 from controller.config.units import time_unit_name
 from controller.laws.analysis import ClosedLoop, facts_of, margins_of
 from controller.laws.interface import Law, Problem
+from controller.loop.problem import problem_of
 from controller.models.formatter import format_transfer
 from controller.models.responses import leading_gain
 from controller.models.sampling import is_zero

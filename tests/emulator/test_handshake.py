@@ -65,6 +65,31 @@ def test_the_fence_ignores_old_owners_and_late_writes():
         bench["Column.Reflux"] = 3
 
 
+def test_the_fence_without_nan_moves_only_flagged_mvs_and_shares_its_epoch_with_the_other():
+    bench = Bench(fenced=True)
+    for tag, message, echo in [
+        ("Fence.V2", [-2, 5, 1, 1, 2.0, 1, 1.8], [5, 1, 2.0, 1.8]),
+        ("Fence.V2", [-2, 5, 2, 0, 0, 1, 1.9], [5, 2, 2.0, 1.9]),
+        ("Fence", [4, 9, 3.0, 3.0], [5, 2, 2.0, 1.9]),
+        ("Fence", [6, 1, 2.1, nan], [6, 1, 2.1, 1.9]),
+        ("Fence.V2", [-2, 5, 3, 1, 3.0, 1, 3.0], [6, 1, 2.1, 1.9]),
+    ]:
+        bench[f"Column.{tag}"] = message
+        assert bench["Column.Fence.V2.Echo"] == [-2, *echo]
+        assert [bench["Column.Reflux.Applied"], bench["Column.Steam.Applied"]] == echo[2:]
+
+
+@pytest.mark.parametrize(
+    "message",
+    [[1, 1, 2, 2], [1, 1, 1, 1, 2, 1, 2], [-2, 1, 1, 1, 2, 0, nan], [-2, 1, 1, 1, 2, 2, 2]],
+)
+def test_the_fence_without_nan_refuses_any_other_layout(message):
+    bench = Bench()
+    with pytest.raises(Refused):
+        bench["Column.Fence.V2"] = message
+    assert bench["Column.Fence.V2.Echo"] == [-2, 0, 0, 1.95, 1.71]
+
+
 def test_an_epoch_can_be_claimed_but_nothing_moved_while_not_permitted():
     bench = Bench()
     bench["Column.RemoteSwitch"] = False

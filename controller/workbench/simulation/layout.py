@@ -1,5 +1,6 @@
 """Which loops a simulation runs, and how they meet the plant."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TypeVar
@@ -50,6 +51,12 @@ class PlantLayout:
     def outer(self) -> LoopConfig:
         """The loop that is scored."""
         return self.loops[0]
+
+    @property
+    def tick_s(self) -> float:
+        """The longest time of which every loop's period is a multiple."""
+        periods_us = [round(config.loop.spec.period_s * 1e6) for config in self.loops]
+        return self.outer.loop.spec.period_s / (periods_us[0] // math.gcd(*periods_us))
 
     def cascades(self, mv: MvSpec) -> bool:
         return mv.cascade is not None and len(self.loops) > 1

@@ -4,23 +4,19 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import replace
-from typing import TypeVar
 
 import numpy as np
 
 from controller.config.settings import LoopConfig
 from controller.config.units import format_duration
 from controller.errors import InputError
-from controller.link.ports import Port
-from controller.loop.inputs import Action, Command, Reading, Written
-from controller.loop.loop import Loop
-from controller.loop.result import AlarmKind, ScanResult
-from controller.loop.spec import LoopSpec, Mode, SignalSpec
-from controller.loop.units import wired
+from controller.loop.inputs import Action, Reading
+from controller.loop.result import AlarmKind
+from controller.loop.spec import Mode, SignalSpec
 from controller.models.transfer import Array
 from controller.workbench.simulation.layout import PlantLayout
 from controller.workbench.simulation.model_plant import ModelPlant
+from controller.workbench.simulation.offline_loops import Member, OfflineLoops
 from controller.workbench.simulation.plant import SUBSTEPS, Plant
 from controller.workbench.simulation.run import Run, effort_of, errors_of
 from controller.workbench.simulation.scenario import Event, Scenario
@@ -29,20 +25,15 @@ from controller.workbench.simulation.sensors import Sensors
 MAX_TICKS = 1_000_000
 MAX_VALUES = 10_000_000  # ticks times signals
 
-S = TypeVar("S", bound=SignalSpec)
-
 
 def simulate(
     loops: Sequence[LoopConfig], scenario: Scenario, progress: Callable[[float], None] | None = None
 ) -> Run:
     """Run `loops[0]` in auto from time 0. The others are its inner loops, from `cascade_of`."""
     layout = scenario.layout(loops)
-    periods_us = [round(config.loop.spec.period_s * 1e6) for config in layout.loops]
-    period_s = layout.outer.loop.spec.period_s
-    ticks_per_scan = periods_us[0] // math.gcd(*periods_us)
-    tick_s = period_s / ticks_per_scan
+    period_s, tick_s = layout.outer.loop.spec.period_s, layout.tick_s
     scans = _first_tick_from(scenario.duration_s, period_s)
-    _check_size(layout, scans * ticks_per_scan, tick_s)
+    _check_size(layout, scans * round(period_s / tick_s), tick_s)
     with _plant(layout, scenario, tick_s) as plant, np.errstate(all="ignore"):
         simulation = _Simulation(layout, scenario, plant, tick_s, scans)
         for scan in range(scans):
@@ -74,52 +65,19 @@ def _first_tick_from(time_s: float, tick_s: float) -> int:
     return math.ceil(time_s / tick_s - 1e-6)
 
 
-class _Member:
-    """One loop, and what it carries from scan to scan."""
-
-    def __init__(self, config: LoopConfig, layout: PlantLayout, scenario: Scenario, tick_s: float):
-        self.spec = _simulated(config.loop.spec, layout, scenario)
-        self.loop = Loop(self.spec, config.loop.law)
-        self.port = Port(layout.with_names_as_tags(config))
-        self.every = round(self.spec.period_s / tick_s)
-        self.state = self.loop.initial_state()
-        self.written: tuple[Written | None, ...] = ()
-        self.result: ScanResult
-
-
-def _simulated(spec: LoopSpec, layout: PlantLayout, scenario: Scenario) -> LoopSpec:
-    mastered = {mv.cascade for config in layout.loops for mv in config.loop.spec.mvs}
-
-    def thawed(signal: S) -> S:
-        """A signal with no noise stands still at rest, which is no fault here."""
-        noisy = scenario.noise.get(layout.names[spec.name, signal.name])
-        return signal if noisy else replace(signal, frozen_ticks=0)
-
-    cvs = (
-        replace(cv, setpoint=None) if (spec.name, cv.name) in mastered else cv for cv in spec.cvs
-    )
-    mvs = (mv if layout.cascades(mv) else replace(mv, cascade=None) for mv in spec.mvs)
-    return replace(
-        spec,
-        start_in=Mode.AUTO,
-        cvs=tuple(map(thawed, cvs)),
-        mvs=tuple(map(thawed, mvs)),
-        dvs=tuple(map(thawed, spec.dvs)),
-    )
-
-
 class _Simulation:
     def __init__(
         self, layout: PlantLayout, scenario: Scenario, plant: Plant, tick_s: float, scans: int
     ):
         self._layout, self._scenario, self._plant, self._tick_s = layout, scenario, plant, tick_s
-        self._members = [_Member(config, layout, scenario, tick_s) for config in layout.loops]
-        self._outer = self._members[0]
+        # A signal with no noise stands still at rest, which is no fault here.
+        quiet = {name for name in layout.names.values() if not scenario.noise.get(name)}
+        self._loops = OfflineLoops(layout, may_freeze=quiet)
+        self._members, self._outer = self._loops.members, self._loops.outer
         self._sensors = Sensors(layout, scenario, tick_s)
         self._events: dict[int, list[Event]] = defaultdict(list)
         for event in sorted(scenario.events, key=lambda event: event.at_s):
             self._events[_first_tick_from(event.at_s, tick_s)].append(event)
-        self._commands: list[Command] = []
         self._measured = [*layout.cvs, *layout.dvs]
         mvs = sum(len(member.spec.mvs) for member in self._members)
         self._read = np.empty((scans, len(self._measured)))
@@ -140,12 +98,10 @@ class _Simulation:
             readings = self._sensors.measure(self._plant.read(), tick)
             events = self._events.get(tick, ())
             for event in events:
-                self._order(event.setpoint)
-            if tick == 0:
-                self._start_inner_loops(readings)
-            for member in self._members:
-                if tick % member.every == 0:
-                    self._scan(member, readings, tick)
+                for name, value in event.setpoint.items():
+                    self._outer.order(Action.SETPOINT, name, value)
+            for member in self._loops.scan(tick, readings, self._plant.write):
+                self._note_trouble(member, tick)
             if tick % every == 0:
                 self._record(scan, readings)
             for event in events:
@@ -153,34 +109,8 @@ class _Simulation:
             substeps.append(self._plant.advance())
         self._true[scan] = np.concatenate(substeps)[every - 1 :: every]
 
-    def _order(self, setpoints: Mapping[str, float]) -> None:
-        for name, value in setpoints.items():
-            number = self._outer.state.orders.last_command + len(self._commands) + 1
-            self._commands.append(Command(number, Action.SETPOINT, name, value))
-
-    def _start_inner_loops(self, readings: Mapping[str, Reading]) -> None:
-        """A master waits for its inner loops, so they reach auto first, without writing."""
-        for member in reversed(self._members[1:]):
-            self._step(member, readings, ())
-            sent = (math.nan,) * len(member.spec.mvs)
-            member.state = member.state._replace(sent=sent)
-
-    def _step(
-        self, member: _Member, readings: Mapping[str, Reading], commands: tuple[Command, ...]
-    ) -> None:
-        inputs = member.port.inputs(readings, member.written, commands=commands)
-        if len(self._members) > 1:
-            unit = {other.spec.name: (other.spec, other.state) for other in self._members}
-            inputs = wired(member.spec, inputs, unit)
-        member.state, member.result = member.loop.step(member.state, inputs)
-
-    def _scan(self, member: _Member, readings: Mapping[str, Reading], tick: int) -> None:
-        commands: tuple[Command, ...] = ()
-        if member is self._outer:
-            commands, self._commands = tuple(self._commands), []
-        self._step(member, readings, commands)
+    def _note_trouble(self, member: Member, tick: int) -> None:
         result = member.result
-        member.written = member.port.written(self._plant.write(member.port.moves(result)))
         self._refused += [reason for _, reason in result.refused]
         for limit in result.given_up:
             self._given_up.setdefault(limit, [tick * self._tick_s] * 2)[1] = tick * self._tick_s

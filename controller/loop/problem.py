@@ -1,0 +1,42 @@
+"""What a loop's specification asks of its law."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from controller.laws.interface import Economics, Problem
+from controller.loop.spec import CvSpec, LoopSpec
+from controller.models.transfer import Model
+
+
+def problem_of(model: Model, spec: LoopSpec, mv_ranges: Sequence[tuple[float, float]]) -> Problem:
+    return Problem(
+        model,
+        spec.period_s,
+        cv_span=tuple(cv.range[1] - cv.range[0] for cv in spec.cvs),
+        mv_span=tuple(high - low for low, high in mv_ranges),
+        zoned=tuple(not cv.has_setpoint for cv in spec.cvs),
+        priority=tuple(cv.priority for cv in spec.cvs),
+        update_every_s=tuple(cv.update_ticks * spec.period_s for cv in spec.cvs),
+        zone_priority=tuple(map(_zone_priority, spec.cvs)),
+        dv_measured=tuple(dv.measured for dv in spec.dvs),
+        dv_span=tuple(dv.range[1] - dv.range[0] for dv in spec.dvs),
+    )
+
+
+def economics_of(spec: LoopSpec) -> Economics | None:
+    """None if no signal has a cost or an ideal value."""
+    economics = Economics(
+        cv_cost=np.array([cv.cost for cv in spec.cvs], dtype=float),
+        mv_cost=np.array([mv.cost for mv in spec.mvs], dtype=float),
+        ideal=np.array([math.nan if mv.ideal is None else mv.ideal for mv in spec.mvs], float),
+        ideal_priority=tuple(mv.ideal_priority or 0 for mv in spec.mvs),
+    )
+    priced = economics.cv_cost.any() or economics.mv_cost.any()
+    return economics if priced or np.isfinite(economics.ideal).any() else None
+
+
+def _zone_priority(cv: CvSpec) -> int:
+    limited = cv.zone is not None and any(map(math.isfinite, cv.zone))
+    return (cv.zone_priority or cv.priority) if limited else 0
