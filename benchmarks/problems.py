@@ -1,5 +1,6 @@
 """The constrained DMC problems, with their own numerics so that a peer owes the product nothing."""
 
+from collections.abc import Generator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -9,6 +10,8 @@ import numpy as np
 from controller.models.transfer import Array
 
 PREDICTION, CONTROL = 30, 5  # P and M
+# Of a unit: the longest dead time, half the width of a zone, and the loads' deviation and pole.
+MAX_DELAY, ZONE, LOAD, LOAD_POLE = 15, 1.0, 0.7, 0.99
 
 
 @dataclass(frozen=True)
@@ -123,4 +126,66 @@ def coupled(size: int) -> Problem:
         limit=1.0,
         max_move=0.2,
         move_suppression=0.01,
+    )
+
+
+@dataclass(frozen=True)
+class Unit:
+    """A process unit of first-order lags, with a row per CV, in periods and deviations from rest.
+
+    A sixth of the CVs have setpoints, and the rest have zones in three priorities.
+    """
+
+    gain: Array
+    lag: Array
+    delay: Array
+
+    def loop(self) -> dict[str, Any]:
+        """The loop's table in a configuration, with the law's default tuning."""
+        cvs, mvs = self.gain.shape
+        zone = [-ZONE, ZONE]
+        aims = [{"setpoint": 0}] * (cvs // 6)
+        aims += [{"zone": zone, "priority": 1 + i % 3} for i in range(cvs - len(aims))]
+        mv = {"limits": [-1, 1], "max_rate": "0.1 per s"}
+        return {
+            "period": "1 s",
+            "start_in": "auto",
+            "cv": {
+                f"y{i}": {"tag": f"Plant.y{i}", "range": [-20, 20], **aim}
+                for i, aim in enumerate(aims)
+            },
+            "mv": {f"u{j}": {"tag": f"Plant.u{j}", **mv} for j in range(mvs)},
+            "model": {"time_unit": "s"}
+            | {f"y{i}": {f"u{j}": self._text(i, j) for j in range(mvs)} for i in range(cvs)},
+            "law": {"type": "dmc"},
+        }
+
+    def plant(self) -> Generator[Array, Array, None]:
+        """Yields the CVs, and is sent the MVs. A seeded load wanders on every CV."""
+        random, (cvs, mvs) = np.random.default_rng(1), self.gain.shape
+        lags, loads, past = np.zeros((cvs, mvs)), np.zeros(cvs), np.zeros((MAX_DELAY + 1, mvs))
+        poles = np.exp(-1 / self.lag)
+        while True:
+            past = np.vstack(((yield lags.sum(axis=1) + loads), past[:-1]))
+            pull = self.gain * past[self.delay, np.arange(mvs)]
+            lags = pull + poles * (lags - pull)
+            loads = LOAD_POLE * loads + random.normal(0, LOAD * np.sqrt(1 - LOAD_POLE**2), cvs)
+
+    def _text(self, i: int, j: int) -> str:
+        gain = self.gain[i, j]
+        return f"{gain} exp(-{self.delay[i, j]}s) / ({self.lag[i, j]}s + 1)" if gain else "0"
+
+
+def sparse_unit(mvs: int, cvs: int) -> Unit:
+    """Some 15 % of the channels are not zero, and every CV and every MV has one that is strong."""
+    random, shape = np.random.default_rng([mvs, cvs]), (cvs, mvs)
+    strong = np.zeros(shape, dtype=bool)
+    along = np.arange(max(shape))
+    strong[along % cvs, along % mvs] = True
+    others = random.random(shape) < (0.15 - strong.mean()) / (1 - strong.mean())
+    size = np.where(strong, random.uniform(1, 2, shape), others * random.uniform(0.2, 1, shape))
+    return Unit(
+        gain=(size * random.choice([-1, 1], shape)).round(3),
+        lag=random.uniform(8, 50, shape).round(1),
+        delay=random.integers(0, MAX_DELAY + 1, shape),
     )
