@@ -1,13 +1,17 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: bench demo test test-tier2 soak lint install
+.PHONY: bench demo docs test test-tier2 soak lint install
 
 demo: install
 	$(BIN)/steadyloop demo $(ARGS)
 
 test: .venv/.test
 	$(BIN)/pytest -n 2 --dist loadfile $(ARGS)
+
+# The tables of keys, from the schema.
+docs: install
+	$(BIN)/python docs/keys.py
 
 # Needs what .ci/tools installs.
 test-tier2: .venv/.test .venv/.browser

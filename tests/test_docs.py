@@ -3,6 +3,8 @@ from pathlib import Path
 
 import pytest
 
+from docs import keys
+
 ROOT = Path(__file__).parents[1]
 README = ROOT / "README.md"
 PAGES = sorted((ROOT / "docs").glob("*.md"))
@@ -23,6 +25,12 @@ def test_every_link_leads_somewhere(page):
         target = page.parent / path if path else page
         assert target.exists()
         assert not anchor or anchor in anchors(target)
+
+
+def test_every_table_of_keys_is_shown_and_current():
+    assert [page.name for page in PAGES if keys.current(page) != page.read_text()] == []
+    shown = re.findall(r"<!-- keys: (\w+) -->", "".join(page.read_text() for page in PAGES))
+    assert set(shown) >= keys.TABLES.keys() - keys.LAW_TABLES.keys()
 
 
 def test_the_readme_lists_every_page():

@@ -12,6 +12,7 @@ from controller.errors import SteadyloopError
 COMMANDS: tuple[str, ...] = (
     "demo",
     "init",
+    "schema",
     "check",
     "simulate",
     "compare",

@@ -1,12 +1,17 @@
 """Reads a configuration file. Raises InputError with every problem that it has."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from controller.config import values
-from controller.config.connections import read_plant, read_station
+from controller.config.errors import KeyProblem, refuse
 from controller.config.loops import read_loop
+from controller.config.schema.connections import PlantTable, StationTable
+from controller.config.schema.file import MAX_LOOPS, ConfigFile
+from controller.config.schema.standby import StandbyTable
+from controller.config.schema.table import Context, validated
 from controller.config.settings import (
     Config,
     LoopConfig,
@@ -14,12 +19,10 @@ from controller.config.settings import (
     StandbySettings,
     StationSettings,
 )
-from controller.config.table import Table
+from controller.config.standby import stranger, this_host
 from controller.config.toml_file import read_toml
-from controller.config.wiring import check_cascades, check_tags
+from controller.config.wiring import cascade_problems, standby_problems, tag_problems
 from controller.errors import InputError
-
-MAX_LOOPS = 10_000
 
 
 def load(path: Path) -> Config:
@@ -43,11 +46,16 @@ def data_folder(path: Path) -> Path:
 
 def load_station(path: Path) -> StationSettings:
     """The station's table alone, whatever is wrong with the rest."""
-    file = Table(read_toml(path))
-    file.require("station", "name the configuration that the service runs")
-    file.raise_problems(path)
-    station = _station(file, path.absolute().parent, live=False, this_host=True)
-    file.raise_problems(path)
+    document, problems = read_toml(path), list[KeyProblem]()
+    if "station" not in document:
+        fix = "missing; name the configuration that the service runs"
+        refuse([KeyProblem(("station",), fix)], path)
+    hosts = _hosts(document)
+    if this_host() not in hosts and any(hosts.values()):
+        problems.append(KeyProblem(("standby", "host"), stranger(hosts)))
+    station = _station(document, Context(path.absolute().parent), problems)
+    refuse(problems, path)
+    assert station
     return station
 
 
@@ -70,81 +78,62 @@ def _read(
 ) -> tuple[
     StationSettings | None, dict[str, PlantSettings], dict[str, LoopConfig], StandbySettings | None
 ]:
-    file = Table(_completed(read_toml(path)))
-    file.get("version", values.version, None)
-    file.raise_problems(path)  # the keys of a newer format would only mislead
-    folder = path.absolute().parent
-    if live:
-        file.require("station", 'the service needs [station], with security = "none" on loopback')
-        file.require("plant", "the service needs a [plant.NAME], with its endpoint and security")
-    plant_tables, loop_tables = map(file.table, ("plant", "loop"))
-    station = _station(file, folder, live) if "station" in file else None
-    plants = {name: read_plant(name, t, folder, live) for name, t in _named(plant_tables, "column")}
-
-    file.require("loop", "add a [loop.NAME]; `steadyloop init` writes an example")
-    loops = {}
-    for name, table in _named(loop_tables, "level"):
-        if name == "Station":
-            table.error("", "the service's own tags use the name Station; choose another")
-        if live or plants:
-            _check_plant(table, plants)
-        if config := read_loop(name, table, needs_tags=live):
-            loops[name] = config
-    for key, table in (("plant", plant_tables), ("loop", loop_tables)):
-        if key in file and not table.data:
-            table.error("", f"is empty; add a [{key}.NAME]")
-    check_cascades(loop_tables, loops)
-    check_tags(file, {name: plant for name, plant in plants.items() if plant.endpoint}, loops)
+    document, problems = read_toml(path), list[KeyProblem]()
+    ConfigFile.require_readable(document, path)
+    plant_tables, loop_tables = _subtables(document.get("plant")), _subtables(document.get("loop"))
+    context = Context(path.absolute().parent, live, plants=list(plant_tables))
+    validated(ConfigFile, document, context, problems)
+    if any(place == ("loop",) for place, _ in problems) or len(plant_tables) > MAX_LOOPS:
+        refuse(problems, path)
+    station = _station(document, context, problems) if "station" in document else None
+    plants = {
+        name: table.settings(name)
+        for name, data in plant_tables.items()
+        if (table := validated(PlantTable, data, context, problems, ("plant", name)))
+    }
+    _complete(loop_tables, context)
+    loops = {
+        name: config
+        for name, data in loop_tables.items()
+        if (config := read_loop(name, data, context, problems))
+    }
+    problems += [*cascade_problems(loops, loop_tables), *tag_problems(plants, loops)]
     standby = None
-    if "standby" in file:
-        from controller.config.standby import read_standby
-
-        standby = read_standby(file, folder, live, plants, loops)
-    file.close("station", "standby")
-    file.raise_problems(path)
+    if "standby" in document:
+        found = validated(StandbyTable, document["standby"], context, problems, ("standby",))
+        standby = found.settings() if found else None
+    if standby:
+        problems += standby_problems(standby, plants, None if problems else loops)
+    refuse(problems, path)
     return station, plants, loops, standby
 
 
-def _station(file: Table, folder: Path, live: bool, this_host: bool = False) -> StationSettings:
-    if "standby" not in file:
-        return read_station(file.table("station"), folder, live)
-    from controller.config.standby import read_host_station
-
-    return read_host_station(file, folder, live, this_host)
-
-
-def _named(table: Table, example: str) -> Iterator[tuple[str, Table]]:
-    if len(table.data) > MAX_LOOPS:
-        table.error("", f"has more entries than the limit of {MAX_LOOPS}; split the file")
-    elif "period" in table or "endpoint" in table:
-        table.error("", f"needs a name; write its header like [{table.path}.{example}]")
-    else:
-        for name, entry in table.tables():
-            try:
-                values.name(name)
-            except ValueError as error:
-                entry.error("", str(error))
-            yield name, entry
+def _station(
+    document: Mapping[str, Any], context: Context, problems: list[KeyProblem]
+) -> StationSettings | None:
+    """`[station]`, with this host's own keys laid over it. Every host's keys are checked."""
+    shared, hosts = document["station"], _hosts(document)
+    elsewhere = replace(context, live=False)  # another host's files are not on this machine
+    found = validated(StationTable, shared, elsewhere if hosts else context, problems, ("station",))
+    for name, own in hosts.items() if found else ():
+        mine, at = name == this_host(), ("standby", "host", name)
+        table = validated(StationTable, shared | own, context if mine else elsewhere, problems, at)
+        found = table if mine else found
+    return found.settings() if found else None
 
 
-def _check_plant(loop: Table, plants: Mapping[str, PlantSettings]) -> None:
-    name = loop.data.get("plant")
-    if plants:
-        loop.require("plant", f'add plant = "{next(iter(plants))}", or another plant\'s name')
-    if plants and isinstance(name, str) and name.strip() not in plants:
-        loop.error("plant", values.unknown(name, "a plant in this file", plants))
+def _hosts(document: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
+    return _subtables(_subtables(document).get("standby", {}).get("host"))
 
 
-def _completed(document: dict[str, Any]) -> dict[str, Any]:
+def _complete(loops: Mapping[str, dict[str, Any]], context: Context) -> None:
     """Write into each loop the defaults that depend on the rest, so that it stands alone."""
-    plants, loops = _subtables(document.get("plant")), _subtables(document.get("loop"))
     for loop in loops.values():
-        if len(plants) == 1:
-            loop.setdefault("plant", next(iter(plants)))
+        if len(context.plants) == 1:
+            loop.setdefault("plant", context.plants[0])
         for mv in _subtables(loop.get("mv")).values():
             if inner := loops.get(str(mv.get("cascade", "")).strip().partition(".")[0]):
                 inner.setdefault("track_setpoint", True)
-    return document
 
 
 def _subtables(value: object) -> dict[str, dict[str, Any]]:

@@ -1,13 +1,12 @@
-"""Reads a table of model entries, `cv.input = "..."`, for a loop or for a scenario's plant."""
+"""Reads a model's entries, and joins them into a model."""
 
 from collections.abc import Mapping, Sequence
-from functools import lru_cache, partial
+from functools import lru_cache
 from itertools import pairwise
-from typing import NamedTuple, TypeAlias
+from typing import TypeAlias
 
 from controller.config import values
-from controller.config.table import Table
-from controller.config.units import format_duration, time_unit_s
+from controller.config.units import format_duration
 from controller.models.parser import parse_transfer
 from controller.models.sampling import poles
 from controller.models.transfer import ZERO, Channel, Model, PulseResponse
@@ -21,33 +20,6 @@ _MAX_POLE = 1e9
 Entries: TypeAlias = Mapping[tuple[str, str], Channel]  # by CV and input
 
 _parse = lru_cache(maxsize=1024)(parse_transfer)
-
-
-class ModelTable(NamedTuple):
-    entries: Entries
-    time_unit_s: float
-
-
-def read_entries(
-    table: Table, cvs: Sequence[str], inputs: Sequence[str], period_s: float, *, complete: bool
-) -> ModelTable:
-    unit_s = table.get("time_unit", time_unit_s, 1.0)
-    convert = partial(_channel, unit_s=unit_s, period_s=period_s)
-    entries = {}
-    for cv in cvs:
-        row = table.table(cv)
-        for name in inputs:
-            # A quoted "cv.input" is one key, where the bare spelling makes a table.
-            place, key = (table, f"{cv}.{name}") if f"{cv}.{name}" in table else (row, name)
-            if complete:
-                place.require(key, f'add {cv}.{name} = "...", or "0" if it has no effect')
-            if channel := place.get(key, convert, None):
-                entries[cv, name] = channel
-            if isinstance(text := place.data.get(key), str) and "s" in text.lower():
-                table.require("time_unit", 'add time_unit = "s" or "min", the unit of its times')
-        row.close()
-    table.close()
-    return ModelTable(entries, unit_s)
 
 
 def model_of(cvs: Sequence[str], mvs: Sequence[str], dvs: Sequence[str], entries: Entries) -> Model:
@@ -65,7 +37,7 @@ def entries_of(model: Model) -> Entries:
     }
 
 
-def _channel(value: object, unit_s: float, period_s: float) -> Channel:
+def read_entry(value: object, unit_s: float, period_s: float) -> Channel:
     if isinstance(value, dict | list):
         return _series(value, period_s)
     channel = _parse(value if isinstance(value, str) else repr(values.number(value)), unit_s)

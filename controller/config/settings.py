@@ -9,6 +9,7 @@ from controller.loop.loop import Loop
 from controller.models.transfer import Model
 
 HOST_VARIABLE = "STEADYLOOP_HOST"
+DEFAULT_OPCUA = "opc.tcp://127.0.0.1:4841"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -94,6 +95,8 @@ class LoopConfig:
     tags: LoopTags
     model: Model | None  # None, like the law, until the plant has been identified
     law_type: str | None
+    # Only the keys that were given. `loop.law.tuning` has the rest worked out.
+    given_tuning: Any = None
     time_unit_s: float  # of the model; scores are in this unit
     # The loop's table as plain JSON data: `build_loop` makes this same loop from it alone.
     definition: Mapping[str, Any]

@@ -7,22 +7,12 @@ from typing import Any
 
 from controller.config import values
 from controller.config.settings import LoopConfig
-from controller.config.table import Table
 from controller.config.units import format_duration, parse_duration
 from controller.laws.interface import Law
 from controller.laws.keys import Filter, Key, Kind, Per, keys_of
 
 MAX_FILTER_TERMS = 20
 MAX_WEIGHT_ROWS = 1000
-
-
-def read_tuning(table: Table, tuning_type: type, cvs: Sequence[str], mvs: Sequence[str]) -> Any:
-    fields = {
-        field: table.get(key, partial(_read, declared, _names(declared, cvs, mvs)), None)
-        for key, (field, declared) in keys_of(tuning_type).items()
-    }
-    table.close()
-    return tuning_type(**fields)
 
 
 def tuning_values(law: Law, time_unit_s: float = 1.0, digits: int = 15) -> dict[str, Any]:
@@ -99,8 +89,9 @@ def _names(declared: Key, cvs: Sequence[str], mvs: Sequence[str]) -> Sequence[st
     return {Per.LOOP: None, Per.CV: cvs, Per.MV: mvs}[declared.per]
 
 
-def _read(declared: Key, names: Sequence[str] | None, value: Any) -> Any:
-    single = partial(_read_single, declared)
+def read_key(declared: Key, cvs: Sequence[str], mvs: Sequence[str], value: Any) -> Any:
+    """One field of a tuning, from any of the forms that a file may give. Raises ValueError."""
+    single, names = partial(_read_single, declared), _names(declared, cvs, mvs)
     if declared.kind is Kind.WEIGHTS:
         return tuple(_per_signal(single, names, row) for row in _weight_rows(names, value))
     is_one_filter = isinstance(value, list) or (isinstance(value, dict) and "num" in value)

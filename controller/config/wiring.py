@@ -1,36 +1,39 @@
 """Checks what loops have to do with each other and with their plants."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from graphlib import CycleError
 
 from controller.config import values
-from controller.config.settings import LoopConfig, PlantSettings
-from controller.config.table import Table
+from controller.config.errors import KeyProblem
+from controller.config.settings import LoopConfig, PlantSettings, StandbySettings
+from controller.config.standby import owned_units, written_tags
 from controller.config.units import format_duration
 from controller.loop.spec import MvSpec
 from controller.loop.units import units_of
 
 
-def check_cascades(table: Table, loops: Mapping[str, LoopConfig]) -> None:
-    """`table` holds every loop; `loops` those that are sound in themselves."""
+def cascade_problems(
+    loops: Mapping[str, LoopConfig], names: Collection[str]
+) -> Iterator[KeyProblem]:
+    """`names` are those of every loop; `loops` are those that are sound in themselves."""
     masters: dict[tuple[str, str], str] = {}
     for name, master in loops.items():
         for mv in master.loop.spec.mvs:
             if not mv.cascade:
                 continue
-            key = f"{name}.mv.{mv.name}.cascade"
-            if mv.cascade[0] not in table:
-                table.error(key, values.unknown(mv.cascade[0], "a loop", table.data))
-            elif (first := masters.setdefault(mv.cascade, key)) != key:
-                table.error(key, f"loop.{first} sets this setpoint too; keep one master")
+            place = ("loop", name, "mv", mv.name, "cascade")
+            if mv.cascade[0] not in names:
+                yield KeyProblem(place, values.unknown(mv.cascade[0], "a loop", names))
+            elif (first := masters.setdefault(mv.cascade, ".".join(place))) != ".".join(place):
+                yield KeyProblem(place, f"{first} sets this setpoint too; keep one master")
             elif slave := loops.get(mv.cascade[0]):
-                for problem in _cascade_problems(master, mv, slave):
-                    table.error(key, problem)
+                yield from (KeyProblem(place, why) for why in _cascade_problems(master, mv, slave))
     try:
         units_of(config.loop.spec for config in loops.values())
     except CycleError as error:
         ring = error.args[1]
-        table.error(ring[0], f"cascades form a ring, {' -> '.join(ring)}; give one MV a tag")
+        why = f"cascades form a ring, {' -> '.join(ring)}; give one MV a tag"
+        yield KeyProblem(("loop", ring[0]), why)
 
 
 def _cascade_problems(master: LoopConfig, mv: MvSpec, slave: LoopConfig) -> Iterator[str]:
@@ -41,10 +44,13 @@ def _cascade_problems(master: LoopConfig, mv: MvSpec, slave: LoopConfig) -> Iter
         yield values.unknown(mv.cascade[1], f"a CV of {inner.name}", cvs)
         return
     low, high = cv.setpoint_limits
-    if cv.zone:
+    if not cv.has_setpoint:
         yield f"{cv.name} has a zone, so it has no setpoint to write; give it a setpoint"
     elif mv.limits[0] < low or mv.limits[1] > high:
-        yield f"the setpoint of {cv.name} must stay in {low:g} to {high:g}; narrow this MV's limits"
+        yield (
+            f"the setpoint of {cv.name} must stay in {low:g} to {high:g}; "
+            f"narrow this MV's limits, or widen the setpoint_limits in {inner.name}"
+        )
     if not slave.loop.law:
         yield f"the inner loop {inner.name} has no law; give it a model and a law"
     if inner.period_s > outer.period_s:
@@ -54,10 +60,9 @@ def _cascade_problems(master: LoopConfig, mv: MvSpec, slave: LoopConfig) -> Iter
         yield f"the inner loop {inner.name} is on another plant; give both loops the same plant"
 
 
-def check_tags(
-    table: Table, plants: Mapping[str, PlantSettings], loops: Mapping[str, LoopConfig]
-) -> None:
-    """`table` is the whole file."""
+def tag_problems(
+    plants: Mapping[str, PlantSettings], loops: Mapping[str, LoopConfig]
+) -> Iterator[KeyProblem]:
     bare: dict[str, str] = {}
     writers: dict[tuple[str, str], tuple[str, str]] = {}
     for plant in plants.values():
@@ -67,6 +72,11 @@ def check_tags(
         if plant.heartbeat:
             writers[_node(plant, plant.heartbeat)] = ("", f"plant.{plant.name}.heartbeat")
     for name, config in loops.items():
+        first: dict[str, str] = {}
+        for mv in config.loop.spec.mvs:
+            if mv.actuator and (other := first.setdefault(mv.actuator, mv.name)) != mv.name:
+                why = f"{other} writes this tag too; give each its own"
+                yield KeyProblem(("loop", name, "mv", mv.name, "tag"), why)
         if config.tags.plant not in plants:
             continue
         plant = plants[config.tags.plant]
@@ -81,14 +91,41 @@ def check_tags(
             # Loops that share an actuator take turns only if they know it by the same name.
             if actuator != mv.actuator:
                 fix = "give both the same plant and spelling" if actuator else "use another tag"
-                table.error(key, f"is the same node as {other}; {fix}")
+                yield KeyProblem(tuple(key.split(".")), f"is the same node as {other}; {fix}")
     for name, tag in bare.items():
-        if "namespace" not in table.data["plant"][name]:
-            table.error(
-                f"plant.{name}.namespace",
+        if not plants[name].namespace:
+            yield KeyProblem(
+                ("plant", name, "namespace"),
                 f'missing; the bare tag "{tag}" needs namespace = "urn:...", '
                 f'or write it in full, as in "ns=2;s={tag}"',
             )
+
+
+def standby_problems(
+    standby: StandbySettings,
+    plants: Mapping[str, PlantSettings],
+    loops: Mapping[str, LoopConfig] | None,
+) -> Iterator[KeyProblem]:
+    """Fences can be judged only with all the `loops`, which are None if some have problems."""
+    for name in (name for name, plant in plants.items() if plant.lock_step):
+        why = "a standby needs the wall clock; remove this key"
+        yield KeyProblem(("plant", name, "clock"), why)
+    if loops is None:
+        return
+    used: dict[tuple[str, str], str] = {}
+    written = set(written_tags(loops.values()))
+    for fence in standby.fences:
+        at = ("standby", "fence", fence.name)
+        for tag in (fence.tag, fence.echo, *fence.mvs):
+            if (other := used.setdefault((fence.plant, tag), fence.name)) != fence.name:
+                yield KeyProblem(at, f'"{tag}" belongs to fence {other} too; keep it in one')
+        if written.isdisjoint((fence.plant, tag) for tag in fence.mvs):
+            yield KeyProblem((*at, "mvs"), "no loop writes any of these; spell them as in `tag`")
+    for unit in owned_units(standby, loops.values()):
+        for _, tag in written_tags(loops[name] for name in unit.loops):
+            if unit.fence and tag not in unit.fence.mvs:
+                why = f'lacks "{tag}"; all MVs of {", ".join(unit.loops)} must pass one fence'
+                yield KeyProblem(("standby", "fence", unit.fence.name, "mvs"), why)
 
 
 def _node(plant: PlantSettings, tag: str) -> tuple[str, str]:

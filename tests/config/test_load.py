@@ -271,19 +271,6 @@ def test_equal_loops_share_one_design_and_their_errors_are_capped(tmp_path):
     assert problems(tmp_path, text)[-1].endswith("and 302 more problems")
 
 
-def test_the_manual_shows_a_valid_file_and_names_every_key(tmp_path):
+def test_the_manual_shows_a_valid_file(tmp_path):
     manual = (Path(__file__).parents[2] / "docs" / "configuration.md").read_text()
-    text = re.search(r"```toml\n(.*?)```", manual, re.DOTALL)[1]
-    assert load(saved(tmp_path, text)).loops
-    # An unknown key in every table draws the list of all the keys that are still unused.
-    document = tomllib.loads(text)
-    (loop,) = document["loop"].values()
-    signals = [next(iter(loop[kind].values())) for kind in ("cv", "mv", "dv")]
-    for table in (document, document["station"], *document["plant"].values(), loop, *signals):
-        table["zzz"] = 1
-    lists = [
-        problem.partition("; use ")[2] for problem in problems(tmp_path, tomlkit.dumps(document))
-    ]
-    keys = set(", ".join(lists).split(", "))
-    assert len(keys) > 45
-    assert {key for key in keys if not re.search(rf"[`\[.]{key}[`\].]", manual)} == set()
+    assert load(saved(tmp_path, re.search(r"```toml\n(.*?)```", manual, re.DOTALL)[1])).loops

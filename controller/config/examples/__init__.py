@@ -8,7 +8,7 @@ from importlib.resources import files
 from typing import Any
 
 from controller.config import values
-from controller.config.connections import DEFAULT_OPCUA
+from controller.config.settings import DEFAULT_OPCUA
 from controller.errors import InputError
 
 CUSTOM = "custom"

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from controller.config import values
-from controller.config.loops import RESERVED_NAMES
+from controller.config.schema.loop import RESERVED_NAMES
 from controller.config.units import parse_duration
 from controller.errors import InputError
 from controller.workbench.identification.experiment import Cut

@@ -7,8 +7,9 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 from controller.config.load import choose_loop, load_loops
-from controller.config.loops import build_loop, law_type_of
+from controller.config.loops import build_loop
 from controller.config.refusals import loop_refusal
+from controller.config.schema.law import law_type_of
 from controller.config.settings import LoopConfig
 from controller.errors import InputError
 from controller.laws.analysis import ClosedLoop

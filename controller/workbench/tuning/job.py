@@ -4,11 +4,11 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
 
-from controller.config.loops import problem_of
 from controller.config.refusals import loop_refusal
 from controller.config.toml_file import read_toml
 from controller.errors import InputError
 from controller.laws.analysis.facts import singularity
+from controller.loop.problem import problem_of
 from controller.models.sampling import whole_delay
 from controller.workbench.simulation.default_scenario import default_scenario
 from controller.workbench.simulation.scenario import Scenario

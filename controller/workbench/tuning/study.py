@@ -10,8 +10,7 @@ import numpy as np
 from controller.config.loops import build_loop
 from controller.config.model import entries_of
 from controller.config.settings import LoopConfig
-from controller.config.table import Table
-from controller.config.tuning import config_value, read_tuning
+from controller.config.tuning import config_value
 from controller.laws.keys import keys_of
 from controller.models.transfer import Array
 from controller.workbench.simulation.default_scenario import default_scenario
@@ -33,8 +32,7 @@ class Study:
         assert law
         self.law_type, self.problem = str(self.config.law_type), law.problem
         model = self.problem.model
-        keys = {k: v for k, v in self.config.definition["law"].items() if k != "type"}
-        self.given = read_tuning(Table(keys), type(law.tuning), model.cvs, model.mvs)
+        self.given = self.config.given_tuning
 
         self.scenario = scenario or own_scenario(loops)
         self.scans = math.ceil(self.scenario.duration_s / self.problem.period_s - 1e-6)

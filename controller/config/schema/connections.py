@@ -1,0 +1,188 @@
+"""The station's and the plants' tables: addresses, security and files."""
+
+import ipaddress
+from collections.abc import Iterator, Mapping
+from functools import partial
+from pathlib import Path
+from typing import Annotated, Any
+from urllib.parse import urlsplit
+
+from pydantic import ValidationInfo, field_validator
+
+from controller.config import values
+from controller.config.schema.table import Context, Table, context_of, key
+from controller.config.schema.types import (
+    FilePath,
+    PlantTag,
+    PositiveDuration,
+    Text,
+    one_of,
+    read_by,
+    whole,
+)
+from controller.config.settings import DEFAULT_OPCUA, PlantSettings, StationSettings
+from controller.config.units import format_duration, parse_size
+from controller.text import MIB
+
+MAX_WORKERS = 64
+_SECURE = "sign-and-encrypt"
+
+
+def url(schemes: tuple[str, ...], usual_port: int, value: object) -> str:
+    address = values.text(value)
+    if "@" in address:
+        raise ValueError("must not hold a user or a password; remove all up to the @")
+    try:
+        parts = urlsplit(address)
+        if parts.scheme in schemes and parts.hostname and parts.port and " " not in parts.netloc:
+            return parts.geturl()
+    except ValueError:
+        pass
+    raise ValueError(
+        f"{values.shown(address)} is not an address with a port; "
+        f'write it like "{schemes[0]}://127.0.0.1:{usual_port}"'
+    )
+
+
+def is_loopback(address: str) -> bool:
+    host = urlsplit(address).hostname or ""
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"
+
+
+def is_absent(path: Path) -> bool:
+    try:
+        return not path.is_file()
+    except OSError:
+        return True
+
+
+def _size(value: object) -> int:
+    if (size := parse_size(value)) < MIB:
+        raise ValueError('must be at least "1 MiB"')
+    return size
+
+
+class _Secured(Table):
+    certificate: FilePath = key("Our certificate; see [Security](security.md)", "pki/station.pem")
+    private_key: FilePath = key("Its private key", "pki/station.key")
+    trusted: FilePath = key("A folder of the certificates that we trust", "pki/trusted")
+
+    @field_validator("security", check_fields=False)
+    @classmethod
+    def _has_its_files(cls, security: str, info: ValidationInfo) -> str:
+        # The folder of trusted certificates may come later: until then, nothing is trusted.
+        needed = security == _SECURE and context_of(info).live
+        if needed and (missing := _missing(info, "certificate", "private_key", "users")):
+            commands = "`steadyloop certificate station`"
+            commands += " and `steadyloop user add`" if "users" in info.data else ""
+            raise ValueError(
+                f"sign-and-encrypt, the default, needs {missing}; "
+                f'create them with {commands}, or spell out security = "none"'
+            )
+        return security
+
+
+def _missing(info: ValidationInfo, *keys: str) -> str:
+    paths = (info.data[name] for name in keys if name in info.data)
+    return ", ".join(str(path) for path in paths if is_absent(path))
+
+
+class StationTable(_Secured):
+    """The operators' side of the service."""
+
+    users: FilePath = key("The users, with their roles and passwords", "users.toml")
+    security: Annotated[str, one_of("none", _SECURE)] = key(
+        '`"none"` must be spelled out, and is refused off loopback', _SECURE
+    )
+    opcua: Annotated[str, read_by(partial(url, ("opc.tcp",), 4841))] = key(
+        "The operators' server", DEFAULT_OPCUA
+    )
+    console: Annotated[str, read_by(partial(url, ("http", "https"), 8080))] | None = key(
+        "The web console. Off loopback it must be `https://`", None
+    )
+    data: FilePath = key("The folder of the journal and the ledger", "data")
+    retention_s: PositiveDuration = key(
+        "How long history is kept", format_duration(StationSettings.retention_s)
+    )
+    max_journal_size: Annotated[int, read_by(_size)] = key("The oldest history goes first", "2 GiB")
+    workers: Annotated[int, whole(1, MAX_WORKERS)] | None = key(
+        f"Scan processes, up to {MAX_WORKERS}", None, otherwise="from the cores and loops"
+    )
+
+    @field_validator("opcua", "console")
+    @classmethod
+    def _is_safe_to_serve(cls, address: str | None, info: ValidationInfo) -> str | None:
+        unsecured = info.data.get("security") == "none"
+        if address is None:
+            return None
+        if unsecured and not is_loopback(address):
+            raise ValueError(
+                'security = "none" is refused off loopback; listen on 127.0.0.1, '
+                'or use security = "sign-and-encrypt"'
+            )
+        if address.startswith("http:") and not is_loopback(address):
+            raise ValueError("off loopback the console needs TLS; write https://")
+        if urlsplit(address).port == urlsplit(info.data.get("opcua", "")).port:
+            raise ValueError("has the same port as opcua; give each its own")
+        needs_files = unsecured and address.startswith("https:") and context_of(info).live
+        if needs_files and (missing := _missing(info, "certificate", "private_key")):
+            raise ValueError(f"an https console needs {missing}; create it, or use http://")
+        return address
+
+    def settings(self) -> StationSettings:
+        return StationSettings(
+            **self.shared_with(StationSettings),
+            secure=self.security == _SECURE,
+            max_journal_bytes=self.max_journal_size,
+        )
+
+
+class PlantTable(_Secured):
+    """A server through which loops read and write their plant."""
+
+    endpoint: Annotated[str, read_by(partial(url, ("opc.tcp",), 4840))] = key(
+        '`"opc.tcp://host:port"`', example='"opc.tcp://127.0.0.1:4840"'
+    )
+    security: Annotated[str, one_of("none", _SECURE)] = key('`"none"` must be spelled out', _SECURE)
+    user: Text | None = key("Who we log in as", None, otherwise="anonymous")
+    password_file: FilePath | None = key("A file that holds the user's password", None)
+    password_env: Text | None = key("Or an environment variable that holds it", None)
+    namespace: Text | None = key("The URI of bare tags", None)
+    timeout_s: PositiveDuration = key("For each request", format_duration(PlantSettings.timeout_s))
+    heartbeat: PlantTag | None = key("A tag that each completed scan advances", None)
+    plant_heartbeat: PlantTag | None = key(
+        "A tag that the plant advances. The plant is not trusted once it stands still", None
+    )
+    plant_heartbeat_timeout_s: PositiveDuration = key(
+        "How long it may stand still", format_duration(PlantSettings.plant_heartbeat_timeout_s)
+    )
+    min_service_level: Annotated[int, whole(0, 255)] = key(
+        "The plant is not trusted while its server's [ServiceLevel](plant-link.md) is lower. "
+        "0 ignores the level",
+        PlantSettings.min_service_level,
+    )
+    permissive: PlantTag | None = key("Nothing is written while this tag is false", None)
+    clock: Annotated[str, one_of("wall", "plant")] = key(
+        '`"plant"` runs in lock-step with the [emulator](emulator.md#time)', "wall"
+    )
+
+    @classmethod
+    def clashes(cls, data: Mapping[str, Any], context: Context) -> Iterator[tuple[str, str]]:
+        sources = {"password_file", "password_env"} & data.keys()
+        if "password" in data:
+            yield "password", "a configuration holds no secret; use password_file or password_env"
+        elif "user" in data and len(sources) != 1:
+            yield "user", "needs one of password_file and password_env"
+        elif sources and "user" not in data:
+            yield "user", 'missing; a password needs one; add user = "..."'
+
+    def settings(self, name: str) -> PlantSettings:
+        return PlantSettings(
+            **self.shared_with(PlantSettings),
+            name=name,
+            secure=self.security == _SECURE,
+            lock_step=self.clock == "plant",
+        )

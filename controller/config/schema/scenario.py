@@ -1,0 +1,132 @@
+"""A scenario file: what happens in a simulation, and to which plant."""
+
+from collections.abc import Iterator, Mapping
+from functools import partial
+from typing import Annotated, Any, TypeAlias
+
+from pydantic import ValidationInfo, field_validator
+
+from controller.config import values
+from controller.config.errors import KeyProblem
+from controller.config.schema.model import ModelTable
+from controller.config.schema.table import Context, Table, context_of, fail, key
+from controller.config.schema.types import (
+    NUMBER,
+    Duration,
+    Number,
+    Switch,
+    Versioned,
+    by_signal,
+    read_by,
+    read_in_context,
+    whole,
+)
+from controller.config.units import format_duration, parse_duration
+
+MAX_EVENTS = 10_000
+
+_Numbers: TypeAlias = dict[str, Number]
+_Deviation: TypeAlias = Annotated[float, read_by(partial(values.number, low=0), NUMBER)]
+
+
+def _duration(value: object, context: Context) -> float:
+    if (seconds := parse_duration(value)) < context.period_s:
+        raise ValueError(f'must be at least one period, "{format_duration(context.period_s)}"')
+    context.duration_s = seconds
+    return seconds
+
+
+def _emulator(value: object, context: Context) -> str:
+    name = values.text(value).replace("\\", "/")
+    return str((context.folder / name).absolute()) if name.lower().endswith(".toml") else name
+
+
+class EventTable(Table):
+    """Each value stands until a later event replaces it."""
+
+    at_s: Duration = key("A time between two scans counts as the later one", example='"0 min"')
+    setpoint: Annotated[_Numbers, by_signal("setpoint")] = key(
+        "By CV: the new value, in force from the scan at that time", {}
+    )
+    input_load: Annotated[_Numbers, by_signal("mv")] = key(
+        "By MV: an unmeasured load, added to it inside the plant", {}
+    )
+    output_load: Annotated[_Numbers, by_signal("cv")] = key(
+        "By CV: an unmeasured load, added to it", {}
+    )
+    dv: Annotated[_Numbers, by_signal("dv")] = key("By DV: its new value", {})
+
+    @field_validator("at_s")
+    @classmethod
+    def _is_before_the_end(cls, at_s: float, info: ValidationInfo) -> float:
+        if at_s > (end_s := context_of(info).duration_s):
+            raise ValueError(f"is after the end, {format_duration(end_s)}; lengthen duration")
+        return at_s
+
+    @field_validator("setpoint")
+    @classmethod
+    def _are_allowed(cls, setpoints: _Numbers, info: ValidationInfo) -> _Numbers:
+        cvs, problems = context_of(info).scenario or {}, []
+        for name, setpoint in setpoints.items():
+            low, high = cvs[name].setpoint_limits
+            if not cvs[name].has_setpoint:
+                why = f"{name} has a zone in place of a setpoint; remove this"
+                problems.append(KeyProblem((name,), why))
+            elif not low <= setpoint <= high:
+                why = (
+                    f"{setpoint:g} is outside the setpoint limits, {low:g} to {high:g}; "
+                    "give the setpoint itself, not its change"
+                )
+                problems.append(KeyProblem((name,), why))
+        fail(problems)
+        return setpoints
+
+
+class ScenarioFile(Versioned):
+    """A Steadyloop scenario."""
+
+    duration_s: Annotated[float, read_in_context(_duration)] | None = key(
+        "Leave out both this and the events to get the default steps on your plant or noise", None
+    )
+    initial: Annotated[_Numbers, by_signal("cv", "mv", "dv")] = key(
+        "By signal: where the plant rests at time 0",
+        {},
+        otherwise="CVs at their setpoint or mid-zone, MVs mid-limits, DVs mid-range",
+    )
+    plant: ModelTable | None = key(
+        "Entries in which the plant differs, written [as in a model](configuration.md#the-model)",
+        None,
+        otherwise="the loop's model",
+    )
+    emulator: Annotated[str, read_in_context(_emulator)] | None = key(
+        "In place of `[plant]`: a built-in plant, or a plant file relative to the scenario", None
+    )
+    noise: Annotated[dict[str, _Deviation], by_signal("cv", "dv")] = key(
+        "By CV or DV: the standard deviation of white noise", {}
+    )
+    seed: Annotated[int, whole(0, 2**32 - 1)] = key("The same seed gives the same noise", 0)
+    inner_loops: Switch | None = key(
+        "Whether the [inner loops of a cascade](simulation.md#cascades) run too",
+        None,
+        otherwise="where possible",
+    )
+    event: list[EventTable] = key("An `[[event]]` table for each time at which things change", [])
+
+    @classmethod
+    def needed(cls, data: Mapping[str, Any], context: Context) -> Iterator[tuple[str, str]]:
+        if "event" in data or not {"plant", "emulator", "noise"} & data.keys():
+            yield "duration", 'add duration = "100 min"'
+
+    @classmethod
+    def clashes(cls, data: Mapping[str, Any], context: Context) -> Iterator[tuple[str, str]]:
+        if "emulator" in data and "plant" in data:
+            yield "plant", "the emulator takes the place of [plant]; remove one of the two"
+
+    @field_validator("event", mode="before")
+    @classmethod
+    def _are_rows(cls, rows: object) -> object:
+        if not isinstance(rows, list):
+            raise ValueError("must be a list of tables; write each header as [[event]]")
+        if len(rows) > MAX_EVENTS:
+            raise ValueError(f"has more events than the limit of {MAX_EVENTS}")
+        return rows

@@ -1,0 +1,332 @@
+"""A loop's CVs, MVs and DVs. A key reaches the spec's field of the same name by itself."""
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import Annotated, Any, TypeAlias
+
+from pydantic import ValidationInfo, WrapValidator, field_validator
+
+from controller.config import values
+from controller.config.schema.table import Context, Live, Table, context_of, key
+from controller.config.schema.types import (
+    NUMBER,
+    PAIR,
+    TEXT,
+    Interval,
+    Label,
+    Number,
+    PlantTag,
+    Positive,
+    PositiveDuration,
+    Switch,
+    read_by,
+    whole,
+)
+from controller.config.settings import Availability, MvTags
+from controller.config.units import parse_rate
+from controller.laws.catalogue import LAWS
+from controller.loop.spec import CvSpec, MvSpec, SignalSpec
+
+READBACK_TOLERANCE = 0.005  # of span
+MAX_STATES = 100  # in which an MV is available
+OPTIMISING_LAWS = [name for name, law in LAWS.items() if law.optimises]
+UNBOUNDED = (-math.inf, math.inf)
+_COST = "Per hour and unit; below zero it earns. See [optimising](dmc.md)"
+
+Priority: TypeAlias = Annotated[int, whole(1, 100)]
+
+
+def _zone(value: object) -> tuple[float, float]:
+    """An interval that may be open at either end."""
+    if not isinstance(value, list) or not {-math.inf, math.inf} & set(map(_as_float, value)):
+        return values.interval(value)
+    if len(value) != 2 or value[0] == math.inf or value[1] == -math.inf:
+        raise ValueError("must be [low, high], with -inf for no low end or inf for no high end")
+    low, high = (end if end in UNBOUNDED else values.number(end) for end in value)
+    return low, high
+
+
+def _as_float(item: object) -> float | None:
+    return item if isinstance(item, float) else None
+
+
+def _cascade(value: object) -> tuple[str, str]:
+    loop, _, cv = values.text(value).removesuffix(".Setpoint").partition(".")
+    if not loop or not cv or "." in cv:
+        raise ValueError(f'{values.shown(value)} must name a loop and its CV, as in "flow.F"')
+    return loop, cv
+
+
+def _require_within(given: tuple[float, ...], info: ValidationInfo, *keys: str) -> None:
+    """Within the first of these keys that has a value."""
+    name = next((name for name in keys if info.data.get(name)), "")
+    low, high = info.data.get(name) or UNBOUNDED
+    if any(math.isfinite(end) and not low <= end <= high for end in given):
+        said = " to ".join(f"{end:g}" for end in given)
+        what = "range" if (low, high) == info.data.get("range") else name
+        raise ValueError(f"{said} is not within the {what}, {low:g} to {high:g}; change either")
+
+
+def _ticks(seconds: float | None, period_s: float) -> int:
+    return math.ceil(seconds / period_s - 1e-9) if seconds else 0
+
+
+class SignalTable(Table):
+    """The keys of every signal. For an MV the checks apply to the read-back."""
+
+    tag: PlantTag | None = key("Its node on the plant's server", None, otherwise="required")
+    unit: Label = key("For display", "", otherwise="none")
+    stale_after_s: PositiveDuration | None = key(
+        "Bad once its source timestamp has stood this long. Some servers stamp changes only", None
+    )
+    frozen_after_s: PositiveDuration | None = key("Bad once its value has stood this long", None)
+    max_jump: Positive | None = key(
+        "A larger change between samples is a spike, until three samples agree", None, unit="{}"
+    )
+    accept_override: Switch = key(
+        "Use a [forced or constant value](plant-link.md#forced-and-limited-values), "
+        "such as one entered by hand",
+        False,
+    )
+
+    @classmethod
+    def untagged(cls, data: Mapping[str, Any]) -> Mapping[str, str]:
+        """For a signal that is not on the server: the keys that it cannot have, with the fix."""
+        return {}
+
+    @classmethod
+    def needed(cls, data: Mapping[str, Any], context: Context) -> Iterator[tuple[str, str]]:
+        yield from super().needed(data, context)
+        if context.live and not cls.untagged(data):
+            yield "tag", 'add tag = "...", its node on the plant\'s server'
+
+    @classmethod
+    def clashes(cls, data: Mapping[str, Any], context: Context) -> Iterator[tuple[str, str]]:
+        yield from ((name, fix) for name, fix in cls.untagged(data).items() if name in data)
+        if not context.law or context.law in OPTIMISING_LAWS:
+            return
+        able = " or ".join(f'"{law}"' for law in OPTIMISING_LAWS)
+        for name, (field, about) in cls.declared().items():
+            if about.optimiser and name in data and data[name] != cls.model_fields[field].default:
+                yield name, f"{context.law} cannot do this; remove it, or use the law {able}"
+
+    def _fields(self, spec: type, period_s: float) -> dict[str, Any]:
+        """Those of `spec` that every kind of signal fills in the same way."""
+        update_ticks = _ticks(getattr(self, "update_every_s", None), period_s)
+        return self.shared_with(spec) | {
+            "stale_ticks": _ticks(self.stale_after_s, period_s),
+            "frozen_ticks": _ticks(self.frozen_after_s, period_s),
+            "update_ticks": update_ticks if update_ticks > 1 else 0,
+        }
+
+
+def _update_every() -> Any:
+    return key(
+        "An analyser's interval. Coasting and freeze checks start when a sample is overdue",
+        None,
+        otherwise="every period",
+    )
+
+
+class CvTable(SignalTable):
+    """A controlled variable."""
+
+    range: Interval = key(
+        "What the sensor can report: a reading outside is bad. Its span scales the default weights",
+        unit="{}",
+        example="[low, high], what the sensor can report",
+    )
+    update_every_s: PositiveDuration | None = _update_every()
+    configured_setpoint_limits: Interval | None = key("As in the file", None, internal=True)
+    setpoint_limits: Interval | None = key(
+        "What an operator may ask for",
+        None,
+        unit="{}",
+        otherwise="`range`",
+        live=Live(("SetpointLow", "SetpointHigh"), offered=lambda cv: cv.has_setpoint),
+    )
+    setpoint: Number | None = key(
+        "The value to control to",
+        None,
+        unit="{}",
+        otherwise="the first good reading; none beside a `zone`",
+    )
+    priority: Priority = key(
+        "When not all setpoints and zones can be held, 1 is given up last",
+        1,
+        live=Live(("Priority",), optimiser=True),
+    )
+    zone: Annotated[tuple[float, float], read_by(_zone, PAIR)] | None = key(
+        "`[low, high]`, within which the CV is kept. An end may be `-inf` or `inf`; "
+        "with both, and no setpoint, the CV is only measured",
+        None,
+        unit="{}",
+        optimiser=True,
+        live=Live(("ZoneLow", "ZoneHigh"), offered=lambda cv: cv.zone or cv.setpoint is not None),
+    )
+    zone_priority: Priority | None = key(
+        "The zone's own priority, beside a setpoint",
+        None,
+        otherwise="`priority`",
+        optimiser=True,
+        live=Live(("ZonePriority",)),
+    )
+    cost: Number = key(_COST, 0, unit="1/(h {})", optimiser=True, live=Live(("Cost",)))
+    optional: Switch = key(
+        "When bad it drops out of service and returns, instead of tripping the loop",
+        False,
+        optimiser=True,
+    )
+
+    @field_validator("setpoint_limits", "zone")
+    @classmethod
+    def _is_within_range(cls, ends: Any, info: ValidationInfo) -> Any:
+        _require_within(ends or (), info, "range")
+        return ends or (info.data.get("range") if info.field_name == "setpoint_limits" else None)
+
+    @field_validator("setpoint")
+    @classmethod
+    def _is_within_limits(cls, setpoint: float | None, info: ValidationInfo) -> float | None:
+        # Limits that were changed online are judged against the live setpoint, not this one.
+        given = () if setpoint is None else (setpoint,)
+        _require_within(given, info, "configured_setpoint_limits", "setpoint_limits")
+        return setpoint
+
+    @property
+    def has_setpoint(self) -> bool:
+        return self.zone is None or self.setpoint is not None
+
+    @property
+    def span(self) -> tuple[float, float]:
+        return self.range
+
+    def spec(self, name: str, period_s: float, gain_signs: tuple[int, ...]) -> CvSpec:
+        return CvSpec(**self._fields(CvSpec, period_s), name=name, gain_signs=gain_signs)
+
+
+class AvailableTable(Table):
+    """A tag, and the values of it that mean yes."""
+
+    tag: PlantTag = key("The tag, such as a mode's", example='"TC302.MODE"')
+    is_: Annotated[
+        tuple[float, ...],
+        read_by(lambda v: values.numbers(v, MAX_STATES), {"type": "array", "items": NUMBER}),
+    ] = key("Its values while the MV is available", example="[4, 5]")
+
+
+def _availability(value: object, _: object, info: ValidationInfo) -> Availability:
+    if not isinstance(value, dict):
+        return Availability(tag=values.tag(value))
+    table = AvailableTable.model_validate(value, context=context_of(info))
+    return Availability(tag=table.tag, states=table.is_)
+
+
+class MvTable(SignalTable):
+    """A manipulated variable."""
+
+    range: Interval | None = key(
+        "Its span, and the bounds for changing `limits` online. "
+        "If given, a read-back outside it is bad",
+        None,
+        unit="{}",
+        otherwise="`limits`",
+    )
+    configured_limits: Interval | None = key("As in the file", None, internal=True)
+    limits: Interval = key(
+        "`[low, high]`: nothing outside is ever written",
+        unit="{}",
+        example="[low, high], the values that may be written",
+        live=Live(("LowLimit", "HighLimit")),
+    )
+    max_rate: Annotated[float, read_by(parse_rate, TEXT)] | None = key(
+        "The fastest that it may be moved",
+        None,
+        unit="{}/s",
+        live=Live(("MaxRate",), absent=math.inf, spelled="{!r} per s".format),
+    )
+    readback: PlantTag | None = key("What the plant applied", None, otherwise="the tag itself")
+    readback_tolerance: Positive | None = key(
+        "A lasting difference from the write above this raises an alarm",
+        None,
+        unit="{}",
+        otherwise=f"{100 * READBACK_TOLERANCE:g} % of span",
+    )
+    windup_low: PlantTag | None = key("True while the plant's own loop can go no lower", None)
+    windup_high: PlantTag | None = key("True while the plant's own loop can go no higher", None)
+    available: Annotated[PlantTag | AvailableTable, WrapValidator(_availability)] | None = key(
+        "A tag that is true while the plant acts on this MV's writes, or "
+        '`{ tag = "TC302.MODE", is = [4, 5] }`. Otherwise the MV is '
+        "[out of service](plant-link.md#an-mv-that-is-not-available)",
+        None,
+    )
+    optional: Switch = key("When bad it drops out of service and returns, with any law", False)
+    cascade: Annotated[tuple[str, str], read_by(_cascade)] | None = key(
+        '`"loop.cv"`, in place of a tag: this MV is that CV\'s setpoint', None
+    )
+    cost: Number = key(_COST, 0, unit="1/(h {})", optimiser=True, live=Live(("Cost",)))
+    ideal: Number | None = key(
+        "Where it rests when it is not needed",
+        None,
+        unit="{}",
+        optimiser=True,
+        live=Live(("Ideal",)),
+    )
+    ideal_priority: Priority | None = key(
+        "Ranks `ideal` among the CVs' priorities",
+        None,
+        otherwise="after the costs",
+        optimiser=True,
+        live=Live(("IdealPriority",)),
+    )
+
+    @classmethod
+    def untagged(cls, data: Mapping[str, Any]) -> Mapping[str, str]:
+        keys = ("tag", "readback", "windup_low", "windup_high", "available")
+        fix = "an MV in a cascade has no tags; remove this, or cascade"
+        return dict.fromkeys(keys, fix) if "cascade" in data else {}
+
+    @field_validator("limits")
+    @classmethod
+    def _is_within_span(cls, limits: tuple[float, float], info: ValidationInfo) -> Any:
+        _require_within(limits, info, "range", "configured_limits")
+        return limits
+
+    @property
+    def span(self) -> tuple[float, float]:
+        """It stays as configured when the limits are changed online, and so does the design."""
+        return self.range or self.configured_limits or self.limits
+
+    def spec(self, name: str, period_s: float, plant: str) -> MvSpec:
+        tolerance = READBACK_TOLERANCE * (self.span[1] - self.span[0])
+        return MvSpec(
+            **{"readback_tolerance": tolerance, **self._fields(MvSpec, period_s)},
+            name=name,
+            max_step=(self.max_rate or math.inf) * period_s,
+            separate_readback=self.readback not in (None, self.tag or ""),
+            actuator=f"{plant}/{self.tag}" if self.tag else "",
+        )
+
+    def tags(self) -> MvTags:
+        tag = None if self.cascade else self.tag or ""
+        return MvTags(**{**self.shared_with(MvTags), "tag": tag})
+
+
+class DvTable(SignalTable):
+    """A disturbance variable."""
+
+    range: Interval | None = key(
+        "A reading outside is bad. Of a load that is not measured: how far it may go",
+        None,
+        unit="{}",
+    )
+    update_every_s: PositiveDuration | None = _update_every()
+    measured: Switch = key("If false it has no tag, and is inferred from all the CVs", True)
+
+    @classmethod
+    def untagged(cls, data: Mapping[str, Any]) -> Mapping[str, str]:
+        keys = ("tag", "stale_after", "frozen_after", "max_jump", "update_every", "accept_override")
+        fix = "a DV that is not measured has no readings; remove this, or measured"
+        return dict.fromkeys(keys, fix) if data.get("measured") is False else {}
+
+    def spec(self, name: str, period_s: float) -> SignalSpec:
+        return SignalSpec(**self._fields(SignalSpec, period_s), name=name)
