@@ -10,6 +10,7 @@ from controller.laws.interface import DesignError, Law, Problem
 class LawType(NamedTuple):
     tuning: type
     build: Callable[[Problem, Any], Law]
+    optimises: bool = False  # it can use zones, costs and ideal values, and do without a CV
 
     def design(self, problem: Problem, tuning: Any) -> Law:
         """Raises DesignError. One that is merely unstable is built, so that it can be simulated."""
@@ -24,7 +25,7 @@ class LawType(NamedTuple):
 
 LAWS: dict[str, LawType] = {
     "imc": LawType(imc.ImcTuning, imc.design),
-    "dmc": LawType(dmc.DmcTuning, dmc.design),
+    "dmc": LawType(dmc.DmcTuning, dmc.design, optimises=True),
     "factorised_imc": LawType(factorised_imc.FactorisedTuning, factorised_imc.design),
     "inferential": LawType(factorised_imc.FactorisedTuning, factorised_imc.design_inferential),
     "mac": LawType(mac.MacTuning, mac.design),

@@ -145,5 +145,9 @@ class StandbyTable(Table):
             FenceSettings(name=name, **fence.shared_with(FenceSettings))
             for name, fence in self.fence.items()
         )
-        own: dict[str, Any] = {"host": this_host(), "hosts": tuple(self.host), "fences": tuple(fences)}
+        own: dict[str, Any] = {
+            "host": this_host(),
+            "hosts": tuple(self.host),
+            "fences": tuple(fences),
+        }
         return StandbySettings(**self.shared_with(StandbySettings) | own)

@@ -31,7 +31,12 @@ def build_scenario(
     emulator, inner = document.get("emulator"), document.get("inner_loops")
     layout = Scenario(emulator=emulator, inner_loops=inner).layout(loops)
     cvs = {cv.name: cv for cv in layout.outer.loop.spec.cvs}
-    names: dict[str, Iterable[str]] = {"cv": layout.cvs, "mv": layout.mvs, "dv": layout.dvs, "setpoint": cvs}
+    names: dict[str, Iterable[str]] = {
+        "cv": layout.cvs,
+        "mv": layout.mvs,
+        "dv": layout.dvs,
+        "setpoint": cvs,
+    }
     context = Context(
         folder=path.parent if path else Path(),
         period_s=layout.outer.loop.spec.period_s,
