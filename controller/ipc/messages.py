@@ -6,6 +6,7 @@ whether or not the station is there. Times are Unix seconds, except where they a
 """
 
 import copyreg
+import math
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
@@ -29,6 +30,7 @@ class Placement(NamedTuple):
     state: LoopState | None = None
     scanned_at: float = 0.0
     data: Path | None = None  # the service's folder, for the loop's mark
+    idle_since: float = math.inf  # nothing has moved its MVs since then, if that is known
 
 
 class Parcel(NamedTuple):

@@ -26,6 +26,7 @@ from controller.loop.state import LoopState
 from controller.loop.tracking import Tracking
 from controller.loop.units import wired
 from controller.scan.outbox import Outbox
+from controller.scan.rates import RateLimiter
 
 log = structlog.get_logger()
 
@@ -40,6 +41,7 @@ class Runner:
         self.config = config = placement.config
         self.name, self.loop, self.spec = config.name, config.loop, config.loop.spec
         self.port = Port(config)
+        self.rates = RateLimiter(self.spec, placement.idle_since)
         self.state = self.loop.initial_state()
         self.unit: tuple[str, ...] = ()  # the loops that it is wired to, itself included
         self.orders: dict[int, Order] = {}
@@ -145,13 +147,20 @@ class Runner:
         missed: int,
         commands: tuple[Command, ...],
         runners: Mapping[str, "Runner"],
+        due_at: float | None = None,
     ) -> Record:
+        """`due_at` is the monotonic time for which the scan was scheduled; None in lock-step."""
         self._scans_to_checkpoint -= 1
         if self._scans_to_checkpoint < 0 or time.monotonic() > self._checkpoint_at:
             self.checkpoint(now)
         missed = missed if self.scanned_at else 0
         inputs = self.port.inputs(readings, self.written, missed, commands, leave)
         self.written, self.scanned_at = (), now
+        due_at = due_at if self.rates.budgets else None
+        if self.hold:
+            self.rates.forget()
+        elif due_at is not None and (shares := self.rates.shares(due_at)):
+            inputs = inputs._replace(rate_share=shares)
         try:
             if self.unit:
                 unit = {name: runners[name].standing for name in self.unit if name in runners}
@@ -164,6 +173,8 @@ class Runner:
             self.state, result = self.loop.step(self.state, inputs)
         except Exception as error:
             inputs, result = self._fail(now, inputs, error)
+        if due_at is not None:
+            self.rates.record(due_at, result)
         self._keep_mark()
         return Record(self.name, inputs, result)
 

@@ -121,6 +121,8 @@ class Ticker:
         expired: list[int],
     ) -> None:
         missed = {beat.period_s: beat.missed for beat in due}
+        timed = () if self._link.settings.lock_step else due
+        due_at = {beat.period_s: beat.deadline - beat.period_s for beat in timed}
         for beat in due:
             beat.missed = 0
         yield_at = time.monotonic() + YIELD_EVERY_S
@@ -128,9 +130,9 @@ class Ticker:
             if runner.retired:
                 continue
             commands = runner.take_orders(expired) if runner.orders and not runner.hold else ()
-            lost = missed[runner.spec.period_s]
+            lost, at = missed[runner.spec.period_s], due_at.get(runner.spec.period_s)
             try:
-                record = runner.scan(stamp, readings, leave, lost, commands, self._runners)
+                record = runner.scan(stamp, readings, leave, lost, commands, self._runners, at)
             except Exception:
                 # The station alarms for a loop that is no longer scanned.
                 log.exception("loop stopped until it is reconfigured", loop=runner.name)
@@ -152,7 +154,7 @@ class Ticker:
         moves: list[Move] = []
         writers = []
         for runner, record in stepped:
-            if own := runner.port.moves(record.result):
+            if own := runner.port.moves(record.result, record.inputs.rate_share):
                 moves += own
                 writers.append(runner)
         duty, sent = self._duty, moves

@@ -25,6 +25,7 @@ from controller.loop.units import units_of
 from controller.scan.heartbeat import Roll
 from controller.scan.outbox import Outbox
 from controller.scan.plant import PlantScanner
+from controller.scan.rates import share_actuators
 from controller.scan.runner import Runner
 
 if TYPE_CHECKING:
@@ -115,7 +116,7 @@ class Worker:
             self._forecast(runner)
 
     def _assign(self, assignment: Assign) -> None:
-        first = not self._runners
+        first, before = not self._runners, list(self._runners.values())
         self._plants |= assignment.plants
         for name in assignment.removed:
             if runner := self._runners.pop(name, None):
@@ -124,6 +125,7 @@ class Worker:
         for placement in chain(*(parcel.loops for parcel in parcels), assignment.loops):
             name = placement.config.name
             self._runners[name] = Runner(placement, self._outbox, self._runners.get(name))
+        share_actuators(runner.rates for runner in chain(before, self._runners.values()))
         if assignment.standby and not self._duty:
             from controller.scan.duty import Duty
 

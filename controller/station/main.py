@@ -57,6 +57,7 @@ async def open_station(
     filed: Config | None = None,
 ) -> Station:
     """`filed` is the file at `path`, if it has been read already."""
+    last_run = _last_stored(data)
     ledger = Ledger(data)
     await ledger.open()
     misfits: dict[str, InputError] = {}
@@ -64,6 +65,8 @@ async def open_station(
         filed or load(path), stored_sources(ledger), misfits.__setitem__
     )
     station = Station(configuration, ledger, run, workers, restarted)
+    if not (restarted or station.standby):
+        station.starts.last_run = dict.fromkeys(station.loops, last_run)
     if station.users:
         station.users.accounts()
     await station.journal.open()
@@ -77,6 +80,15 @@ async def open_station(
     ledger.note(Event(time.time(), "service", message="the station started"))
     await station.flush()
     return station
+
+
+def _last_stored(data: Path) -> float:
+    """When an earlier run last wrote to its ledger or its journal; 0 if there was none."""
+    try:
+        files = (*data.glob("*.db"), *data.glob("*.db-wal"))
+        return max((file.stat().st_mtime for file in files), default=0.0)
+    except OSError:
+        return time.time()
 
 
 async def close_station(station: Station) -> None:

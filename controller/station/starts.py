@@ -4,6 +4,7 @@ import asyncio
 import math
 from collections.abc import Sequence
 
+from controller.config.settings import LoopConfig
 from controller.ipc.marks import marked
 from controller.ipc.messages import Placement
 from controller.journal.ledger import Ledger
@@ -26,6 +27,8 @@ class Starts:
         self._alarms = alarms
         self._restarted = restarted
         self.auto_allowed = True  # whether a loop may start in auto, or resume it
+        # For the first start of each loop that the service began with: when it last ran, if ever.
+        self.last_run: dict[str, float] = {}
         self._overruled: set[str] = set()  # loops whose stored mode gave way to a new start_in
         self._left_auto: set[str] = set()  # by their workers' own marks
 
@@ -38,7 +41,7 @@ class Starts:
         found = await asyncio.to_thread(restored, data, configs)
         self._left_auto = await asyncio.to_thread(marked, data)
         placements = [
-            self._fitted(view, Placement(config, data=data), found[view.name])
+            self._fitted(view, self._fresh(config), found[view.name])
             for view, config in zip(views, configs, strict=True)
         ]
         return placements if self.auto_allowed else list(map(_kept_out_of_auto, placements))
@@ -69,6 +72,11 @@ class Starts:
     def forget_all_but(self, loops: Sequence[str]) -> None:
         known = {name for name, fact in self._ledger.facts(_FACT).items() if fact != _REMOVED}
         self._ledger.remember({(_FACT, name): _REMOVED for name in known - set(loops)})
+
+    def _fresh(self, config: LoopConfig) -> Placement:
+        # A service that was killed may have made one scan more than it stored.
+        idle_since = self.last_run.pop(config.name, math.inf) + config.loop.spec.period_s
+        return Placement(config, data=self._journal.settings.data, idle_since=idle_since)
 
     def _fitted(self, view: LoopView, fresh: Placement, found: Restored) -> Placement:
         loop = fresh.config.loop
