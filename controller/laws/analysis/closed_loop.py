@@ -39,7 +39,7 @@ class ClosedLoop:
             "output_load": slice(cvs, 2 * cvs),
             "input_load": slice(2 * cvs, None),
         }
-        self._system = _closed(form, _plant(self._channels, form.problem.period_s))
+        self._system = closed_around(_plant(self._channels, form.problem.period_s), form)
 
     @property
     def radius(self) -> float:
@@ -147,24 +147,28 @@ def _plant(channels: tuple[tuple[Channel, ...], ...], period_s: float) -> Recurs
     return Recursion.of(channels, period_s)
 
 
-def _closed(law: LinearForm, plant: Recursion) -> LinearSystem:
-    """The state is the plant's and the law's, both just after a scan's `observe`."""
-    size, states = plant.size, len(law.from_cv)
-    mvs, cvs = len(law.c), law.from_cv.shape[1]
+def closed_around(plant: Recursion, law: LinearForm) -> LinearSystem:
+    """The state is the plant's and the law's, both just after a scan's `observe`.
+
+    The inputs are the setpoints, what is added to the CVs' readings, and what was added to the
+    plant's inputs over the period just ended: its MVs, then any DVs. The outputs are the plant's,
+    of which the law reads the last, and then the MVs.
+    """
+    size, (states, cvs), mvs = plant.size, law.from_cv.shape, len(law.c)
     large = size + states > DENSE_STATES
     kind = sparse.csr_array if large else dense
-    transition, readout = kind(plant.transition), kind(plant.readout)
-    plant_a, plant_b = transition[:, :size], transition[:, size:]
-    move, from_cv = kind(law.c), kind(law.from_cv)
-    from_input = from_cv @ (readout @ plant_b)
+    transition, readout, move = kind(plant.transition), kind(plant.readout), kind(law.c)
+    seen = kind(law.from_cv) @ (readout[-cvs:] @ transition)
+    own, moved = slice(size), slice(size, size + mvs)
     blocks = [
-        [plant_a, plant_b @ move],
-        [from_cv @ (readout @ plant_a), kind(law.a) + (from_input + kind(law.from_mv)) @ move],
+        [transition[:, own], transition[:, moved] @ move],
+        [seen[:, own], kind(law.a) + (seen[:, moved] + kind(law.from_mv)) @ move],
     ]
     a = sparse.block_array(blocks, format="csr") if large else np.block(blocks)
-    b = np.zeros((size + states, 2 * cvs + mvs))
-    b[:size, 2 * cvs :] = dense(plant_b)
-    b[size:] = np.hstack((law.from_setpoint, law.from_cv, dense(from_input)))
-    c = np.zeros((cvs + mvs, size + states))
-    c[:cvs, :size], c[cvs:, size:] = dense(readout), law.c
+    b = np.zeros((size + states, 2 * cvs + transition.shape[1] - size))
+    b[:size, 2 * cvs :] = dense(transition[:, size:])
+    b[size:] = np.hstack((law.from_setpoint, law.from_cv, dense(seen[:, size:])))
+    b[size:, 2 * cvs + mvs :] += law.from_dv[:, : b.shape[1] - 2 * cvs - mvs]
+    c = np.zeros((readout.shape[0] + mvs, size + states))
+    c[:-mvs, :size], c[-mvs:, size:] = dense(readout), law.c
     return LinearSystem(a, b, c)

@@ -60,7 +60,7 @@ class LinearSystem:
             by_point[i] = (known + b[i]) * inverse[i]
         return np.asarray(((c @ solved).reshape(-1, len(z), width) * z[:, None]).swapaxes(0, 1))
 
-    def steps(self, inputs: slice, count: int) -> Array:
+    def steps(self, inputs: slice | NDArray[np.intp], count: int) -> Array:
         """The outputs after a unit step in each input at k = 0: (count, outputs, inputs)."""
         b = self.b[:, inputs]
         leap, readouts, scans = self.a, self.c, 1

@@ -4,11 +4,10 @@ and every CV is fresh, in about a hundredth of the time."""
 import math
 
 import numpy as np
-from scipy import fft, sparse
+from scipy import fft
 
 from controller.laws.analysis import LinearForm
-from controller.laws.analysis.linear_form import DENSE_STATES
-from controller.laws.analysis.linear_system import LinearSystem, dense
+from controller.laws.analysis.closed_loop import closed_around
 from controller.loop.inputs import Reading
 from controller.loop.orders import configured_setpoint
 from controller.models.recursion import Recursion
@@ -24,8 +23,7 @@ _FEW_EVENTS = 40
 
 
 class LinearScenario:
-    """The inputs are the setpoints, the CVs' noise, and the output loads, input loads and DVs of
-    the period just ended. All are deviations from rest."""
+    """Every signal is a deviation from rest."""
 
     def __init__(self, study: Study) -> None:
         self._study, model = study, study.problem.model
@@ -36,9 +34,10 @@ class LinearScenario:
         self.moves_dvs = bool(dvs.any())
         sources = model.mvs + model.dvs * self.moves_dvs
         loads = np.hstack((self._held("input_load", model.mvs), dvs))[:, : len(sources)]
-        late = np.pad(np.hstack((self._output_loads, loads)), ((1, 0), (0, 0)))
-        prompt = np.pad(np.hstack((self._setpoints, self._noise())), ((0, 1), (0, 0)), "edge")
-        changes = np.diff(np.hstack((prompt, late)), axis=0, prepend=0)
+        # The loads are those of the period just ended.
+        read = _prompt(self._noise()) + _late(self._output_loads)
+        inputs = np.hstack((_prompt(self._setpoints), read, _late(loads)))
+        changes = np.diff(inputs, axis=0, prepend=0)
         self._used = np.flatnonzero(changes.any(axis=0))
         self._changes = changes[:, self._used]
         self.plants = [
@@ -58,7 +57,7 @@ class LinearScenario:
         study, cvs = self._study, len(law.problem.model.cvs)
         period = study.problem.period_s / study.config.time_unit_s
         with np.errstate(all="ignore"):
-            steps = self._closed(law, self.plants[plant]).steps(slice(None), study.scans + 1)
+            steps = closed_around(self.plants[plant], law).steps(self._used, study.scans + 1)
             signals = _superposed(steps, self._changes)
             true = signals[1:, : SUBSTEPS * cvs].reshape(-1, SUBSTEPS, cvs)
             errors = [
@@ -96,26 +95,13 @@ class LinearScenario:
         scans = (sensors.measure(quiet, scan) for scan in range(study.scans))
         return np.array([[readings[cv].value for cv in cvs] for readings in scans])
 
-    def _closed(self, law: LinearForm, plant: Recursion) -> LinearSystem:
-        """The outputs are the CVs at each sub-step, without their output loads, then the MVs."""
-        size, (states, cvs), mvs = plant.size, law.from_cv.shape, len(law.c)
-        large = size + states > DENSE_STATES
-        kind = sparse.csr_array if large else dense
-        transition, readout, move = kind(plant.transition), kind(plant.readout), kind(law.c)
-        seen = kind(law.from_cv) @ (readout[-cvs:] @ transition)
-        own, moved = slice(size), slice(size, size + mvs)
-        blocks = [
-            [transition[:, own], transition[:, moved] @ move],
-            [seen[:, own], kind(law.a) + (seen[:, moved] + kind(law.from_mv)) @ move],
-        ]
-        b = np.zeros((size + states, 3 * cvs + transition.shape[1] - size))
-        b[:size, 3 * cvs :] = dense(transition[:, size:])
-        b[size:] = np.hstack((law.from_setpoint, law.from_cv, law.from_cv, dense(seen[:, size:])))
-        b[size:, 3 * cvs + mvs :] += law.from_dv
-        c = np.zeros((SUBSTEPS * cvs + mvs, size + states))
-        c[:-mvs, :size], c[-mvs:, size:] = dense(readout), law.c
-        a = sparse.block_array(blocks, format="csr") if large else np.block(blocks)
-        return LinearSystem(a, b[:, self._used], c)
+
+def _prompt(values: Array) -> Array:
+    return np.pad(values, ((0, 1), (0, 0)), "edge")
+
+
+def _late(values: Array) -> Array:
+    return np.pad(values, ((1, 0), (0, 0)))
 
 
 def _superposed(steps: Array, changes: Array) -> Array:
