@@ -1,13 +1,15 @@
 """Each law's keys as a few numbers to search over.
 
 A law has one or more forms. A form fixes the switches and the horizons, and leaves knobs, which are
-searched on a logarithmic scale and always take values of three digits.
+searched on a logarithmic scale and always take values of three digits. A law with no forms of its
+own gets one from the declarations of its keys.
 """
 
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +17,7 @@ import numpy as np
 from controller.config.loops import design
 from controller.laws.defaults import slowest_lag_s, tidy
 from controller.laws.interface import DesignError, Problem
-from controller.laws.keys import Filter
+from controller.laws.keys import Filter, Key, Kind, Per, keys_of
 from controller.models.responses import any_integrates, integrators, leading_gain, settling_time_s
 from controller.models.transfer import Array
 
@@ -88,7 +90,7 @@ class Forms:
             "smith": self._smith,
             "ogunnaike_ray": self._smith,
         }
-        return list(by_law[self._type]())
+        return list(by_law.get(self._type, self._declared)())
 
     def _worked_out(self, *tunings: Any) -> Iterator[Any]:
         """Each with its defaults filled in, if the law can be built from it."""
@@ -98,6 +100,19 @@ class Forms:
 
     def _time(self, field: str, first: Sequence[float], slower: float = 1.0) -> Knob:
         return Knob(field, first, slower, self._problem.period_s, self._unit_s)
+
+    def _declared(self) -> Iterator[Form]:
+        """Every time and every number that the law gives a value. Longer times slow it down."""
+        for keys in [*self._worked_out(self._given, self._blank())][:1]:
+            knobs = []
+            for field, key in keys_of(self._blank).values():
+                if key.kind in (Kind.DURATION, Kind.NUMBER) and getattr(keys, field) is not None:
+                    first = np.atleast_1d(getattr(keys, field)).tolist()
+                    is_time = key.kind is Kind.DURATION
+                    knob = self._time(field, first) if is_time else Knob(field, first, 0)
+                    knobs.append(knob._replace(write=partial(_within, key)))
+            if knobs:
+                yield Form(self._given, knobs)
 
     def _predictive(self, penalty: str, slower: float) -> Iterator[Form]:
         """With the horizons left to the law, for loads that are steps and for those that lag."""
@@ -220,6 +235,11 @@ class Forms:
 
 def _only(values: tuple[float, ...]) -> float:
     return values[0]
+
+
+def _within(key: Key, values: tuple[float, ...]) -> Any:
+    kept = tuple(min(max(value, key.low), key.high) for value in values)
+    return kept[0] if key.per is Per.LOOP else kept
 
 
 def _zeros(resets: tuple[float, ...]) -> tuple[float, ...]:

@@ -122,7 +122,7 @@ def _linear_best(judge: LinearJudge, goal: Goal) -> Candidate | None:
             if work.spent < until:
                 search.step()
         rounds += 1
-    if not rounds:
+    if searches and not rounds:
         min(searches, key=lambda search: search.merit).quicken(_FINER_SPEEDUPS)
     found = [search.best for search in searches if search.best]
     # A law's forms are listed plainest first, so a later one must be clearly better.
