@@ -9,10 +9,9 @@ from controller.config import values
 from controller.config.units import format_duration
 from controller.models.parser import parse_transfer
 from controller.models.sampling import poles
-from controller.models.transfer import ZERO, Channel, Model, PulseResponse
+from controller.models.transfer import MAX_DELAY_PERIODS, ZERO, Channel, Model, PulseResponse
 
 MAX_SERIES_TERMS = 5000
-MAX_DELAY_PERIODS = 5000
 # Per period. Past these, sampling overflows or loses all its digits.
 _MAX_GROWTH = 20
 _MAX_POLE = 1e9

@@ -21,7 +21,7 @@ from controller.laws.predictive.defaults import (
     horizon_after,
     tidied,
 )
-from controller.laws.predictive.dynamics import MAX_DELAY_PERIODS, Dynamics
+from controller.laws.predictive.dynamics import MAX_CUT_TERMS, Dynamics
 from controller.laws.predictive.estimator import Predictor
 from controller.laws.predictive.horizon import Weights, predict
 from controller.laws.predictive.inference_time import with_inference
@@ -56,20 +56,20 @@ class ImcTuning(PredictiveTuning):
         Kind.COUNT,
         "Cut the model to this many terms after the dead time (N); omitted, it is exact",
         low=1,
-        high=MAX_DELAY_PERIODS,
+        high=MAX_CUT_TERMS,
     )
     output_delay: tuple[int, ...] | None = key(
         Kind.COUNT,
         "Periods before each CV is expected to follow (tau)",
         per=Per.CV,
         low=0,
-        high=MAX_DELAY_PERIODS,
+        high=MAX_CUT_TERMS,
     )
     imbalance: int | None = key(
         Kind.COUNT,
         "Periods before that for which the CVs are already judged (tau0)",
         low=0,
-        high=MAX_DELAY_PERIODS,
+        high=MAX_CUT_TERMS,
     )
 
 

@@ -9,6 +9,9 @@ from numpy.typing import NDArray
 Array: TypeAlias = NDArray[np.float64]
 Flags: TypeAlias = NDArray[np.bool_]
 
+# Of a loop's model. A law keeps a state for each period.
+MAX_DELAY_PERIODS = 5000
+
 
 @dataclass(frozen=True)
 class TransferFunction:

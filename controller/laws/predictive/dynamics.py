@@ -27,9 +27,18 @@ from controller.models.sampling import (
     whole_delay,
 )
 from controller.models.structure import delay_matrix
-from controller.models.transfer import Array, Channel, Flags, Model, PulseResponse, TransferFunction
+from controller.models.transfer import (
+    MAX_DELAY_PERIODS,
+    Array,
+    Channel,
+    Flags,
+    Model,
+    PulseResponse,
+    TransferFunction,
+)
 
-MAX_DELAY_PERIODS = 10_000
+# `series_length` makes a series of a dead time and of the response after it.
+MAX_CUT_TERMS = 2 * MAX_DELAY_PERIODS
 MAX_SETTLING_PERIODS = 500_000
 
 
@@ -111,9 +120,9 @@ def _fault(channel: Channel, period_s: float) -> str:
         )
     is_series = isinstance(channel, PulseResponse)
     memory = settling_time_s(channel) / period_s if is_series else whole_delay(channel, period_s)
-    if memory > MAX_DELAY_PERIODS:
+    if memory > (most := MAX_CUT_TERMS if is_series else MAX_DELAY_PERIODS):
         what = "terms" if is_series else "periods of dead time"
-        return f"has more than {MAX_DELAY_PERIODS:,} {what}; use a longer period"
+        return f"has more than {most:,} {what}; use a longer period"
     if settling_time_s(channel) > MAX_SETTLING_PERIODS * period_s:
         return (
             f"takes more than {MAX_SETTLING_PERIODS:,} periods to settle; "
