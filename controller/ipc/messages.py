@@ -61,6 +61,15 @@ class ForecastRequest(NamedTuple):
     loop: str
 
 
+class Synced(NamedTuple):
+    """In a standby pair: how the loop, as last assigned, compares with what etcd holds."""
+
+    loop: str
+    fingerprint: str | None  # of the last online changes in etcd that the station has dealt with
+    lost: str  # what it could not take over of them, in words for the operator
+    unshared: bool  # this host has acknowledged something that etcd lacks
+
+
 class Hello(NamedTuple):
     """The first message on every connection."""
 
@@ -124,6 +133,7 @@ class Standing(NamedTuple):
     trouble: str = ""
     news: str = ""  # of the last takeover
     last_command: int = 0  # the highest id that any host has given
+    announced: bool = False  # the plant's echo shows that this owner has unshared writes
 
 
 class Duties(NamedTuple):
@@ -134,7 +144,7 @@ class Duties(NamedTuple):
     units: tuple[Standing, ...]
 
 
-ToWorker: TypeAlias = Assign | Parcel | Order | ForecastRequest
+ToWorker: TypeAlias = Assign | Parcel | Order | ForecastRequest | Synced
 ToStation: TypeAlias = Hello | Checkpoint | Scanned | LinkState | ForecastReply | Duties
 
 

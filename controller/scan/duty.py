@@ -10,7 +10,7 @@ import structlog
 
 from controller.config.settings import StandbySettings
 from controller.config.standby import owned_units
-from controller.ipc.messages import Duties, Standing
+from controller.ipc.messages import Duties, Standing, Synced
 from controller.link.ports import Leave, Move, Readings
 from controller.loop.inputs import Action, Written, is_good
 from controller.loop.spec import Mode
@@ -53,8 +53,17 @@ class Duty:
         for unit in owned_units(self._settings, [r.config for r in self._runners.values()]):
             post = self._posts[unit.name] = before.get(unit.name) or Post(self._settings, unit, now)
             post.unit = unit
+            post.reconfiguring = not all(self._runners[loop].started for loop in unit.loops)
             self._of_plant.setdefault(unit.plant, []).append(post)
         self._of_loop = {loop: post for post in self._posts.values() for loop in post.unit.loops}
+        self._election.wake.set()
+
+    def hear(self, synced: Synced) -> None:
+        post = self._of_loop[synced.loop]
+        post.syncs[synced.loop].hear(synced)
+        # Once this host has the unit its station stores its own settings, and sees nothing lost.
+        if synced.lost or not post.epoch:
+            post.syncs[synced.loop].lost = synced.lost
         self._election.wake.set()
 
     def report_again(self) -> None:
@@ -83,8 +92,11 @@ class Duty:
                 for runner in self._runners_of(post):
                     runner.detached_for = DETACHED_SCANS
             post.scanned_at, post.sees_plant, was = now, not leave.fault, post.controlling
+            post.reconfiguring = not all(self._runners[loop].started for loop in post.unit.loops)
             if post.fence:
+                unshared = post.fence.unshared
                 self._hear(post, readings, now)
+                changed |= post.fence.unshared != unshared
             may_write = post.may_write(now < self._election.lease.proven_until)
             if may_write and not post.controlling:
                 self._take_control(post, stamp, now)
@@ -92,6 +104,8 @@ class Duty:
             post.in_tick = post.controlling = may_write
             if may_write:
                 post.controlled_at = now
+                for sync in post.syncs.values():
+                    sync.settle()
             else:
                 for runner in self._runners_of(post):
                     self._follow(post, runner, stamp, now, expired)
@@ -124,7 +138,8 @@ class Duty:
             tags = dict.fromkeys(tag for r in own for tag in r.port.write_tags if tag in by_tag)
             if post.fence:
                 if not post.fence.mismatched:
-                    routed.append(post.fence.message(post.epoch, map(by_tag.__getitem__, tags)))
+                    own_moves = map(by_tag.__getitem__, tags)
+                    routed.append(post.fence.message(post.epoch, own_moves, post.unshared))
                     self._fenced[post.unit.name] = own
             elif tags:
                 routed += map(by_tag.__getitem__, tags)
@@ -187,11 +202,14 @@ class Duty:
             copy, gap_s, hot = post.inherited(post.copies[runner.name], now)
             runner.state = taken_over(runner.loop, runner.state, copy, gap_s, hot)
             runner.hold, runner.followed = "", ()
+            dropped = {Action.START_TEST}  # a plant test is not begun again by the next owner
+            if loss := post.loss(runner.name):
+                dropped.add(Action.MODE)
+                post.news = f"took over at epoch {post.epoch}, but {loss}"
+                if (orders := runner.state.orders).target.writes:
+                    runner.state = runner.state._replace(orders=orders.tripped(loss, Mode.OFF))
             own = (o for o in post.orders if o.loop == runner.name)
-            # A plant test is not begun again by the next owner.
-            runner.orders.update(
-                {o.command.id: o for o in own if o.command.action != Action.START_TEST}
-            )
+            runner.orders.update({o.command.id: o for o in own if o.command.action not in dropped})
             runner.checkpoint(stamp)
         post.named = False
 
@@ -257,4 +275,5 @@ def _standing(post: Post, lease_is_proven: bool) -> Standing:
         trouble,
         post.news,
         max(ids, default=0),
+        bool(fence and fence.unshared and post.unshared and fence.echoed[0] == post.epoch),
     )

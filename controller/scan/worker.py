@@ -114,6 +114,8 @@ class Worker:
             runner.orders[message.command.id] = message
         elif isinstance(message, ForecastRequest):
             self._forecast(runner)
+        elif self._duty:
+            self._duty.hear(message)
 
     def _assign(self, assignment: Assign) -> None:
         first, before = not self._runners, list(self._runners.values())

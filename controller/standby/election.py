@@ -25,12 +25,14 @@ from controller.standby.records import (
     OWNER,
     READY,
     RELEASED,
+    TUNING,
     WISH,
     Claim,
     Copy,
     RecordError,
     SharedOrder,
     Stamp,
+    Tuning,
     Wish,
     encoded,
 )
@@ -150,10 +152,14 @@ class Election:
         elif post.epoch and not post.fence:
             post.stand_down("")
         post.newest = newest or post.newest
+        if newest and newest.host != self._settings.host:
+            post.rival_epoch = max(post.rival_epoch, newest.epoch)
         post.released = mirror.entry(RELEASED, name) is not None
         wish = mirror.record(Wish, WISH, name)
         post.wish = wish.host if wish else ""
         post.leaving = bool(post.epoch) and post.held and post.wish not in ("", self._settings.host)
+        for loop, sync in post.syncs.items():
+            sync.see(mirror.record(Tuning, TUNING, loop))
 
     def _win(self, post: Post, owner: Tenure) -> None:
         """`post` still has the last claim, release and wish from before this one."""
@@ -186,14 +192,19 @@ class Election:
 
     def _is_candidate(self, post: Post, now: float) -> bool:
         host, name = self._settings.host, post.unit.name
-        if not post.ready(now) or now > self.lease.proven_until or post.wish not in ("", host):
+        if not post.able(now) or now > self.lease.proven_until or post.wish not in ("", host):
             return False
         # Hosts whose files group these loops differently must not both own them.
         if any(self._holders.get(loop, name) != name for loop in post.unit.loops):
             return False
+        if post.behind:
+            return False
+        standby = any(name in units for other, units in self._ready.items() if other != host)
+        if post.would_lose and not (post.wish or post.epoch):
+            # A host that has everything goes first, and needs a moment once etcd is back.
+            return not standby and now - self._mirror.regained_at > self._settings.lease_s
         # A former owner lets a standby go first, which has tracked the loops without a break.
         former = post.newest and post.newest.host == host and not (post.epoch or post.wish)
-        standby = any(name in units for other, units in self._ready.items() if other != host)
         return not (former and standby and (post.fence or post.released))
 
     def _is_free(self, post: Post, now: float) -> bool:

@@ -13,11 +13,16 @@ NOT_ECHOED = "no echo from the fence"  # in place of a write's status
 
 
 class Fence:
-    """Times are monotonic. A mark is (epoch, sequence), and the plant takes only a higher one."""
+    """Times are monotonic. A mark is (epoch, sequence), and the plant takes only a higher one.
+
+    A sequence that ends in .5 says that its owner has acknowledged writes which etcd lacks. Without
+    etcd, the plant is the only place where the next owner is sure to look.
+    """
 
     def __init__(self, settings: FenceSettings) -> None:
         self.settings = settings
         self.echoed = (0, 0)
+        self.unshared = False  # the echo's sequence ends in .5
         self.fault = "its echo has not been read"
         self.mismatched = False  # the PLC's arrays have another layout, so nothing may be sent
         self.heard = False  # whether the plant answered the last read at all
@@ -47,18 +52,19 @@ class Fence:
             self.fault, self.mismatched = f"its echo {self.settings.echo} {error}", True
             return
         self.fault, self.mismatched, mark = "", False, (epoch, int(sequence))
+        self.unshared = sequence % 1 == 0.5
         if mark != self.echoed:
             self.moved_after = self._read_at
         if mark != self.echoed or was_blind:
             self._still_since = now
         self.echoed, self._read_at, self.still_s = mark, now, now - self._still_since
 
-    def message(self, epoch: int, moves: Iterable[Move]) -> Move:
+    def message(self, epoch: int, moves: Iterable[Move], unshared: bool = False) -> Move:
         """With no moves it still shows that the owner is scanning."""
         self._due = self._sent if self._sent[0] == epoch else (0, 0)
         self._sent = epoch, self._due[1] + 1
         values = {move.tag: move.value for move in moves}
-        array = fence_contract.message(self.settings, *self._sent, values)
+        array = fence_contract.message(self.settings, epoch, self._sent[1] + unshared / 2, values)
         return Move(self.settings.tag, epoch, array=array)
 
     def forget_messages(self) -> None:

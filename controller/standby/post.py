@@ -10,6 +10,7 @@ from controller.loop.spec import Mode
 from controller.standby.fence import Fence
 from controller.standby.mirror import Tenure
 from controller.standby.records import Copy
+from controller.standby.sync import LoopSync
 
 STAMP_EVERY_S = 5.0
 _LATE_S = 0.5
@@ -40,11 +41,17 @@ class Post:
         self.shared_at = -math.inf  # until then, another owner was surely telling etcd everything
         self.offered: Mapping[str, Copy] = {}
         self.orders: list[Order] = []
+        self.rival_epoch = 0  # the highest that another host is known to have claimed
+
+        # From the station, and from etcd.
+        self.syncs = {loop: LoopSync() for loop in unit.loops}
+        self.in_sync_at = -math.inf
 
         # From the scan.
         self.copies: dict[str, Copy] = {}  # the newest known, from either
         self.controlling = False
         self.in_tick = False
+        self.reconfiguring = False  # a loop's new settings are waiting for the end of a tick
         self.sees_plant = False
         self.scanned_at = now
         self.controlled_at = -math.inf  # by this worker, or by an owner that etcd knew
@@ -89,6 +96,8 @@ class Post:
         """Why this worker is not writing, in words for the operator."""
         if self.leaving:
             return "standby: handing the loop over"
+        if self.behind and not self.rival:
+            return "standby: waiting for this host's station to apply the last online changes"
         if self.epoch:
             return "standby: without a fence, nothing is written until etcd confirms the lease"
         if self.rival:
@@ -103,20 +112,51 @@ class Post:
     def scanning(self, now: float) -> bool:
         return now - self.scanned_at < 2 * self.unit.period_s + _LATE_S
 
-    def ready(self, now: float) -> bool:
+    @property
+    def behind(self) -> bool:
+        """It may not start controlling yet: its limits or tuning could be out of date."""
+        waiting = self.reconfiguring or any(sync.behind for sync in self.syncs.values())
+        return waiting and not self.controlling
+
+    @property
+    def unshared(self) -> bool:
+        return any(sync.unshared for sync in self.syncs.values())
+
+    def loss(self, loop: str) -> str:
+        """What was acknowledged, and would be missing if this worker took the loop over."""
+        if self.controlling:
+            return ""
+        fence = self.fence
+        if fence and fence.unshared and not (self.unshared and fence.echoed[0] > self.rival_epoch):
+            return (
+                "the last owner acknowledged writes while it had no etcd, and they never reached "
+                "this host; that host's alarms and audit trail name them"
+            )
+        return self.syncs[loop].loss
+
+    @property
+    def would_lose(self) -> bool:
+        return any(map(self.loss, self.unit.loops))
+
+    def able(self, now: float) -> bool:
         return self.sees_plant and self.scanning(now) and not self.trouble
+
+    def ready(self, now: float) -> bool:
+        """Whether to tell the other hosts that this one could carry on with nothing lost.
+
+        Each online change puts a standby behind for a moment, which is not worth telling.
+        """
+        if not self.behind:
+            self.in_sync_at = now
+        in_sync = now - self.in_sync_at < self.settings.lease_s
+        return self.able(now) and in_sync and not self.would_lose
 
     def may_write(self, lease_is_proven: bool) -> bool:
         safe = self.fence is not None or (self.held and lease_is_proven)
-        return bool(self.epoch) and safe and not self.leaving
+        return bool(self.epoch) and safe and not self.leaving and not self.behind
 
     def stand_down(self, news: str) -> None:
         self.news = news and f"{news} (this host had epoch {self.epoch})"
-        if news and (loops := ", ".join(filter(self._has_unshared_command, self.copies))):
-            self.news += (
-                f"; commands for {loops} that were taken here without etcd are lost: "
-                "give them again on the new owner"
-            )
         self.spent, self.epoch, self.leaving = self.epoch, 0, False
         self.controlling = False  # the unit may be back before the next scan, with other orders
 
@@ -154,8 +194,3 @@ class Post:
         # An etcd restored from a backup holds old copies. Only a fence keeps epochs rising then.
         newer = (offered.epoch, offered.last_command) >= (own.epoch, own.last_command)
         return offered if newer or (not self.fence and offered.host == self.rival) else own
-
-    def _has_unshared_command(self, loop: str) -> bool:
-        shared = [order.command.id for order in self.orders if order.loop == loop]
-        shared += [self.offered[loop].last_command] if loop in self.offered else []
-        return self.copies[loop].last_command > max(shared, default=0)

@@ -1,5 +1,6 @@
 """What the hosts keep in etcd. Each record is versioned JSON, under `<kind>/<name>`."""
 
+import hashlib
 import json
 import math
 from collections.abc import Mapping, Sequence
@@ -10,7 +11,6 @@ from controller.ipc.messages import Order
 from controller.loop.inputs import Action, Command
 from controller.loop.spec import Mode
 
-VERSION = 1
 _JSON_TYPES: dict[Any, Any] = {float: int | float, Sequence: list, Mapping: dict}
 
 # By unit.
@@ -84,18 +84,29 @@ class SharedOrder(NamedTuple):
 
 
 R = TypeVar("R", Claim, Stamp, Wish, Copy, Tuning, SharedOrder)
+_NEWEST_VERSION = {Tuning: 2, SharedOrder: 2}  # else 1. Tuning 2 spells its changes anew.
 
 
-def encoded(record: Claim | Stamp | Wish | Copy | Tuning | SharedOrder) -> str:
-    return json.dumps({"version": VERSION} | record._asdict(), separators=(",", ":"))
+def encoded(record: Claim | Stamp | Wish | Copy | Tuning | SharedOrder, version: int = 1) -> str:
+    return json.dumps({"version": version} | record._asdict(), separators=(",", ":"))
+
+
+# An order that does nothing, stored beside a Tuning of version 2. Workers that know only version 1
+# read orders and no tuning: they refuse this one, and so cannot take over without the changes.
+VERSION_GUARD = encoded(SharedOrder(0, Action.ABORT_TEST, "", False), 2)
+
+
+def fingerprint(filed: Mapping[str, Any], changes: Mapping[str, Any]) -> str:
+    text = json.dumps([filed, changes], sort_keys=True)
+    return hashlib.blake2b(text.encode(), digest_size=16).hexdigest()
 
 
 def decoded(kind: type[R], key: str, text: str) -> R:
     try:
-        fields = json.loads(text)
-        if (version := fields.pop("version")) != VERSION:
+        fields, newest = json.loads(text), _NEWEST_VERSION.get(kind, 1)
+        if (version := fields.pop("version")) not in range(1, newest + 1):
             raise RecordError(
-                f"etcd's {key} has version {version}, and this release reads {VERSION}; "
+                f"etcd's {key} has version {version}, and this release reads up to {newest}; "
                 "upgrade this host"
             )
         return _checked(kind(**fields))

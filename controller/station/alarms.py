@@ -13,7 +13,7 @@ STATION = ""  # in place of a loop's name
 HIGH, MEDIUM, LOW = 900, 600, 300
 _SEVERITY = {
     **dict.fromkeys(
-        ("trip", "link", "worker", "absent", "silent", "restore", "no-owner", "fence"), HIGH
+        ("trip", "link", "worker", "absent", "silent", "restore", "no-owner", "fence", "lost"), HIGH
     ),
     **dict.fromkeys(("overrun", "gap", "restart"), LOW),
 }

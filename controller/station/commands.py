@@ -204,6 +204,10 @@ class Commands:
                 if outcomes[place] is None and order.loop in self._loops:
                     self._orders.accept(order, time.time())
                     self._deliver(order)
+        if self.peers:
+            unsure = await self.peers.confirm(s.order for s in staged)
+            for place, order, *_ in staged:
+                outcomes[place] = unsure.get(order.command.id)
 
     async def _shared(self, staged: list[_Staged], outcomes: list[Refusal | None]) -> list[_Staged]:
         """Those that may go ahead: in a standby pair, once the other hosts can find them."""

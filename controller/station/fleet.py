@@ -98,6 +98,11 @@ class Fleet:
             else:
                 worker.channel.send(order)
 
+    def channel_if_current(self, loop: str) -> Channel | None:
+        """To the loop's worker, if that has been sent the loop's present settings."""
+        worker = self._worker_of(loop)
+        return worker.channel if worker and _is_current(worker, self._loops[loop]) else None
+
     async def forecast(self, loop: str) -> ForecastReply | None:
         worker = self._worker_of(loop)
         if worker is None:

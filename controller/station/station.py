@@ -207,7 +207,7 @@ class Station:
             async with in_time():
                 configuration = await self._configuration.changed(loop, changes)
             if self.standby:
-                await self.standby.tuning.share(loop, configuration.sources[loop])
+                await self.standby.tuning.share({loop: configuration.sources[loop]})
             await self._commit(configuration, [event])
 
     async def _reload(self, user: User, wanted: bool) -> None:
@@ -220,6 +220,7 @@ class Station:
                 require_no_move(configuration.config, self.fleet.owners)
                 if self.standby:
                     self.standby.peers.require_same_units(configuration.config)
+                    await self.standby.tuning.share_reloaded(configuration.sources)
                 await self._commit(configuration, list(self._reload_events(user, configuration)))
             except (InputError, StorageError, TooSlow) as error:
                 message = f"the configuration was not reloaded, and the old one stays: {error}"

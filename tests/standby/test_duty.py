@@ -5,7 +5,7 @@ import time
 import pytest
 
 from controller.config.load import load
-from controller.ipc.messages import Placement
+from controller.ipc.messages import Placement, Synced
 from controller.link.ports import GRANTED
 from controller.loop.inputs import Reading
 from controller.loop.spec import Mode
@@ -65,6 +65,8 @@ class Standby:
         self.duty = Duty(config.standby, 0, outbox, self.runners)
         self.duty.task.cancel()  # before it has run, so that nothing connects
         self.duty.assign()
+        for name in self.runners:
+            self.duty.hear(Synced(name, "", "", False))
         (self.post,) = self.duty._posts.values()
 
     def hear(self, inner_setpoint):

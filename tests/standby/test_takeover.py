@@ -6,10 +6,10 @@ from dataclasses import replace
 import pytest
 
 from controller.config.settings import FenceSettings, StandbySettings, Unit
-from controller.ipc.messages import Order
+from controller.ipc.messages import Synced
 from controller.link.ports import Move
 from controller.link.wire import Doubles
-from controller.loop.inputs import Action, Command, Reading
+from controller.loop.inputs import Action, Reading
 from controller.loop.spec import Mode
 from controller.standby.copies import copy_of, taken_over
 from controller.standby.fence import Fence
@@ -143,6 +143,7 @@ def test_a_unit_lost_and_won_again_between_two_scans_is_taken_over_afresh():
     post.epoch, post.controlling = 7, True
     post.stand_down("")
     post.epoch = 9
+    post.syncs["x"].hear(Synced("x", "", "", False))
     assert (post.may_write(True), post.controlling) == (True, False)
 
 
@@ -210,17 +211,3 @@ def test_a_setpoint_counts_as_followed_only_on_fresh_word(mode, tracking, now, r
     owner.scan(3)
     post.offered, post.shared_at = {"x": sent_over_etcd(owner)}, 100
     assert post.relays("x", now) is relayed
-
-
-@pytest.mark.parametrize("shared", [True, False])
-def test_an_owner_that_is_overtaken_says_if_a_command_is_lost_with_it(shared):
-    owner, post = Bench(), new_post()
-    owner.scan()
-    post.epoch, post.offered = 7, {"x": sent_over_etcd(owner)}
-    owner.request("manual")
-    if shared:
-        post.orders = [Order("x", Command(1, Action.MODE, "", "manual"), math.inf)]
-    owner.scan()
-    post.copies = {"x": sent_over_etcd(owner)}
-    post.stand_down("overtaken")
-    assert ("commands for x that were taken here without etcd are lost" in post.news) is not shared

@@ -3,25 +3,28 @@
 import asyncio
 import math
 import time
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
 from typing import TYPE_CHECKING, NamedTuple
 
 from controller.config.settings import Config, StandbySettings, Unit
 from controller.config.standby import owned_units
 from controller.errors import InputError
-from controller.ipc.messages import Duties, Order, Standing
+from controller.ipc.messages import Duties, Order, Standing, Synced
 from controller.loop.orders import Refusal
 from controller.security.users import Role, User
 from controller.standby.etcd import Etcd, EtcdError, Json, transaction
 from controller.standby.mirror import Mirror
 from controller.standby.records import ORDER, OWNER, WISH, RecordError, SharedOrder, Wish, encoded
 from controller.station.orders import tag_of
+from controller.station.standby.unshared import Unshared
 
 if TYPE_CHECKING:
     from controller.station.station import Station
 
 POLL_S = 0.25
+ANNOUNCE_S = 2.5  # how long a write waits for the plant's echo, which takes up to two scans
+NO_ETCD = "BadResourceUnavailable"
 
 
 class Ownership(NamedTuple):
@@ -42,6 +45,10 @@ class Peers:
         self.etcd = Etcd(settings)
         self.mirror = Mirror(self.etcd)
         self.units: dict[str, Unit] = {}  # by loop
+        self.unshared = Unshared(station.ledger, station.alarms)
+        # By loop: the fingerprint of etcd's online changes as last dealt with, and what was lost.
+        self.applied: dict[str, tuple[str, str]] = {}
+        self._told: dict[str, tuple[object, Synced]] = {}  # by loop: over which channel, and what
         self._station = station
         self._duties: dict[int, Duties] = {}
         self._standings: dict[str, Standing] = {}
@@ -60,6 +67,7 @@ class Peers:
 
     def reconfigure(self, config: Config) -> None:
         self.units = self._units(config)
+        self._told = {loop: told for loop, told in self._told.items() if loop in self.units}
 
     def require_same_units(self, config: Config) -> None:
         for loop, unit in self._units(config).items():
@@ -99,6 +107,16 @@ class Peers:
             self._ready, self._trouble = {}, str(error)
             self.mirror.trouble = self._trouble
 
+    def tell_workers(self, loops: Iterable[str]) -> None:
+        """Only once a worker has been sent the loop's present settings."""
+        for loop in loops:
+            if channel := self._station.fleet.channel_if_current(loop):
+                applied, lost = self.applied.get(loop, (None, ""))
+                synced = Synced(loop, applied, lost, loop in self.unshared.loops)
+                if self._told.get(loop) != (channel, synced):
+                    self._told[loop] = channel, synced
+                    channel.send(synced)
+
     def objection(self, loop: str) -> Refusal | None:
         """Why this host cannot take a write to `loop`."""
         ownership, host = self.ownership(loop), self.settings.host
@@ -114,26 +132,68 @@ class Peers:
         """Store them in etcd. Returns the refusals, by id. `urgent` ones go ahead without etcd."""
         keyed = {_key(order): order for order in orders}  # the last for each tag
         shared = {key: SharedOrder(*o.command, o.expires_at) for key, o in keyed.items()}
-        puts = [(keyed[key].loop, key, encoded(record)) for key, record in shared.items()]
+        puts = [
+            (keyed[k].loop, [self.etcd.put(k, encoded(record))]) for k, record in shared.items()
+        ]
         refusals = dict(zip(keyed, await self.store(puts), strict=True))
-        refused = {}
-        for order in orders:
-            refusal = refusals[key := _key(order)]
-            if refusal and refusal.status == "BadInvalidState":
-                refused[order.command.id] = refusal
-            elif refusal and order.command.id not in urgent:
-                refused[order.command.id] = refusal
-                self._doubtful = [*self._doubtful[-1000:], (key, shared[key])]
+        refused = {o.command.id: refusal for o in orders if (refusal := refusals[_key(o)])}
+        unstored = [o for o in orders if (r := refusals[_key(o)]) and r.status == NO_ETCD]
+        obstacles = await self.go_on_alone(
+            {o.loop: refused[o.command.id] for o in unstored if o.command.id not in urgent}
+        )
+        for order in unstored:
+            loop, (number, action, signal, value) = order.loop, order.command
+            if loop in obstacles and number not in urgent:
+                refused[number] = obstacles[loop]
+                self._doubtful = [*self._doubtful[-1000:], (_key(order), shared[_key(order)])]
+            elif loop in self.units:
+                del refused[number]
+                write = {tag_of(loop, action, signal): str(value)[:80]}
+                self.unshared.add(loop, self.standing(loop).epoch, write, number)
+        self.tell_workers({order.loop for order in unstored})
         return refused
 
-    async def store(self, puts: Sequence[tuple[str, str, str]]) -> list[Refusal | None]:
-        """Each (loop, key, text) lands only while this host still owns the loop."""
+    async def go_on_alone(self, unstored: Mapping[str, Refusal]) -> dict[str, Refusal]:
+        """By loop: why a write that etcd did not store cannot be taken on this host's word either.
+
+        An owner that no standby has replaced by now is on its own, and must stay operable.
+        """
+        obstacles = {loop: why for loop in unstored if (why := self._too_soon(loop))}
+        for loop in unstored.keys() - obstacles.keys():
+            self.unshared.add(loop, self.standing(loop).epoch, {})
+        for loop in await self._unannounced(unstored.keys() - obstacles.keys()):
+            obstacles[loop] = (
+                "and the plant has yet to show that this host is on its own; "
+                "try again after two scans"
+            )
+        return {
+            loop: Refusal(NO_ETCD, f"{unstored[loop].reason}, {why}")
+            for loop, why in obstacles.items()
+        }
+
+    async def confirm(self, orders: Iterable[Order]) -> dict[int, Refusal]:
+        """Once they are on their way to the scan. By id: those that a takeover could still undo."""
+        entries = self.unshared.loops
+        alone = [
+            order
+            for order in orders
+            if order.loop in entries and order.command.id <= entries[order.loop].last_command
+        ]
+        unsure = await self._unannounced({order.loop for order in alone})
+        reason = (
+            "this host is carrying it out, but it has no etcd and the plant has not answered yet, "
+            "so a standby that takes over now would not know; watch the loop's mode and owner"
+        )
+        return {o.command.id: Refusal("BadTimeout", reason) for o in alone if o.loop in unsure}
+
+    async def store(self, puts: Sequence[tuple[str, Sequence[Json]]]) -> list[Refusal | None]:
+        """Each loop's operations land only while this host still owns it."""
         try:
             if self.mirror.trouble:
                 raise EtcdError(self.mirror.trouble)
             held = await self.etcd.commit([self._as_owner(*put) for put in puts])
         except EtcdError as error:
-            return [self._without_etcd(loop, error) for loop, _, _ in puts]
+            return [Refusal(NO_ETCD, f"etcd is lost ({error})")] * len(puts)
         lost = Refusal("BadInvalidState", "this host has just lost the loop; look at its owner")
         return [None if ok else lost for ok in held]
 
@@ -179,26 +239,30 @@ class Peers:
         unit = self.units[loop]
         return min(unit.period_s, 2 * self._station.config.plants[unit.plant].timeout_s)
 
-    def _as_owner(self, loop: str, key: str, text: str) -> Json:
+    def _as_owner(self, loop: str, operations: Sequence[Json]) -> Json:
         standing = self.standing(loop)
         # An owner between two leases has no key, and no revision is -1.
         owns = self.etcd.created_at(f"{OWNER}/{standing.unit}", standing.revision or -1)
-        return transaction([owns], [self.etcd.put(key, text)])
+        return transaction([owns], operations)
 
-    def _without_etcd(self, loop: str, error: EtcdError) -> Refusal | None:
-        """An owner that no standby has replaced by now is on its own, and must stay operable."""
+    def _too_soon(self, loop: str) -> str:
         if not self.units[loop].fence:
-            reason = f"etcd is lost ({error}), and without a fence this host writes nothing"
-            return Refusal("BadResourceUnavailable", reason)
+            return "and without a fence this host writes nothing"
         wait_s = 2 * self.settings.lease_s + 2 * self.units[loop].period_s
-        left_s = wait_s - (time.monotonic() - max(self.mirror.heard_at, self._started_at))
-        if left_s <= 0:
-            return None
-        return Refusal(
-            "BadResourceUnavailable",
-            f"etcd is lost ({error}), so a standby may be taking over; "
-            f"look at the owner, and try again in {math.ceil(left_s)} s",
-        )
+        left_s = math.ceil(wait_s - time.monotonic() + max(self.mirror.heard_at, self._started_at))
+        advice = f"so a standby may be taking over; look at the owner, and try again in {left_s} s"
+        return advice if left_s > 0 else ""
+
+    async def _unannounced(self, loops: Collection[str]) -> list[str]:
+        """Waits for the fences to echo that these loops have unshared writes. Returns the rest."""
+        deadline = time.monotonic() + ANNOUNCE_S
+        while True:
+            fenced = (loop for loop in loops if loop in self.units and self.units[loop].fence)
+            loops = [loop for loop in fenced if not self.standing(loop).announced]
+            if not loops or time.monotonic() > deadline:
+                return loops
+            self.tell_workers(loops)
+            await asyncio.sleep(0.02)
 
     async def _withdraw_doubtful(self) -> None:
         etcd, doubtful = self.etcd, list(self._doubtful)

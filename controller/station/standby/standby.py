@@ -45,6 +45,7 @@ class Standby:
                 await self.peers.refresh()
                 if not self.peers.mirror.trouble:
                     await self.tuning.reconcile()
+                self.peers.tell_workers(self._station.loops)
                 ownerships = self.peers.ownerships()
                 for ownership in ownerships:
                     self._show(ownership)

@@ -1,7 +1,7 @@
 """Keeps each loop's online changes the same on all hosts: its owner's."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from typing import TYPE_CHECKING
 
@@ -9,14 +9,28 @@ from controller.errors import InputError
 from controller.journal.codec import to_json
 from controller.journal.keeper import StorageError
 from controller.journal.ledger import Event
-from controller.standby.records import TUNING, RecordError, Tuning, encoded
+from controller.loop.orders import Refusal
+from controller.standby.records import (
+    CLAIM,
+    ORDER,
+    TUNING,
+    VERSION_GUARD,
+    RecordError,
+    Tuning,
+    encoded,
+    fingerprint,
+)
 from controller.station.configuration import Source, differences
-from controller.station.standby.peers import Peers
+from controller.station.standby.peers import NO_ETCD, Peers
 
 if TYPE_CHECKING:
     from controller.station.station import Station
 
-_FACT = "shared tuning"  # by loop: the serial of the last record that this host wrote or took
+# Facts in the ledger, by loop.
+_SERIAL = "shared tuning"  # of the last record that this host wrote or took
+_AGREED = "agreed tuning"  # the fingerprint of the last that it wrote, or took with nothing lost
+_BOUNDS = ("limits", "max_rate", "zone")  # the endings of the keys that bound a loop
+_PUBLISHED_S = 1.0  # a command that a scan has taken is in etcd well within this
 
 
 class SharedTuning:
@@ -26,24 +40,64 @@ class SharedTuning:
         self._peers = peers
         self._host = peers.settings.host
         self._settled: dict[str, tuple[object, ...]] = {}
+        self._tried: dict[str, int] = {}  # by loop: the last serial sent, stored or not
 
-    async def share(self, loop: str, source: Source) -> None:
+    async def share(self, sources: Mapping[str, Source]) -> None:
         """Before a change is acknowledged. Raises StorageError."""
-        if refusal := (await self._peers.store([self._put(loop, source)]))[0]:
+        peers, refusals = self._peers, await self._store(sources)
+        alone = {loop: r for loop, r in refusals.items() if r.status == NO_ETCD}
+        refusals = {loop: r for loop, r in refusals.items() if loop not in alone}
+        for refusal in (refusals or await peers.go_on_alone(alone)).values():
             raise StorageError(refusal.reason)
+        for loop in alone:
+            changed = differences(
+                self._station.sources[loop].definition(), sources[loop].definition()
+            )
+            writes = {place: to_json(new) for place, _, new in changed}
+            peers.unshared.add(loop, peers.standing(loop).epoch, writes)
+
+    async def share_reloaded(self, sources: Mapping[str, Source]) -> None:
+        """A reload changes the loops that this host owns just as a write does."""
+        was = self._station.sources
+        owned = [loop for loop in sources if loop in was and self._peers.ownership(loop).here]
+        await self.share({loop: sources[loop] for loop in owned if sources[loop] != was[loop]})
 
     async def reconcile(self) -> None:
         """Call with a fresh mirror."""
         async with self._station.reconfiguring:
-            puts = []
+            for loop in list(self._peers.unshared.loops):
+                with suppress(RecordError):  # reported below, or by the worker
+                    self._review_unshared(loop)
+            newer = {}
             for loop, source, here in list(self._unsettled()):
                 try:
                     if await self._take(loop, source, here):
-                        puts.append(self._put(loop, source))
+                        newer[loop] = source
                         del self._settled[loop]
-                except (InputError, RecordError, StorageError) as error:
+                except RecordError as error:
                     self.troubles[loop] = f"its owner's online changes cannot be used: {error}"
-            await self._peers.store(puts)
+            await self._store(newer)
+
+    def _review_unshared(self, loop: str) -> None:
+        """What was acknowledged without etcd is lost once another host has owned the loop."""
+        peers, unshared = self._peers, self._peers.unshared
+        if loop not in self._station.sources:
+            unshared.forget(loop)
+            return
+        entry, claim = unshared.loops[loop], peers.mirror.tenure(CLAIM, peers.units[loop].name)
+        shared = peers.mirror.record(Tuning, TUNING, loop)
+        if claim and claim.host != self._host and claim.epoch > entry.epoch:
+            unshared.report_lost(loop, claim.host)
+        elif shared and shared.host != self._host and shared.serial > self._serial(loop):
+            unshared.report_lost(loop, shared.host)
+        elif shared and peers.standing(loop).revision and not peers.trouble:
+            pending = self._station.loops[loop].pending
+            waiting = any(order.command.id <= entry.last_command for order in pending)
+            if waiting:
+                unshared.loops[loop] = entry._replace(at=time.time())
+            same = fingerprint(*_source(shared)) == fingerprint(*self._station.sources[loop])
+            if same and not waiting and abs(time.time() - entry.at) > _PUBLISHED_S:
+                unshared.forget(loop)
 
     def _unsettled(self) -> Iterator[tuple[str, Source, bool]]:
         sources = self._station.sources
@@ -55,6 +109,7 @@ class SharedTuning:
                 source,
                 here,
                 self._peers.ownership(loop).owner,
+                loop in self._peers.unshared.loops,
             )
             if self._settled.get(loop) != seen:
                 self._settled[loop] = seen
@@ -63,36 +118,87 @@ class SharedTuning:
 
     async def _take(self, loop: str, source: Source, here: bool) -> bool:
         """Take etcd's record if it is the newer. Returns whether to replace it instead."""
-        ledger, shared = self._station.ledger, self._peers.mirror.record(Tuning, TUNING, loop)
+        peers, shared = self._peers, self._peers.mirror.record(Tuning, TUNING, loop)
         if shared is None:
+            peers.applied[loop] = peers.applied.get(loop, ("", ""))
             return here
-        agreed = ledger.fact(_FACT, loop) or 0
-        theirs = Source(shared.filed, shared.changes)
-        foreign = shared.host != self._host or not agreed
-        outdated = shared.serial < agreed and shared.host != self._peers.ownership(loop).owner
-        if not foreign or outdated or (here and shared.serial == agreed):
-            return here and (foreign or to_json(theirs) != to_json(source))
-        if places := [place for place, *_ in differences(shared.filed, source.filed)]:
-            self.troubles[loop] = f"its file differs from {shared.host}'s: {', '.join(places[:5])}"
-        changes = theirs.under(source.filed).changes
-        if changed := differences(source.changes, changes):
-            now, user = time.time(), f"host {shared.host}"
-            events = [
-                Event(now, "write", loop, f"{loop}.{place}", user, to_json(old), to_json(new))
-                for place, old, new in changed
-            ]
-            await self._station.replace_changes(loop, changes, events)
-        ledger.remember({(_FACT, loop): shared.serial})
-        if here:
+        theirs, known = _source(shared), self._serial(loop)
+        if shared.host == self._host:  # it is newer only than a ledger that was lost or set back
+            ours_stands = shared.serial <= max(known, self._tried.get(loop, 0))
+        elif shared.serial == known:
+            ours_stands = here or loop in peers.unshared.loops
+        else:  # an etcd that was restored from a backup holds old records
+            ours_stands = shared.serial < known and shared.host != peers.ownership(loop).owner
+        lost = "" if ours_stands else await self._adopt(loop, source, shared)
+        peers.applied[loop] = fingerprint(shared.filed, shared.changes), lost
+        if ours_stands:
+            if same := fingerprint(*theirs) == fingerprint(*source):
+                self._station.ledger.remember({(_AGREED, loop): fingerprint(*source)})
+            return here and not (same and shared.host == self._host)
+        if here and shared.serial == self._serial(loop):
             del self._settled[loop]  # and the next round puts this host's name to it
         return False
 
-    def _put(self, loop: str, source: Source) -> tuple[str, str, str]:
-        ledger = self._station.ledger
+    async def _adopt(self, loop: str, source: Source, shared: Tuning) -> str:
+        """Apply another host's changes. Returns what of them is lost here, in words, or empty."""
+        ledger, theirs, host = self._station.ledger, _source(shared), f"host {shared.host}"
+        files = differences(shared.filed, source.filed)
+        if places := [place for place, *_ in files]:
+            self.troubles[loop] = f"its file differs from {shared.host}'s: {', '.join(places[:5])}"
+        changes = theirs.under(source.filed).changes
+        missing = {place: value for place, value, _ in files if place.endswith(_BOUNDS)}
+        missing |= {place: value for place, value in theirs.changes.items() if place not in changes}
+        agreed = ledger.fact(_AGREED, loop)
+        if agreed == fingerprint(*theirs) or (
+            agreed is None and shared.serial == self._serial(loop)
+        ):
+            missing = {}  # this host once had all of that, so its own file is the later word
+        try:
+            if changed := differences(source.changes, changes):
+                events = [
+                    Event(time.time(), "write", loop, f"{loop}.{key}", host, to_json(a), to_json(b))
+                    for key, a, b in changed
+                ]
+                await self._station.replace_changes(loop, changes, events)
+            ledger.remember({(_SERIAL, loop): shared.serial})
+        except (InputError, StorageError) as error:
+            self.troubles[loop] = f"its owner's online changes cannot be used: {error}"
+            missing |= {place: value for place, _, value in changed}
+        ledger.remember({(_AGREED, loop): (agreed or "") if missing else fingerprint(*theirs)})
+        lacks = ", ".join(f"{place} = {to_json(value)}" for place, value in missing.items())
+        return lacks and f"this host lacks what was in force on {host}: {lacks}"
+
+    async def _store(self, sources: Mapping[str, Source]) -> dict[str, Refusal]:
+        """Returns the refusals, by loop."""
+        etcd, puts = self._peers.etcd, []
+        for loop, source in sources.items():
+            record = Tuning(self._host, self._next_serial(loop), *source)
+            guard = f"{ORDER}/{loop}/online-changes"
+            operations = [
+                etcd.put(f"{TUNING}/{loop}", encoded(record, 2 if source.changes else 1)),
+                etcd.put(guard, VERSION_GUARD) if source.changes else etcd.delete(guard),
+            ]
+            puts.append((loop, operations))
+        outcomes = dict(zip(sources, await self._peers.store(puts), strict=True))
+        for loop in (loop for loop, refusal in outcomes.items() if not refusal):
+            self._station.ledger.remember(
+                {(_SERIAL, loop): self._tried[loop], (_AGREED, loop): fingerprint(*sources[loop])}
+            )
+        return {loop: refusal for loop, refusal in outcomes.items() if refusal}
+
+    def _serial(self, loop: str) -> int:
+        return self._station.ledger.fact(_SERIAL, loop) or 0
+
+    def _next_serial(self, loop: str) -> int:
         # From the clock, so that serials keep rising even if etcd and the ledger are lost.
-        serial = max((ledger.fact(_FACT, loop) or 0) + 1, int(time.time()))
+        serial = max(self._serial(loop) + 1, self._tried.get(loop, 0) + 1, int(time.time()))
         with suppress(RecordError):
             if shared := self._peers.mirror.record(Tuning, TUNING, loop):
                 serial = max(serial, shared.serial + 1)
-        ledger.remember({(_FACT, loop): serial})
-        return loop, f"{TUNING}/{loop}", encoded(Tuning(self._host, serial, *source))
+        self._tried[loop] = serial
+        return serial
+
+
+def _source(shared: Tuning) -> Source:
+    """With its changes in today's spelling, whichever version wrote them."""
+    return Source(shared.filed, shared.changes).under(shared.filed)
