@@ -54,7 +54,9 @@ def command(source: Path, loop: str | None, tolerance: float, as_json: bool) -> 
         line += f"; {outcome.gaps} gap(s) in the journal" if outcome.gaps else ""
         line += f"; {outcome.skipped} scans have no checkpoint" if outcome.skipped else ""
         click.echo(line + ("; then a difference" if outcome.difference else ""))
+        if outcome.revised:
+            click.echo(f"{name}: {outcome.revised} scans differ on purpose: {outcome.revision}")
     if differences := [f"{name}: {o.difference}" for name, o in outcomes.items() if o.difference]:
         raise SteadyloopError("\n".join(differences))
-    if not any(outcome.scans for outcome in outcomes.values()):
+    if not any(outcome.scans or outcome.revised for outcome in outcomes.values()):
         raise InputError(f"{folder}: the journal has no scan to replay; run the service first")

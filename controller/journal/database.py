@@ -6,7 +6,7 @@ from pathlib import Path
 
 from controller.errors import InputError
 
-VERSION = 1
+VERSION = 2  # 1 has the same tables, and lacks only fields that have defaults
 WAL_BYTES = 4 * 1024**2
 _DAMAGED = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
 
@@ -15,10 +15,12 @@ def open_for_writing(path: Path, schema: str, synchronous: str) -> sqlite3.Conne
     path.parent.mkdir(parents=True, exist_ok=True)
     db = sqlite3.connect(path, timeout=2, check_same_thread=False)
     try:
-        if not _version(db, path):
+        if not (version := _version(db, path)):
             db.execute("PRAGMA auto_vacuum = INCREMENTAL")
             db.execute("PRAGMA journal_mode = WAL")
             db.executescript(f"BEGIN; {schema} PRAGMA user_version = {VERSION}; COMMIT;")
+        elif version < VERSION:  # so that an earlier release refuses what it would misread
+            db.execute(f"PRAGMA user_version = {VERSION}")
         db.execute(f"PRAGMA synchronous = {synchronous}")
         db.execute(f"PRAGMA journal_size_limit = {WAL_BYTES}")
         db.execute("PRAGMA foreign_keys = ON")

@@ -1,5 +1,6 @@
 """A loop's state as of its last stored scan: a checkpoint, and the scans since run again."""
 
+import math
 import sqlite3
 from collections.abc import Iterable
 from contextlib import suppress
@@ -13,7 +14,8 @@ from controller.journal.codec import Scan, to_json
 from controller.journal.history import History, Segment
 from controller.loop.handover import reconfigured, with_other_sensors
 from controller.loop.loop import Loop
-from controller.loop.snapshot import restore, snapshot
+from controller.loop.result import AlarmKind, ScanResult
+from controller.loop.snapshot import is_from_earlier_release, restore, snapshot
 from controller.loop.spec import Mode
 from controller.loop.state import LoopState
 from controller.loop.tracking import RECENT_SAMPLES
@@ -55,6 +57,8 @@ def _run(history: History, segment: Segment, config: LoopConfig) -> tuple[LoopSt
     loop, state, scanned_at = was.loop, restore(stored), segment.time
     for scan in history.scans(segment.id):
         state, scanned_at = loop.step(state, scan.inputs)[0], scan.time
+        if is_from_earlier_release(stored):
+            state = _as_it_happened(state, scan.result)
     if unchanged:
         return state, scanned_at
     if config.loop.spec.resume_within_s and state.orders.target is Mode.AUTO:
@@ -63,6 +67,20 @@ def _run(history: History, segment: Segment, config: LoopConfig) -> tuple[LoopSt
     if config.swaps_a_sensor_of(was):
         state = with_other_sensors(config.loop, state)
     return state, scanned_at
+
+
+def _as_it_happened(state: LoopState, result: ScanResult) -> LoopState:
+    """Where this release would have decided otherwise, what the earlier one did is what counts.
+
+    Otherwise a loop that now trips would hold a value that its MV has long left.
+    """
+    orders, nothing = state.orders, (math.nan,) * len(result.output)
+    if not orders.trip and any(alarm.kind is AlarmKind.TRIP for alarm in result.alarms):
+        orders = orders.tripped(result.reason, result.mode)
+    if Mode.MANUAL in (state.mode, result.mode):
+        orders = orders._replace(manual=result.manual if result.mode is Mode.MANUAL else nothing)
+    sent = result.output if result.mode.writes else nothing
+    return state._replace(orders=orders, sent=sent, limit=result.limit)
 
 
 def _with_its_past(history: History, last: Segment, loop: Loop, state: LoopState) -> LoopState:

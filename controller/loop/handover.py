@@ -8,10 +8,16 @@ from controller.loop.excitation import Excitation, abandoned, aborted
 from controller.loop.loop import Loop
 from controller.loop.model_watch import Watch
 from controller.loop.orders import configured_setpoint
+from controller.loop.oscillation import CALM
+from controller.loop.outputs import solve
 from controller.loop.recast import layout, rearranged, resampled
-from controller.loop.spec import LoopSpec, Mode
+from controller.loop.result import AlarmKind
+from controller.loop.senses import Senses, blank_senses
+from controller.loop.signals import Signal
+from controller.loop.spec import LoopSpec, Mode, SignalSpec
 from controller.loop.state import LoopState
-from controller.loop.tracking import Row, Tracking, handed_over, rebuilt
+from controller.loop.tracking import Row, Tracking, handed_over, rebuilt, retraced
+from controller.models.transfer import Channel, Model
 
 # An operator's manual value that had not been reached is not worth acting on after this long.
 MANUAL_SURVIVES_S = 60.0
@@ -30,31 +36,97 @@ def reconfigured(loop: Loop, previous: Loop, state: LoopState) -> LoopState:
         orders = orders.tripped("the loop no longer has a law", Mode.OFF)
     state, same_signals = state._replace(orders=orders), layout(spec) == layout(previous.spec)
     rows: Sequence[Row] = state.tracking.rows()
-    if same_signals:
-        state = state._replace(watch=_watch(loop, previous, state))
-    elif not testing and (fitted := rearranged(spec, previous.spec, state, rows)):
-        state, rows = fitted[0]._replace(watch=Watch()), fitted[1]
-    else:
-        fresh = loop.initial_state()
-        return fresh._replace(
-            orders=orders._replace(manual=fresh.orders.manual),
-            mode=state.mode,
-            patience=state.patience,
-            counters=state.counters,
-            test=state.test,
-        )
+    before, watch = state, _watch(loop, previous, state.watch)
+    if not same_signals:
+        fitted = None if testing else rearranged(spec, previous.spec, state, rows)
+        state, rows = fitted or (_afresh(loop, previous.spec, state), ())
+    state = state._replace(watch=watch)
     if loop.law is None:
         return state._replace(tracking=Tracking())
     if same_signals and spec.period_s == previous.spec.period_s:
-        return state._replace(tracking=handed_over(loop.law, previous.law, state.tracking))
-    rows = resampled(rows, previous.spec.period_s, spec.period_s)
-    return state._replace(tracking=rebuilt(loop.law, rows))
+        tracking = handed_over(loop.law, previous.law, state.tracking)
+    else:
+        rows, tracking = resampled(rows, previous.spec.period_s, spec.period_s), None
+    if tracking is None:
+        tracking = _rebuilt(loop, state, rows, previous, before, same_design=not same_signals)
+    return state._replace(tracking=tracking)
+
+
+def _afresh(loop: Loop, previous: LoopSpec, state: LoopState) -> LoopState:
+    fresh = loop.initial_state()
+    return fresh._replace(
+        orders=state.orders._replace(manual=fresh.orders.manual),
+        senses=_signals_restarted(loop.spec, previous, state),
+        mode=state.mode,
+        patience=state.patience,
+        counters=state.counters,
+        test=state.test,
+        latch=state.latch,
+    )
+
+
+def _rebuilt(
+    loop: Loop,
+    state: LoopState,
+    rows: Sequence[Row],
+    previous: Loop,
+    before: LoopState,
+    same_design: bool,
+) -> Tracking:
+    """A law takes over as from manual, and eases from there toward its setpoints. If they cannot
+    all be reached, the free MVs stray meanwhile. So where the old law was held at a limit, or only
+    the signals differ, take the state that goes on most like the old law's."""
+    assert loop.law
+    candidates = [rebuilt(loop.law, rows)]
+    limited = any(limit and limit != "rate" for limit in before.limit)
+    if not (rows and rows[-1].closed and (same_design or limited)) or loop.law.incremental:
+        return candidates[0]
+    candidates += [retraced(loop.law, rows, settled) for settled in (False, True)]
+    wanted = _next_move(previous, before, before.tracking, before.tracking.recent[-1])
+
+    def bump(tracking: Tracking) -> float:
+        move = _next_move(loop, state, tracking, rows[-1])
+        return sum(
+            abs(move.get(mv.name, math.inf) - wanted.get(mv.name, 0))
+            / (mv.limits[1] - mv.limits[0])
+            for mv in loop.spec.mvs
+        )
+
+    return min(candidates, key=bump) if wanted else candidates[0]
+
+
+def _next_move(loop: Loop, state: LoopState, tracking: Tracking, row: Row) -> dict[str, float]:
+    """By MV, if the plant stays as in `row`. Empty if the law has no answer."""
+    assert loop.law
+    assert tracking.state is not None
+    ahead = loop.law.observe(tracking.state, row.sample())
+    solution = solve(loop.law, ahead, loop.law_limits(state))
+    return (
+        dict(zip((mv.name for mv in loop.spec.mvs), solution[0], strict=True)) if solution else {}
+    )
+
+
+def _signals_restarted(spec: LoopSpec, previous: LoopSpec, state: LoopState) -> Senses:
+    """Values are forgotten, but a sensor that stood still is no sounder than it was."""
+    old, blank = state.senses, blank_senses(spec)
+    names = [signal.name for signal in (*previous.cvs, *previous.mvs, *previous.dvs)]
+    was = dict(zip(names, old.cv + old.mv + old.dv, strict=True))
+    alarmed = {alarm.signal for alarm in state.latch.alarms if alarm.kind is AlarmKind.SIGNAL}
+
+    def kept(signal: SignalSpec) -> Signal:
+        last = was.get(signal.name, Signal())
+        # An overdue analyser's old value must not pass for a new sample.
+        return last if signal.update_ticks and signal.name in alarmed else last.restarted()
+
+    cv, mv, dv = (tuple(map(kept, signals)) for signals in (spec.cvs, spec.mvs, spec.dvs))
+    return blank._replace(cv=cv, mv=mv, dv=dv, unavailable=old.unavailable)
 
 
 def with_other_sensors(loop: Loop, state: LoopState) -> LoopState:
     """CVs or DVs come from other tags now, and the difference is no disturbance."""
-    blank = loop.initial_state().senses
-    senses = blank._replace(mv=state.senses.mv, actuators=state.senses.actuators)
+    old = state.senses
+    senses = _signals_restarted(loop.spec, loop.spec, state)
+    senses = senses._replace(mv=old.mv, actuators=old.actuators)
     tracking, watch = state.tracking.stopped(), state.watch.stopped()
     return state._replace(senses=senses, tracking=tracking, watch=watch)
 
@@ -92,7 +164,7 @@ def resumed(loop: Loop, state: LoopState, downtime_s: float) -> LoopState:
     tracking = state.tracking.paused(downtime_s / spec.period_s if downtime_s else math.inf)
     if state.detached:  # its inner setpoints may have jumped since it last read them
         tracking = tracking.stopped()
-    senses = fresh.senses._replace(actuators=state.senses.actuators)
+    senses = _signals_restarted(spec, spec, state)._replace(actuators=state.senses.actuators)
     if tracking.paused_for:
         dv = tuple(dv._replace(bad_for=dv.bad_for + tracking.paused_for) for dv in state.senses.dv)
         senses = senses._replace(dv=dv, dv_bias=state.senses.dv_bias)
@@ -104,6 +176,7 @@ def resumed(loop: Loop, state: LoopState, downtime_s: float) -> LoopState:
         patience=patience,
         counters=state.counters,
         test=_test_after_restart(spec, state, downtime_s),
+        latch=state.latch,
     )
 
 
@@ -123,11 +196,23 @@ def _test_after_restart(spec: LoopSpec, state: LoopState, downtime_s: float) -> 
     return test._replace(return_within_s=test.return_within_s - downtime_s)
 
 
-def _watch(loop: Loop, previous: Loop, state: LoopState) -> Watch:
-    """A new model starts with a clean record; a new tuning does not."""
-    if not (loop.watch and previous.watch and loop.watch.model == previous.watch.model):
+def _watch(loop: Loop, previous: Loop, was: Watch) -> Watch:
+    """A new model starts with a clean record, and a new tuning does not. Neither ends a swing."""
+    if not (loop.watch and previous.watch):
         return Watch()
-    return state.watch if loop.spec.period_s == previous.spec.period_s else state.watch.stopped()
+    same_model = loop.watch.model == previous.watch.model
+    if same_model and loop.spec.period_s == previous.spec.period_s:
+        return was
+    was = was.stopped()
+    swings = dict(zip(previous.watch.model.cvs, was.swings, strict=False))
+    kept = was if _channels(loop.watch.model) == _channels(previous.watch.model) else Watch()
+    return kept._replace(swings=tuple(swings.get(cv.name, CALM) for cv in loop.spec.cvs))
+
+
+def _channels(model: Model) -> dict[str, dict[str, Channel]]:
+    """From the MVs, in no order."""
+    rows = zip(model.cvs, model.from_mv, strict=True)
+    return {cv: dict(zip(model.mvs, row, strict=True)) for cv, row in rows}
 
 
 def _setpoints(spec: LoopSpec, previous: LoopSpec, state: LoopState) -> tuple[float, ...]:

@@ -67,6 +67,8 @@ class Command(NamedTuple):
 
 
 class ScanInputs(NamedTuple):
+    """The journal stores it by position: add fields at the end, with a default."""
+
     cv: tuple[Reading, ...]
     mv: tuple[Reading, ...]  # the read-back, else the MV's own tag
     dv: tuple[Reading, ...] = ()

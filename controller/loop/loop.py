@@ -8,6 +8,7 @@ from controller.loop import excitation, manual, outputs, tracking
 from controller.loop.actuators import Window, clip
 from controller.loop.excitation import Excitation, Scene
 from controller.loop.inputs import Action, Command, ScanInputs
+from controller.loop.latch import Evidence, latched
 from controller.loop.model_watch import ModelWatch, Watch
 from controller.loop.modes import Trouble, arbitrate
 from controller.loop.orders import TEST_UNDER_WAY, Orders, Refusal, obey, objection
@@ -95,6 +96,11 @@ class Loop:
         if self.watch:
             watch = self._watched(self.watch, state, senses, orders, mode, inputs)
             alarms += self.watch.alarms(watch)
+        latch = state.latch
+        if alarms or latch.alarms:
+            solved = out is not self._no_outputs and mode is not Mode.MANUAL
+            seen = Evidence(inputs, state.senses, senses, orders.withdrawn, orders.target, solved)
+            latch = latched(spec, latch, alarms, seen)
         counters = _counted(state.counters, inputs.missed, mode, out)
         applied = tuple([actuator.applied for actuator in senses.actuators])
         result = ScanResult(
@@ -112,10 +118,11 @@ class Loop:
             out.given_up,
             health.out_of_service,
             watch.error or (math.nan,) * len(spec.cvs),
-            alarms,
+            latch.alarms,
             refused,
             counters,
             test.progress if test else None,
+            orders.withdrawn,
         )
         return LoopState(
             orders,
@@ -130,6 +137,7 @@ class Loop:
             watch,
             test,
             inputs.detached or (state.detached and bool(inputs.fault)),
+            latch,
         ), result
 
     def forecast(self, state: LoopState) -> Forecast | None:
@@ -137,9 +145,13 @@ class Loop:
         law_state = state.tracking.state
         if self.law is None or law_state is None or state.mode is not Mode.AUTO:
             return None
+        return self.law.forecast(law_state, self.law_limits(state))
+
+    def law_limits(self, state: LoopState) -> Limits:
+        """What the law must respect in this state, apart from wind-up flags."""
         out = assess(self.spec, state.senses, state.orders.withdrawn, "").out_of_service
         windows = outputs.windows_of(self.spec, state.senses, self._no_outputs.value, (), out)
-        return self.law.forecast(law_state, self._law_limits(windows, out, state.orders))
+        return self._law_limits(windows, out, state.orders)
 
     def _take_commands(
         self, state: LoopState, senses: Senses, inputs: ScanInputs
@@ -279,8 +291,7 @@ class Loop:
             move = changes if any(abs(change) > 0 for change in changes) else None
         elif inputs.commands and mode is Mode.MANUAL:
             move = () if any(c.action is Action.MANUAL for c in inputs.commands) else None
-        setpoint = orders.setpoint if in_auto else None
-        return watcher.step(state.watch, senses, inputs.missed, setpoint, move)
+        return watcher.step(state.watch, senses, inputs.missed, orders.setpoint, in_auto, move)
 
     def _cv_out(self, out_of_service: tuple[str, ...]) -> tuple[bool, ...]:
         if not out_of_service:

@@ -7,13 +7,13 @@ judged only on the response to an operator's move, which no load caused.
 import math
 from collections.abc import Sequence
 from operator import sub
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from controller.loop import oscillation
 from controller.loop.misfit import WRONG_GAIN, Finding, Verdict, contradict, judge
-from controller.loop.oscillation import CALM, Swing
+from controller.loop.oscillation import CALM, FINEST_SWING, Swing
 from controller.loop.predictor import predictor_of
 from controller.loop.result import Alarm, AlarmKind
 from controller.loop.senses import Senses, law_value
@@ -26,9 +26,7 @@ _MOST_BINS = 48
 # The unrest is noted twice a window, so that one load raises about five notes.
 _NOTES, _NOTES_OF_ONE_LOAD = 20, 5
 _BEYOND_LOADS = 12
-# Shares of a CV's span: below these a sensor's resolution could explain anything.
-_FINEST_ERROR = 0.0002
-_FINEST_SWING = 0.003
+_FINEST_ERROR = 0.0002  # of a CV's span: below this a sensor's resolution could explain anything
 
 Floats = tuple[float, ...]
 
@@ -67,7 +65,9 @@ class Watch(NamedTuple):
     suspected: Floats = ()  # the shape of the last response that missed
 
     def stopped(self) -> "Watch":
-        return Watch(self.misfit, self.suspects)
+        """With only what it has found wrong."""
+        swings = tuple(swing if swing.sustained else CALM for swing in self.swings)
+        return Watch(self.misfit, self.suspects, swings=swings)
 
 
 class ModelWatch:
@@ -86,10 +86,16 @@ class ModelWatch:
         self._calm = (CALM,) * len(spec.cvs)
 
     def step(
-        self, was: Watch, senses: Senses, missed: int, setpoint: Floats | None, move: Floats | None
+        self,
+        was: Watch,
+        senses: Senses,
+        missed: int,
+        setpoint: Floats,
+        in_auto: bool,
+        move: Floats | None,
     ) -> Watch:
-        """`setpoint` is given in auto. `move` is given when an operator has just moved something:
-        the change in each setpoint, or nothing for a manual move."""
+        """`move` is given when an operator has just moved something: the change
+        in each setpoint, or nothing for a manual move."""
         now = [actuator.applied for actuator in senses.actuators]
         now += map(law_value, senses.dv, senses.dv_bias)
         now += [senses.cv[i].value for i in self._predictor.filtered]
@@ -103,9 +109,8 @@ class ModelWatch:
             readings[i] -= outputs[k]
         predicted = tuple(outputs[: len(readings)])
         offset, unrest, error = self._compared(was, readings, predicted)
-        swings, centre, notes = self._calm, self._centre(was, senses), was.unrest_notes
-        if setpoint is not None and move is None:
-            swings = self._swings(was.swings, senses, setpoint, centre)
+        centre, notes = self._centre(was, senses), was.unrest_notes
+        swings = self._swings(was.swings, senses, setpoint, centre, in_auto and move is None)
         if not was.trial and (was.age + 1) % (self._window // 2) == 0:
             notes = (*notes[1 - _NOTES :], unrest)
         watch = Watch(
@@ -117,20 +122,23 @@ class ModelWatch:
         return watch if move is None else watch._replace(trial=self._opened(watch, move))
 
     def alarms(self, watch: Watch) -> tuple[Alarm, ...]:
-        alarms = (Alarm(AlarmKind.MODEL, "", watch.misfit),) if watch.misfit else ()
+        alarms: tuple[Alarm, ...] = ()
+        if watch.misfit:
+            alarms += (Alarm(AlarmKind.MODEL, "", watch.misfit),)
         for cv, swing in zip(self._spec.cvs, watch.swings, strict=False):
             if swing.sustained:
                 message = (
                     f"{cv.name} keeps oscillating: the model may no longer fit, or a valve sticks, "
                     "or a disturbance cycles"
                 )
-                return (*alarms, Alarm(AlarmKind.MODEL, cv.name, message))
+                alarms += (Alarm(AlarmKind.MODEL, cv.name, message),)
         return alarms
 
     def _started(self, was: Watch, now: list[float]) -> Watch:
         unknown, zeros = (math.nan,) * len(self._calm), (0.0,) * len(self._calm)
         lags, rest = self._predictor.recursion.rest(), tuple(now)
-        return Watch(*was[:2], lags, rest, rest, 0, zeros, unknown, zeros, unknown, self._calm)
+        swings = was.swings or self._calm
+        return Watch(*was[:2], lags, rest, rest, 0, zeros, unknown, zeros, unknown, swings)
 
     def _advanced(self, was: Watch, now: list[float], missed: int) -> tuple[Array, list[float]]:
         """Over the period just ended the MVs were as now read back, and the DVs as last read."""
@@ -170,17 +178,23 @@ class ModelWatch:
         )
 
     def _swings(
-        self, was: Sequence[Swing], senses: Senses, setpoint: Floats, centre: Floats
+        self, was: Sequence[Swing], senses: Senses, setpoint: Floats, centre: Floats, steady: bool
     ) -> tuple[Swing, ...]:
-        swings, longest = [], 2 * self._window // 3
+        """New swings count only in `steady` auto. Sustained ones are followed until they stop."""
+        swings, brisk = [], 2 * self._window // 3
         for i, signal in enumerate(senses.cv):
-            error, floor = signal.value - setpoint[i], _FINEST_SWING * self._spans[i]
+            if was[i].sustained and signal.fault:
+                swings.append(was[i])
+                continue
+            error, floor = signal.value - setpoint[i], FINEST_SWING * self._spans[i]
             if (zone := self._spec.cvs[i].zone) and not self._spec.cvs[i].has_setpoint:
                 # The law acts only at an edge, so only swings that reach one can be its doing.
                 error = signal.value - centre[i]
                 floor = max(floor, min(centre[i] - zone[0], zone[1] - centre[i]) / 2)
-            known = not math.isnan(error)
-            swings.append(oscillation.follow(was[i], error, floor, longest) if known else CALM)
+            if (steady or was[i].sustained) and not math.isnan(error):
+                swings.append(oscillation.follow(was[i], error, floor, self._spans[i], brisk))
+            else:
+                swings.append(CALM)
         return tuple(swings)
 
     def _opened(self, watch: Watch, move: Floats) -> Trial | None:
@@ -253,22 +267,3 @@ def _loads(watch: Watch, cv: int) -> float:
     if len(ranked) <= _NOTES_OF_ONE_LOAD:
         return 0.0
     return math.sqrt(max(ranked[_NOTES_OF_ONE_LOAD] - 3 * ranked[-1], 0.0))  # Less the noise.
-
-
-def stored(watch: Watch) -> dict[str, Any]:
-    """As plain data, for a snapshot."""
-    lags = None if watch.lags is None else watch.lags.tolist()
-    return watch._asdict() | {"lags": lags}
-
-
-def restored(data: dict[str, Any]) -> Watch:
-    watch = Watch(**{name: _tuples(value) for name, value in data.items()})
-    return watch._replace(
-        lags=None if watch.lags is None else np.array(watch.lags),
-        swings=tuple(Swing(*swing) for swing in watch.swings),
-        trial=watch.trial and Trial(*watch.trial),
-    )
-
-
-def _tuples(value: Any) -> Any:
-    return tuple(map(_tuples, value)) if isinstance(value, list | tuple) else value

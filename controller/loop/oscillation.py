@@ -1,46 +1,89 @@
-"""Spots a control error that swings regularly and does not die away."""
+"""Spots a control error that keeps swinging and does not die away.
+
+A swing is half a cycle, from one crossing to the next. A limit cycle need not repeat at once: its
+peaks may alternate in size, or have no pattern at all. So there are four scores: for swings that
+are like the one 1, 2 or 3 cycles earlier, and for swings that are too large to be noise.
+"""
 
 from typing import NamedTuple
 
-SWINGS_TO_ALARM = 12
+SWINGS_TO_ALARM = 12  # a slow one counts as half, since a run of loads can look the same
+# Shares of a CV's span. A sensor's resolution could explain less; noise could not explain more.
+FINEST_SWING = 0.003
+_LARGE_SWING = 0.05
+_CYCLES = 3
+_SLOWEST = 15  # times `brisk`, the longest swing
 
 
 class Swing(NamedTuple):
-    """The half cycle under way, and the two before it. Lengths are ticks."""
+    """The swing under way, and what came before it. Lengths are ticks."""
 
     sign: float = 1.0
     ticks: int = 0
     peak: float = 0.0
     area: float = 0.0
-    earlier: tuple[float, ...] = (
-        0,
-        0.0,
-        0,
-        0.0,
-    )  # length and peak of the last, then of the one before
-    score: int = 0
+    earlier: tuple[float, ...] = (0, 0.0) * 2 * _CYCLES  # the length and peak of each, newest first
+    scores: tuple[float, ...] = (0,) * (_CYCLES + 1)
     sustained: bool = False
+    size: float = 0.0  # of the cycle that raised the alarm
+    quiet_for: int = 0  # since a cycle of about that size
+    centre: float = 0.0  # of the swings, for a loop that does not reach its setpoint
 
 
 CALM = Swing()
 
 
-def follow(was: Swing, error: float, floor: float, longest: int) -> Swing:
-    """Swings under `floor`, or lasting over `longest` ticks, are not an oscillation."""
-    sign, ticks, peak, area, earlier, score, sustained = was
-    along = sign * error
-    if ticks > longest or (was == CALM and not abs(error) > floor):
+def follow(was: Swing, error: float, floor: float, span: float, brisk: int) -> Swing:
+    """Swings under `floor` are no oscillation. The answer to a load is over in `brisk` ticks."""
+    if not abs(error) > floor and was == CALM:
         return CALM
+    sign, ticks, peak, area, earlier, scores, sustained, size, quiet_for, centre = was
+    if sustained:
+        longest = max(earlier[::2])
+        if quiet_for > max(3 * brisk, 6 * longest):
+            return CALM
+        if ticks > max(brisk, 2 * longest):
+            return was._replace(ticks=0, peak=0.0, area=0.0, centre=_mean(was, floor))
+    elif ticks > _SLOWEST * brisk:  # it may yet be swinging about another level, so look there
+        return Swing(centre=_mean(was, floor))
+    elif ticks > brisk and area <= 0.3 * peak * ticks:
+        return Swing(centre=centre)
+
+    along = sign * (error - centre)
     # A swing ends only once the error is well across, so that noise does not split it.
-    if not along < -peak / 4:
-        return Swing(sign, ticks + 1, max(peak, along), area + along, earlier, score, sustained)
-    last_ticks, last_peak, like_ticks, like_peak = earlier
-    regular = (
-        peak > max(floor, 0.8 * like_peak)
-        and abs(ticks - like_ticks) <= max(like_ticks / 4, like_ticks > 2)
-        # The answer to a load step is a bump and then quiet; an oscillation fills its time.
-        and area > 0.4 * peak * ticks
+    if along < -peak / 4:
+        return _finished(was, floor, span, brisk)._replace(peak=-along, area=-along)
+    peak, area = along if along > peak else peak, area + along
+    return Swing(
+        sign, ticks + 1, peak, area, earlier, scores, sustained, size, quiet_for + 1, centre
     )
-    score = min(score + 1, SWINGS_TO_ALARM) if regular else max(score - 3, 0)
-    sustained = score == SWINGS_TO_ALARM or (sustained and score > 0)
-    return Swing(-sign, 1, -along, -along, (ticks, peak, last_ticks, last_peak), score, sustained)
+
+
+def _finished(swing: Swing, floor: float, span: float, brisk: int) -> Swing:
+    """Score this swing, and begin the next."""
+    sign, ticks, peak, area, earlier, scores, sustained, size, quiet_for, centre = swing
+    # The answer to a load step is a bump and then quiet; an oscillation fills its time.
+    filled = peak > floor and area > 0.4 * peak * ticks
+    alike = [
+        peak > 0.8 * its_peak and abs(ticks - its_ticks) <= max(its_ticks / 4, its_ticks > 2)
+        for its_ticks, its_peak in zip(earlier[2::4], earlier[3::4], strict=True)
+    ]
+    large = max(peak, earlier[1]) > _LARGE_SWING * span > 0
+    point = 1 if ticks <= brisk else 0.5
+    scores = tuple(
+        min(score + point, SWINGS_TO_ALARM) if filled and counts else max(score - 3, 0)
+        for score, counts in zip(scores, (*alike, large), strict=True)
+    )
+    cycle = ticks * peak + earlier[0] * earlier[1]
+    if SWINGS_TO_ALARM in scores:
+        sustained, size = True, size or cycle
+    if SWINGS_TO_ALARM in scores or (cycle > size / 3 and max(peak, earlier[1]) > floor):
+        quiet_for = 0
+    earlier = (ticks, peak, *earlier[:-2])
+    return Swing(-sign, 1, 0.0, 0.0, earlier, scores, sustained, size, quiet_for, centre)
+
+
+def _mean(swing: Swing, floor: float) -> float:
+    """Of the error during this swing; 0 if that is too small to matter."""
+    mean = swing.centre + swing.sign * swing.area / swing.ticks
+    return mean if abs(mean) > floor else 0.0

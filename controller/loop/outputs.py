@@ -69,7 +69,9 @@ def limit_lifted(
 
 
 def any_spent(spec: LoopSpec, senses: Senses, windup: tuple[int, ...]) -> bool:
-    """Whether the plant shows some MV at a limit, or held by a wind-up flag."""
+    """Whether the plant shows some MV at a limit, held by a wind-up flag, or not available."""
+    if senses.unavailable:
+        return True
     return any(flags & ~FLAG_UNREAD for flags in windup) or any(
         min(now.standing - mv.limits[0], mv.limits[1] - now.standing) <= mv.readback_tolerance
         for mv, now in zip(spec.mvs, senses.actuators, strict=True)

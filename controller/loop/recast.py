@@ -47,6 +47,7 @@ def rearranged(
         _picked_or(old.dv, dvs, _NEW_DV),
         _picked(old.actuators, mvs),
         _picked_or(old.dv_bias, dvs, 0.0),
+        old.unavailable,
     )
     state = state._replace(
         orders=state.orders._replace(manual=_picked(state.orders.manual, mvs)),
@@ -62,6 +63,9 @@ def rearranged(
             _picked(row.mv, mvs),
             _picked_or(row.dv, dvs, 0.0),
             row.closed,
+            row.hindered,
+            tuple(i for i, was in enumerate(cvs) if was in row.idle),
+            tuple(j for j, was in enumerate(mvs) if was in row.clamped),
         )
         for row in rows
     ]
@@ -97,6 +101,9 @@ def resampled(rows: Sequence[Row], was_s: float, period_s: float) -> Sequence[Ro
             tuple(mv[k]),
             dv[k],
             last.closed,
+            last.hindered,
+            last.idle,
+            last.clamped,
         )
         for k in range(count)
     ]

@@ -60,7 +60,10 @@ class Progress(NamedTuple):
 
 
 class ScanResult(NamedTuple):
-    """Per-signal tuples follow the spec's order. NaN means that there is no such value."""
+    """Per-signal tuples follow the spec's order. NaN means that there is no such value.
+
+    The journal stores it by position: add fields at the end, with a default.
+    """
 
     requested: Mode
     mode: Mode
@@ -80,3 +83,4 @@ class ScanResult(NamedTuple):
     refused: tuple[tuple[int, str], ...]  # (command id, reason)
     counters: Counters
     test: Progress | None = None  # the latest plant test
+    withdrawn: tuple[str, ...] = ()  # the CVs and MVs that an operator took out of service

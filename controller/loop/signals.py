@@ -8,6 +8,7 @@ from controller.loop.spec import SignalSpec
 
 # A jump that this many samples in a row agree on is a real change, not a spike.
 SAMPLES_TO_CONFIRM_JUMP = 3
+FROZEN, STALE = "is frozen", "is stale"
 
 
 class Signal(NamedTuple):
@@ -23,6 +24,11 @@ class Signal(NamedTuple):
     stamp: float = 0.0
     stamp_for: int = 0
     jumps: int = 0  # samples in a row at an unconfirmed new level
+
+    def restarted(self) -> "Signal":
+        """With its value forgotten, but not how long it has stood still."""
+        _, _, _, _, _, raw, raw_for, stamp, stamp_for, _ = self
+        return Signal(raw=raw, raw_for=raw_for, stamp=stamp, stamp_for=stamp_for)
 
 
 def check(spec: SignalSpec, was: Signal, reading: Reading, ticks: int, plant_fault: str) -> Signal:
@@ -62,9 +68,9 @@ def _fault(spec: SignalSpec, reading: Reading, raw_for: int, stamp_for: int) -> 
     if not low <= value <= high:
         return f"reads {value:g}, outside its range of {low:g} to {high:g}"
     if spec.stale_ticks and stamp_for >= spec.stale_ticks + spec.update_ticks:
-        return "is stale: its timestamp has stopped"
+        return f"{STALE}: its timestamp has stopped"
     if spec.frozen_ticks and raw_for >= spec.frozen_ticks + spec.update_ticks:
-        return f"is frozen at {value:g}"
+        return f"{FROZEN} at {value:g}"
     return ""
 
 

@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 from controller.loop.excitation import Excitation
+from controller.loop.latch import NO_ALARMS, Latch
 from controller.loop.model_watch import Watch
 from controller.loop.orders import Orders, initial_orders
 from controller.loop.result import Counters
@@ -25,6 +26,7 @@ class LoopState(NamedTuple):
     watch: Watch = Watch()
     test: Excitation | None = None  # the latest plant test
     detached: bool = False  # as told when the MVs were last read
+    latch: Latch = NO_ALARMS
 
 
 def initial_state(spec: LoopSpec) -> LoopState:

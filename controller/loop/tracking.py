@@ -21,6 +21,7 @@ MAX_PAUSE_TICKS = 50
 # Samples kept for rebuilding the state of a retuned law.
 RECENT_SAMPLES = 100
 _BUNDLE = 10
+_MOST_TICKS_TO_SETTLE = 1000
 
 
 class Row(NamedTuple):
@@ -146,15 +147,13 @@ def is_sound(tracking: Tracking) -> bool:
     return all(np.isfinite(array).all() for array in (tracking.state or {}).values())
 
 
-def handed_over(law: Law, previous: Law | None, was: Tracking) -> Tracking:
-    """Continue under another law for the same signals and period."""
+def handed_over(law: Law, previous: Law | None, was: Tracking) -> Tracking | None:
+    """Continue under another law for the same signals and period. None if it has to be rebuilt."""
     was = was.stopped() if was.paused_for else was
     if previous is None or was.state is None:
         return Tracking()
     state = law.adopt(previous, was.state)
-    if state is not None:
-        return was._replace(state=state)
-    return rebuilt(law, was.rows())
+    return None if state is None else was._replace(state=state)
 
 
 def rebuilt(law: Law, rows: Sequence[Row]) -> Tracking:
@@ -166,4 +165,19 @@ def rebuilt(law: Law, rows: Sequence[Row]) -> Tracking:
         # Shown no error, an incremental law would kick again for a setpoint that has long moved.
         seen = row._replace(closed=False) if law.incremental else row.opened()
         tracking = observe(law, tracking, seen)
+    return tracking
+
+
+def retraced(law: Law, rows: Sequence[Row], settled: bool) -> Tracking:
+    """As if the law had made those moves itself; if `settled`, after long at the first of them."""
+    state, first = law.start(rows[0].opened().sample()), rows[0].sample()
+    for _ in range(_MOST_TICKS_TO_SETTLE // 50 if settled else 0):
+        before = state
+        for _ in range(50):
+            state = law.observe(state, first)
+        if all(np.allclose(state[name], before[name], rtol=1e-9) for name in before):
+            break
+    tracking = Tracking(state, True)
+    for row in rows:
+        tracking = observe(law, tracking, row)
     return tracking

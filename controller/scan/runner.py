@@ -109,8 +109,9 @@ class Runner:
         if was.plant != tags.plant:
             # That plant may be in mid-tick, and its record belongs before the new checkpoint.
             self._outbox.collect()
-        elif [mv.tag for mv in was.mv] == [mv.tag for mv in tags.mv]:
-            self.written = previous.written
+        elif previous.written:
+            outcomes = dict(zip((mv.tag for mv in was.mv), previous.written, strict=True))
+            self.written = tuple(outcomes.get(mv.tag) for mv in tags.mv)
         if previous.spec.period_s == self.spec.period_s:
             self.scanned_at = previous.scanned_at
 

@@ -6,6 +6,7 @@ from collections.abc import Callable, Collection, Iterable
 from typing import NamedTuple
 
 from controller.journal.ledger import Event, Ledger
+from controller.loop import result
 
 STATION = ""  # in place of a loop's name
 
@@ -58,6 +59,14 @@ class Alarms:
         alarms = [alarm for group in groups for alarm in group.values()]
         return sorted(alarms, key=lambda alarm: (-alarm.severity, -alarm.id))
 
+    def of_scans(self, loop: str) -> tuple[result.Alarm, ...]:
+        """The active ones that the loop itself raised."""
+        return tuple(
+            result.Alarm(result.AlarmKind(alarm.kind), alarm.subject, alarm.message)
+            for alarm in self._by_loop.get(loop, {}).values()
+            if alarm.active and alarm.kind in tuple(result.AlarmKind)
+        )
+
     def condition(self, loop: str, kind: str, subject: str, message: str) -> None:
         """Say how a condition stands now; an empty message means that it does not hold."""
         alarm = self._by_loop[loop].get((kind, subject))
@@ -71,10 +80,15 @@ class Alarms:
             self._by_loop[loop][alarm.key] = alarm._replace(message=message)
 
     def conditions(
-        self, loop: str, kinds: Collection[str], holding: Iterable[tuple[str, str, str]]
+        self,
+        loop: str,
+        kinds: Collection[str],
+        holding: Iterable[tuple[str, str, str]],
+        unknown: Collection[tuple[str, str]] = (),
     ) -> None:
-        """Of these kinds, exactly the given (kind, subject, message) hold."""
-        now = {key: "" for key in self._by_loop[loop] if key[0] in kinds}
+        """Of these kinds, the given (kind, subject, message) hold. The others clear, but for the
+        (kind, subject) in `unknown`, on which there is no evidence either way."""
+        now = {key: "" for key in self._by_loop[loop] if key[0] in kinds and key not in unknown}
         now |= {(str(kind), subject): message for kind, subject, message in holding}
         for (kind, subject), message in now.items():
             self.condition(loop, kind, subject, message)

@@ -88,7 +88,7 @@ def _cv_tags(view: LoopView, i: int) -> Iterator[Tag]:
         "How far the measurement is from what the model expected",
         cv.unit,
     )
-    yield _in_service(view, cv.name)
+    yield from _service_tags(view, cv.name)
 
 
 def _mv_tags(view: LoopView, j: int) -> Iterator[Tag]:
@@ -127,7 +127,7 @@ def _mv_tags(view: LoopView, j: int) -> Iterator[Tag]:
         _last(view, lambda result: result.limit[j], ""),
         "low, high, rate, wind-up, out of service, or nothing",
     )
-    yield _in_service(view, mv.name)
+    yield from _service_tags(view, mv.name)
 
 
 def _dv_tag(view: LoopView, k: int) -> Tag:
@@ -139,13 +139,19 @@ def _dv_tag(view: LoopView, k: int) -> Tag:
     return _measurement(view, f"{dv.name}.Value", dv.unit, dv.range, measured)
 
 
-def _in_service(view: LoopView, signal: str) -> Tag:
-    return _commanded(
+def _service_tags(view: LoopView, signal: str) -> Iterator[Tag]:
+    yield _commanded(
         f"{signal}.InService",
         bool,
         lambda: signal not in view.orders.withdrawn,
-        "False while an optional signal is left out of control",
+        "False while an operator keeps an optional signal out of control",
         effect=Ask(Action.IN_SERVICE, signal),
+    )
+    yield Tag(
+        f"{signal}.InUse",
+        bool,
+        _last(view, lambda result: signal not in result.out_of_service, False),
+        "False while the signal is out of service, by an operator's choice or by a fault",
     )
 
 

@@ -89,6 +89,8 @@ class Starts:
         if not trouble and (state is None or scanned_at < view.time):
             trouble = "the journal lacks its last scans"
         state = state or loop.initial_state()
+        # The list outlives a lost checkpoint, and the loop holds each until it is disproved.
+        state = state._replace(latch=state.latch._replace(alarms=self._alarms.of_scans(view.name)))
 
         if trouble:
             # The loop may have been taken out of auto in the part that is missing.

@@ -137,7 +137,7 @@ class LoopView:
         if self.record is None:
             return initial_orders(self.spec)
         result = self.record.result
-        orders = Orders(result.requested, result.setpoint, result.manual, result.out_of_service)
+        orders = Orders(result.requested, result.setpoint, result.manual, result.withdrawn)
         if any(alarm.kind is AlarmKind.TRIP for alarm in result.alarms):
             return orders.tripped(result.reason, result.mode)
         return orders

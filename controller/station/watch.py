@@ -23,13 +23,15 @@ class Watch:
         self._holding: dict[str, tuple[Alarm, ...]] = {}
         self._overrun_until: dict[str, int] = {}  # a count of scans
         self._dropped = 0
+        self._has_journalled = False  # whether a scan came before the last patrol
 
     def scanned(self, view: LoopView, record: Record) -> None:
         """Runs for every scan of every loop, so the usual case does next to nothing."""
         name, inputs, result = record
         if self._holding.get(name) != result.alarms:
             if name not in self._holding:
-                self._overrun_until[name] = 0  # an earlier station may have left that alarm on
+                # An earlier station may have left that alarm on.
+                self._overrun_until[name] = result.counters.scans + OVERRUN_SCANS
             self._holding[name] = result.alarms
             self._alarms.conditions(name, tuple(AlarmKind), result.alarms)
         if inputs.commands:
@@ -60,7 +62,8 @@ class Watch:
             for plant, link in fleet.links.items()
             if plant in reported and not link.up
         ]
-        self._alarms.conditions(STATION, ("link",), down)
+        unheard = {view.config.tags.plant for view in self._loops.values()} - reported
+        self._alarms.conditions(STATION, ("link",), down, {("link", plant) for plant in unheard})
 
     def patrol(self, fleet: Fleet, journal: Journal, ledger: Ledger) -> None:
         """Call about once a second."""
@@ -75,7 +78,14 @@ class Watch:
         if silent:
             names = ", ".join(silent[:5]) + (", ..." if len(silent) > 5 else "")
             holding.append(("silent", "", f"no scans from {len(silent)} loop(s): {names}"))
-        self._alarms.conditions(STATION, ("absent", "storage", "silent"), holding)
+        # A station that has just started has heard from no worker, and has stored no scan.
+        unknown = {("absent", str(n)) for n in range(fleet.size) if n not in fleet.workers}
+        if not all(view.time and view.scanning for view in self._loops.values()):
+            unknown.add(("silent", ""))
+        if not self._has_journalled:
+            unknown.add(("storage", journal.keeper.path.name))
+        self._has_journalled |= bool(self._holding) or not self._loops
+        self._alarms.conditions(STATION, ("absent", "storage", "silent"), holding, unknown)
         for keeper in (journal.keeper, ledger.keeper):
             while keeper.set_aside:
                 message = f"{keeper.path} was damaged; it is kept as {keeper.set_aside.pop().name}"

@@ -290,3 +290,18 @@ def test_the_journal_keeps_the_plan_and_the_progress():
     scan = decode_scan(1, encode_scan(0.0, inputs, result))
     assert (scan.inputs, scan.result.test) == (inputs, result.test)
     assert scan.result.test.phase.active
+
+
+def test_a_test_lets_go_of_an_mv_that_is_no_longer_available():
+    bench = displaced()
+    result = to_the_end(bench, available=(Reading(0.0),))
+    assert "u is not available; u was left at 67" in result.test.outcome
+    assert bench.writes == []
+    bench.mv = [65.0]
+    assert bench.scan(3, available=(Reading(1.0),)).output == (65,)
+
+
+def test_a_test_does_not_start_on_an_mv_that_is_not_available():
+    bench = bench_for()
+    assert "could not start" in to_the_end(bench, available=(Reading(0.0),)).test.outcome
+    assert bench.writes == []

@@ -91,3 +91,14 @@ def test_a_wrong_readback_neither_drags_the_output_nor_keeps_it_from_the_operato
     bench.command(Action.MANUAL, "u", 68.0)
     bench.scan(4, mv=(Reading(0.0),))
     assert bench.writes == [63, 63, 63, 63, 65, 67, 68, 68]
+
+
+@pytest.mark.parametrize("flag", [Reading(0.0), Reading(1.0, "BadSensorFailure")])
+def test_an_mv_that_is_not_available_takes_no_value_and_is_held_where_it_returns(flag):
+    bench = Bench(loop_spec(start_in=Mode.MANUAL))
+    bench.scan()
+    bench.command(Action.MANUAL, "u", 70.0)
+    result = bench.scan(available=(flag,))
+    assert (result.write, len(result.refused), result.limit) == ((False,), 1, ("out of service",))
+    bench.mv = [63.3]
+    assert bench.scan(3, available=(Reading(1.0),)).output == (63.3,)

@@ -1,12 +1,13 @@
 """A loop that is steady away from its setpoint stays steady when auto is only interrupted."""
 
 import json
+from functools import partial
 
 import numpy as np
 import pytest
 
 from controller.loop.handover import resumed, with_other_sensors
-from controller.loop.inputs import CANNOT_RISE, Action
+from controller.loop.inputs import CANNOT_RISE, Action, Reading
 from controller.loop.snapshot import restore, snapshot
 from controller.standby.copies import copy_of, taken_over
 from tests.support.cases import WOOD_BERRY, design, lag, model_of
@@ -107,3 +108,12 @@ def test_only_what_is_left_of_the_old_error_counts_as_answered(share, answered):
     rig.command(Action.SETPOINT, "y1", rig.cv[0] + share * error)
     rig.scan(3, denied="no permissive")
     assert rig.scan().output[0] - before == pytest.approx((share - answered) * error, abs=1e-6)
+
+
+def test_a_standby_takes_over_around_an_mv_that_is_not_available():
+    rig = Paired(design("dmc", WOOD_BERRY, 1.0))
+    rig.inputs = partial(rig.inputs, available=(Reading(0.0), Reading(1.0)))
+    rig.settle()
+    rig.take_over()
+    assert rig.largest_move() < 1e-4
+    assert rig.result.write == (False, True)

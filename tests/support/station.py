@@ -98,8 +98,9 @@ class HandWorker:
         for _ in range(times):
             commands = tuple(order.command for _, order in sorted(waiting.items()))
             waiting.clear()
+            readings = cv if isinstance(cv, tuple) else (Reading(cv, status),)
             given = ScanInputs(
-                (Reading(cv, status),), (Reading(self.mv.get(name, 50.0)),), commands=commands
+                readings, (Reading(self.mv.get(name, 50.0)),), commands=commands
             )._replace(**inputs)
             self.states[name], result = self.configs[name].loop.step(self.states[name], given)
             if result.write[0]:

@@ -139,8 +139,9 @@ def _in_service(view: LoopView, signal: CvSpec | MvSpec) -> Json:
 
 def _fault(view: LoopView, signal: SignalSpec) -> str:
     """A scan reports the faults of MVs and DVs only as alarms."""
+    names = signal.name, f"{signal.name} available"
     for kind, name, message in view.record.result.alarms if view.record else ():
-        if kind is AlarmKind.PLANT or (kind is AlarmKind.SIGNAL and name == signal.name):
+        if kind is AlarmKind.PLANT or (kind is AlarmKind.SIGNAL and name in names):
             return message
     return ""
 

@@ -76,7 +76,8 @@ function signalBlock(loopName, { name }, kind, refresh) {
     fill(reading, fixed(value, signal.scale));
     reading.classList.toggle("doubtful", Boolean(signal.fault));
     fill(unit, signal.unit);
-    const flagged = loop.out_of_service.includes(name) ? "Out of service" : warning;
+    const dropped = loop.out_of_service.includes(name) ? "Dropped out" : warning;
+    const flagged = inService ? dropped : "Out of service";
     fill(state, flagged && flag("warning", flagged));
     say(fault, loop.reason.includes(signal.fault) ? "" : signal.fault, "warning");
     bar.hidden = scale.hidden = signal.scale.includes(null);
