@@ -5,6 +5,7 @@ from functools import partial
 
 from plant_emulator.plant import Plant, Signal
 from plant_emulator.processes import column, tank
+from plant_emulator.processes.fractionator import CASES, fractionator
 from plant_emulator.processes.linear import TransferMatrix
 from plant_emulator.processes.stabilised import StabilisedLoop
 from plant_emulator.transfer import parse_transfer
@@ -155,6 +156,8 @@ BUILT_IN: dict[str, Callable[[], Plant]] = {
     "ethanol-water-2x2-whole": lambda: _ethanol_water(_WHOLE_DELAY, without=("Tray19", "Steam")),
     "ethanol-water-2x2-unbalanced": lambda: _ethanol_water({}, without=("Tray19", "SideDraw")),
     "binary-column": _binary_column,
+    "shell-fractionator": fractionator,
+    **{f"shell-fractionator-case-{case}": partial(fractionator, case) for case in CASES},
     "mp": lambda: _single_loop("exp(-4s) / ((10s + 1)(s + 1))", 15),
     "mp-no-delay": lambda: _single_loop("1 / ((10s + 1)(s + 1))", 15),
     "nmp": lambda: _single_loop("(1 - 10s) / ((10s + 1)(s + 1))", 15),

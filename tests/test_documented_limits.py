@@ -8,6 +8,7 @@ from controller.config.model import MAX_SERIES_TERMS
 from controller.laws import defaults
 from controller.laws.predictive.dynamics import MAX_SETTLING_PERIODS
 from controller.laws.predictive.horizon import MAX_MOVES
+from controller.laws.predictive.inference import MAX_STATES
 from controller.models.parser import MAX_LENGTH, MAX_ORDER
 from controller.models.transfer import MAX_DELAY_PERIODS
 from controller.workbench.tuning import job
@@ -20,6 +21,7 @@ LIMITS = [
     ("imc", f"{MAX_DELAY_PERIODS:,} periods of dead time, or terms"),
     ("imc", f"{MAX_SETTLING_PERIODS:,} periods to settle"),
     ("imc", f"{MAX_MOVES:,} moves in a plan"),
+    ("unmeasured-loads", f"{MAX_STATES} states"),
     ("design-checks", f"{defaults.MAX_MEMORY:,} periods of dead time"),
     ("tuning", f"{job.MAX_DELAY_PERIODS:,} periods of dead time"),
     ("tuning", f"{job.MAX_SCANS:,} scans"),

@@ -17,7 +17,8 @@ from tests.support.configs import saved, steadyloop
 
 
 def test_every_built_in_plant_has_an_example():
-    assert sorted(example_plants()) == sorted(BUILT_IN)
+    # A plant's cases are tests of its one configuration.
+    assert set(example_plants()) == {name.partition("-case-")[0] for name in BUILT_IN}
 
 
 @pytest.mark.parametrize("plant", example_plants())
@@ -40,7 +41,8 @@ class NoisyEmulator:
         self.bench, self.layout, self.tick_s, self.ticks = Bench(plant, noise=1), layout, tick_s, 0
 
     def read(self):
-        return {name: Reading(self.bench[tag]) for name, tag in self.layout.tags.items() if tag}
+        read = {name: Reading(self.bench[tag]) for name, tag in self.layout.tags.items() if tag}
+        return dict.fromkeys(self.layout.dvs, Reading(0.0)) | read  # unmeasured DVs have no tag
 
     def write(self, moves):
         for move in moves:

@@ -1,11 +1,12 @@
 """A commented configuration for each of the emulator's plants, and one for a real plant."""
 
-import json
 import tomllib
 from collections.abc import Iterator
 from functools import cache
 from importlib.resources import files
 from typing import Any
+
+import tomlkit
 
 from controller.config import values
 from controller.config.settings import DEFAULT_OPCUA
@@ -17,7 +18,7 @@ _COMMENT_COLUMN = 42
 _KINDS = {
     "cv": "controlled; range is what the sensor can report",
     "mv": "manipulated; nothing outside limits is ever written",
-    "dv": "a measured disturbance, for feedforward",
+    "dv": "a disturbance, for feedforward",
 }
 _PREAMBLE = """\
 # {about}
@@ -91,7 +92,7 @@ def _loop_lines(path: str, loop: dict[str, Any], facts: dict[str, Any]) -> Itera
         for n, (name, signal) in enumerate(loop.get(kind, {}).items()):
             yield from ("", f"[{path}.{kind}.{name}]" + ("" if n else f" ## {comment}"))
             keys = dict(signal)
-            if "cascade" not in keys:
+            if "cascade" not in keys and keys.get("measured", True):
                 tag = f"{facts['prefix']}.{keys.pop('tag', name)}"
                 keys = (
                     {"tag": tag} | ({"readback": f"{tag}.Applied"} if kind == "mv" else {}) | keys
@@ -108,7 +109,7 @@ def _loop_lines(path: str, loop: dict[str, Any], facts: dict[str, Any]) -> Itera
 def _assignments(keys: dict[str, Any]) -> Iterator[str]:
     for key, value in keys.items():
         comment = " ## longer is calmer, and forgives a wrong model" * (key == "filter_time")
-        yield f"{key} = {json.dumps(value)}{comment}"
+        yield f"{key} = {tomlkit.item(value).as_string()}{comment}"
 
 
 def _aligned(line: str) -> str:

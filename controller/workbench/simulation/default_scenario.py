@@ -52,7 +52,7 @@ def default_scenario(loops: Sequence[LoopConfig], setting: Scenario | None = Non
     margins = [min(abs(rest[cv.name] - end) for end in cv.range) for cv in spec.cvs]
     share = min(STEP_OF_SPAN, max(min(margins / spans) / 2, STEP_OF_SPAN / 10))
 
-    held = [i for i, cv in enumerate(spec.cvs) if not cv.zone]
+    held = [i for i, cv in enumerate(spec.cvs) if cv.has_setpoint]
     events: list[Event] = []
     for i, moves in zip(held, np.linalg.pinv(gains[held]).T, strict=True):
         cv, start = spec.cvs[i], rest[spec.cvs[i].name]

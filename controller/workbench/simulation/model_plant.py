@@ -21,6 +21,10 @@ def rest_values(layout: PlantLayout, given: Mapping[str, float]) -> dict[str, fl
     for name, cv in layout.cvs.items():
         setpoint = configured_setpoint(cv)
         rest[name] = sum(cv.setpoint_limits) / 2 if np.isnan(setpoint) else setpoint
+        if cv.zone and not cv.has_setpoint and np.isinf(cv.zone).any():
+            # An open zone has no middle, so take the range's if it lies inside.
+            middle, (low, high) = sum(cv.range) / 2, np.clip(cv.zone, *cv.range).tolist()
+            rest[name] = middle if low < middle < high else (low + high) / 2
     for name, dv in layout.dvs.items():
         rest[name] = sum(dv.range) / 2 if np.isfinite(dv.range[0]) else 0.0
     # An inner loop's CV rests where its master's MV does.

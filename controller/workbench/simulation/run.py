@@ -21,7 +21,7 @@ class Run:
     config: LoopConfig
     time_s: Array
     cv: Mapping[str, Array]  # as read
-    setpoint: Mapping[str, Array]  # none for a CV with a zone
+    setpoint: Mapping[str, Array]  # none for a CV with only a zone
     mv: Mapping[str, Array]  # as written; where nothing was, as it stood
     dv: Mapping[str, Array]
     units: Mapping[str, str]
@@ -48,7 +48,7 @@ def errors_of(cv: CvSpec, true: Array, setpoint: Array, period: float) -> Array:
 
     `true` has a row per scan, holding the noise-free CV at each sub-step of the period after it.
     """
-    target = np.clip(true, *cv.zone) if cv.zone else setpoint[:, None]
+    target = np.clip(true, *cv.zone) if cv.zone and not cv.has_setpoint else setpoint[:, None]
     # An unstable plant may have overflowed.
     distance = np.nan_to_num(np.abs(true - target), nan=np.inf, posinf=np.inf)
     return np.asarray(distance.sum(axis=1) * period / SUBSTEPS)

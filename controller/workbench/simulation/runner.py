@@ -142,7 +142,9 @@ class _Simulation:
             config=layout.outer,
             time_s=np.round(np.arange(len(self._read)) * spec.period_s, 9),
             cv={name: read[name] for name in layout.cvs},
-            setpoint={c.name: self._setpoints[:, i] for i, c in enumerate(spec.cvs) if not c.zone},
+            setpoint={
+                c.name: self._setpoints[:, i] for i, c in enumerate(spec.cvs) if c.has_setpoint
+            },
             mv=moved,
             dv={name: read[name] for name in layout.dvs},
             units={name: signal.unit for name, signal in signals.items()},

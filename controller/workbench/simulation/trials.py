@@ -189,7 +189,7 @@ def _shared_default(designs: Sequence[Design], setting: Scenario) -> Scenario:
     start = {cv.name: rest[cv.name] for cv in first.outer.loop.spec.cvs}
     if all(start.items() <= rest_values(layout, {}).items() for layout in others):
         return scenario
-    held = {name: value for name, value in start.items() if not first.cvs[name].zone}
+    held = {name: value for name, value in start.items() if first.cvs[name].has_setpoint}
     initial = setting.initial if setting.emulator else {**start, **setting.initial}
     return replace(scenario, initial=initial, events=(Event(0.0, held), *scenario.events))
 

@@ -71,7 +71,7 @@ class LinearScenario:
             ]
             effort = sum(effort_of(mv, 0.0, period) for mv in signals[:-1, SUBSTEPS * cvs :].T)
             # The linear loop never meets a zone's edge, so has nothing to say of that error.
-            held = [not cv.zone for cv in study.config.loop.spec.cvs]
+            held = [cv.has_setpoint for cv in study.config.loop.spec.cvs]
             return study.outcome(np.where(held, np.column_stack(errors), 0.0), effort)
 
     def _held(self, kind: str, names: tuple[str, ...]) -> Array:
