@@ -32,16 +32,13 @@ def build_loop(name: str, definition: Mapping[str, Any]) -> LoopConfig:
     return config
 
 
-def with_limits(definition: Mapping[str, Any], mv: str, low: float, high: float) -> dict[str, Any]:
-    """The definition with other limits. Its span, and so its design, stay as configured."""
-    was = definition["mv"][mv]
-    now = {"configured_limits": was["limits"], **was, "limits": [low, high]}
-    return {**definition, "mv": {**definition["mv"], mv: now}}
-
-
-def table_of(definition: Mapping[str, Any]) -> LoopTable:
-    """The typed form of a definition that has been built before."""
-    return LoopTable.model_validate(definition, context=Context(changed=True))
+def table_of(definition: Mapping[str, Any], name: str = "") -> LoopTable:
+    """A definition's typed form, for which nothing is designed. Raises InputError."""
+    problems: list[KeyProblem] = []
+    table = validated(LoopTable, definition, Context(changed=True), problems, ("loop", name))
+    refuse(problems)
+    assert table
+    return table
 
 
 def read_loop(

@@ -36,6 +36,18 @@ def cascade_problems(
         yield KeyProblem(("loop", ring[0]), why)
 
 
+def cascade_problems_of(
+    changed: LoopConfig, loops: Mapping[str, LoopConfig]
+) -> Iterator[KeyProblem]:
+    """Between a loop that is to replace its namesake among `loops`, and those above and below."""
+    now = {**loops, changed.name: changed}
+    for name, master in now.items():
+        for mv in master.loop.spec.mvs:
+            if mv.cascade and changed.name in (name, mv.cascade[0]):
+                for why in _cascade_problems(master, mv, now[mv.cascade[0]]):
+                    yield KeyProblem(("loop", name, "mv", mv.name, "limits"), why)
+
+
 def _cascade_problems(master: LoopConfig, mv: MvSpec, slave: LoopConfig) -> Iterator[str]:
     assert mv.cascade
     inner, outer = slave.loop.spec, master.loop.spec

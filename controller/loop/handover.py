@@ -29,7 +29,7 @@ def reconfigured(loop: Loop, previous: Loop, state: LoopState) -> LoopState:
     state = state._replace(test=_test_after_change(spec, previous.spec, state))
     names = {signal.name for signal in (*spec.cvs, *spec.mvs) if signal.optional}
     orders = state.orders._replace(
-        setpoint=_setpoints(spec, previous.spec, state),
+        setpoint=carried_setpoints(spec, previous.spec, state.orders.setpoint),
         withdrawn=tuple(name for name in state.orders.withdrawn if name in names),
     )
     if loop.law is None and orders.target in (Mode.AUTO, Mode.SHADOW):
@@ -215,11 +215,13 @@ def _channels(model: Model) -> dict[str, dict[str, Channel]]:
     return {cv: dict(zip(model.mvs, row, strict=True)) for cv, row in rows}
 
 
-def _setpoints(spec: LoopSpec, previous: LoopSpec, state: LoopState) -> tuple[float, ...]:
+def carried_setpoints(
+    spec: LoopSpec, previous: LoopSpec, was: Sequence[float]
+) -> tuple[float, ...]:
     """An operator's setpoint stands, unless the configured one was changed since."""
     standing = {
         (cv.name, cv.setpoint, cv.has_setpoint): value
-        for cv, value in zip(previous.cvs, state.orders.setpoint, strict=True)
+        for cv, value in zip(previous.cvs, was, strict=True)
     }
     return tuple(
         clip(

@@ -43,7 +43,8 @@ def configured_setpoint(cv: CvSpec) -> float:
     if cv.zone and not cv.has_setpoint:  # a placeholder, which must be finite
         ends = [end for end in cv.zone if math.isfinite(end)]
         return sum(ends) / max(len(ends), 1)
-    return math.nan if cv.setpoint is None else cv.setpoint
+    low, high = cv.setpoint_limits  # which may have been narrowed online
+    return math.nan if cv.setpoint is None else min(max(cv.setpoint, low), high)
 
 
 def objection(spec: LoopSpec, command: Command, target: Mode, has_law: bool) -> Refusal | None:

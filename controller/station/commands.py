@@ -19,7 +19,6 @@ from controller.loop.inputs import Action, Command
 from controller.loop.orders import TEST_UNDER_WAY, Refusal
 from controller.loop.spec import Mode
 from controller.security.users import User
-from controller.station.configuration import Changes
 from controller.station.orders import OrderBook
 from controller.station.patience import TooSlow
 from controller.station.tags import Ask, Change, Do, Tag, Tags, Value, folder_of
@@ -70,7 +69,7 @@ class Commands:
         ledger: Ledger,
         orders: OrderBook,
         deliver: Callable[[Order], None],
-        change: Callable[[str, Callable[..., Changes | None], Event], Awaitable[None]],
+        change: Callable[[Event, Value], Awaitable[None]],
     ) -> None:
         self.last_refusal = ""
         self.peers: Peers | None = None
@@ -160,7 +159,7 @@ class Commands:
         assert isinstance(effect, Change | Do)
         try:
             if isinstance(effect, Change):
-                await self._change(event.loop, lambda config: effect.edit(config, value), event)
+                await self._change(event, value)
                 return None
             outcome = await effect.run(user, value)
             if isinstance(outcome, Refusal):

@@ -2,14 +2,16 @@
 
 import asyncio
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from pathlib import Path
-from typing import Any, NamedTuple, Self, TypeAlias, TypeVar
+from typing import Any, Self, TypeVar
 
+from controller.config.errors import refuse
 from controller.config.load import load
-from controller.config.loops import build_loop, with_limits
-from controller.config.refusals import loop_refusal, refuse_unsafe
+from controller.config.loops import build_loop
+from controller.config.refusals import refuse_unsafe
 from controller.config.settings import (
     Config,
     FenceSettings,
@@ -18,54 +20,17 @@ from controller.config.settings import (
     StandbySettings,
     StationSettings,
 )
+from controller.config.wiring import cascade_problems_of
 from controller.errors import InputError
 from controller.journal.codec import to_json
 from controller.journal.ledger import Facts, Ledger
-
-# By a key's place in its loop, such as "law.filter_time": its value as a file would give it.
-# None removes the key.
-Changes: TypeAlias = Mapping[str, Any]
+from controller.station.changes import TUNING, Changes, Source, file_key, keys_of
 
 _RELOADABLE = ("retention_s", "max_journal_bytes")  # of the station's own settings
 # One design at a time: a write that is repeated after a timeout then finds the first one's law.
 _DESIGNER = ThreadPoolExecutor(1, "design")
 
 T = TypeVar("T")
-
-
-class Source(NamedTuple):
-    """What a running loop is made from."""
-
-    filed: Mapping[str, Any]
-    changes: Changes
-
-    def definition(self) -> Mapping[str, Any]:
-        definition = self.filed
-        for place, value in self.changes.items():
-            path = place.split(".")
-            if path[0] == "mv" and path[-1] == "limits":
-                definition = with_limits(definition, path[1], *value)
-            else:
-                definition = _with(definition, path, value)
-        return definition
-
-    def under(self, filed: Mapping[str, Any]) -> "Source":
-        """Keep each change, unless the file has changed that same key or dropped its subject."""
-
-        def stands(path: list[str]) -> bool:
-            subject = ["law", "type"] if path[0] == "law" else path[:-1]
-            was, now = _at(self.filed, subject), _at(filed, subject)
-            same_subject = was == now if path[0] == "law" else now is not None
-            return same_subject and _at(self.filed, path) == _at(filed, path)
-
-        return Source(filed, {p: v for p, v in self.changes.items() if stands(p.split("."))})
-
-    def built(self, name: str) -> LoopConfig:
-        """Raises InputError, also for a design that is unstable on its own model."""
-        config = build_loop(name, self.definition())
-        if refusal := loop_refusal(config):
-            raise InputError(refusal)
-        return config
 
 
 @dataclasses.dataclass(frozen=True)
@@ -76,27 +41,29 @@ class Configuration:
     sources: Mapping[str, Source]
 
     @classmethod
-    def of_file(
-        cls,
-        filed: Config,
-        earlier: Mapping[str, Source],
-        on_misfit: Callable[[str, InputError], None] | None = None,
-    ) -> Self:
-        """With `on_misfit`, online changes that no longer suit their loop are dropped."""
+    def of_file(cls, filed: Config, earlier: Mapping[str, Source], starting: bool = False) -> Self:
+        """Raises InputError for online changes that do not suit the file. When `starting` there is
+        no old configuration to stay with, so just those changes are dropped."""
         refuse_unsafe(filed)
-        loops, sources = dict(filed.loops), {}
-        for name, loop in filed.loops.items():
-            plain = Source(loop.definition, {})
-            sources[name] = earlier.get(name, plain).under(loop.definition)
-            try:
-                loops[name] = sources[name].built(name) if sources[name].changes else loop
-            except InputError as error:
-                places = ", ".join(sources[name].changes)
-                misfit = InputError(f"loop.{name}: with its online changes ({places}): {error}")
-                if on_misfit is None:
-                    raise misfit from error
-                on_misfit(name, misfit)
-                sources[name] = plain
+        loops = dict(filed.loops)
+        sources = {name: Source(loop.definition, {}) for name, loop in loops.items()}
+        kept = {n: earlier[n].under(loops[n].definition) for n in loops if n in earlier}
+        kept = {name: source for name, source in kept.items() if source.changes}
+        for name, source in kept.items():  # first, since one loop's limits may need another's
+            with suppress(InputError):
+                loops[name] = source.built(name)
+        for name, whole in kept.items():
+            loops[name] = filed.loops[name]
+            for changes in _all_then_each(whole.changes):
+                source = Source(whole.filed, {**sources[name].changes, **changes})
+                try:
+                    loops[name], sources[name] = _fitted(name, source, loops), source
+                except InputError as error:
+                    if not starting:
+                        why = f"loop.{name}: with its online changes ({keys_of(changes)}): {error}"
+                        raise InputError(why) from error
+                if sources[name] == whole:
+                    break
         return cls(dataclasses.replace(filed, loops=loops), sources)
 
     @classmethod
@@ -126,12 +93,23 @@ class Configuration:
         return await _designed(self.of_file, filed, self.sources)
 
     async def changed(self, loop: str, changes: Changes | None) -> Self:
-        """None goes back to the file's values."""
-        filed, earlier = self.sources[loop]
-        source = Source(filed, {} if changes is None else {**earlier, **changes})
-        loops = {**self.config.loops, loop: await _designed(source.built, loop)}
-        config = dataclasses.replace(self.config, loops=loops)
-        return type(self)(config, {**self.sources, loop: source})
+        """None goes back to the file's values. Raises InputError."""
+
+        was = self.sources[loop]
+        source = Source(was.filed, {})
+        if changes is not None:
+            source = await _designed(was.changed, loop, changes)
+        return self._with(source, await _designed(_fitted, loop, source, self.config.loops))
+
+    async def replaced(self, loop: str, changes: Changes) -> Self:
+        """With another host's changes. Its other loops' may be yet to come, so a cascade's limits
+        are not compared. Raises InputError."""
+        source = Source(self.sources[loop].filed, changes)
+        return self._with(source, await _designed(source.built, loop))
+
+    def _with(self, source: Source, loop: LoopConfig) -> Self:
+        config = dataclasses.replace(self.config, loops={**self.config.loops, loop.name: loop})
+        return type(self)(config, {**self.sources, loop.name: source})
 
     def as_facts(self, ledger: Ledger, run: str) -> Facts:
         """Those that the ledger lacks."""
@@ -159,31 +137,25 @@ def stored_sources(ledger: Ledger) -> dict[str, Source]:
     return {name: Source(*fields) for name, fields in ledger.facts("loop").items()}
 
 
-def differences(old: Any, new: Any, place: str = "") -> list[tuple[str, Any, Any]]:
-    """Each key at which two definitions differ, with both values."""
-    if not (isinstance(old, Mapping) and isinstance(new, Mapping)):
-        return [] if old == new else [(place, old, new)]
-    return [
-        difference
-        for key in {**old, **new}
-        for difference in differences(old.get(key), new.get(key), f"{place}.{key}".lstrip("."))
-    ]
+def _fitted(name: str, source: Source, loops: Mapping[str, LoopConfig]) -> LoopConfig:
+    """The loop, judged beside the others as they are running. Raises InputError."""
+    config = source.built(name)
+    refuse(list(cascade_problems_of(config, loops)))
+    return config
+
+
+def _all_then_each(changes: Changes) -> Iterator[Changes]:
+    """The parts to try in turn, so that one misfit does not take an operator's limits with it."""
+    yield changes
+    tuning = {place: value for place, value in changes.items() if place.startswith(TUNING)}
+    for key in dict.fromkeys(tuple(file_key(place)) for place in changes if place not in tuning):
+        ends = {place: value for place, value in changes.items() if tuple(file_key(place)) == key}
+        yield from (ends, *({place: value} for place, value in ends.items()))
+    yield tuning
 
 
 async def _designed(work: Callable[..., T], *arguments: Any) -> T:
     return await asyncio.get_running_loop().run_in_executor(_DESIGNER, work, *arguments)
-
-
-def _at(table: Any, path: list[str]) -> Any:
-    for key in path:
-        table = table.get(key) if isinstance(table, Mapping) else None
-    return table
-
-
-def _with(table: Mapping[str, Any], path: list[str], value: Any) -> dict[str, Any]:
-    key, *deeper = path
-    changed = {**table, key: _with(table[key], deeper, value) if deeper else value}
-    return {key: entry for key, entry in changed.items() if entry is not None}
 
 
 def _plain(settings: StationSettings | PlantSettings | StandbySettings) -> dict[str, Any]:

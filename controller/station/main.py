@@ -12,13 +12,14 @@ from pathlib import Path
 from controller import logs
 from controller.config.load import load
 from controller.config.settings import Config
-from controller.errors import InputError, SteadyloopError
+from controller.errors import SteadyloopError
 from controller.ipc import briefing, channel
 from controller.ipc.lifeline import Lifeline
 from controller.journal.ledger import Event, Ledger
 from controller.security.users import Role, User
 from controller.station.alarms import STATION
 from controller.station.certificate_alarms import watch_certificates
+from controller.station.change_audit import edits_while_stopped
 from controller.station.configuration import Configuration, stored_sources
 from controller.station.console.server import serve_console
 from controller.station.listening import require_able_to_serve
@@ -60,18 +61,20 @@ async def open_station(
     last_run = _last_stored(data)
     ledger = Ledger(data)
     await ledger.open()
-    misfits: dict[str, InputError] = {}
     configuration = Configuration.stored(path, ledger, run) or Configuration.of_file(
-        filed or load(path), stored_sources(ledger), misfits.__setitem__
+        filed or load(path), stored_sources(ledger), starting=True
     )
+    edits = list(edits_while_stopped(ledger, configuration))
     station = Station(configuration, ledger, run, workers, restarted)
     if not (restarted or station.standby):
         station.starts.last_run = dict.fromkeys(station.loops, last_run)
     if station.users:
         station.users.accounts()
     await station.journal.open()
-    for loop, why in misfits.items():
-        station.alarms.happened(loop, "changes", "", f"the online changes were dropped: {why}")
+    for edit in edits:
+        edit.announce(station.alarms)
+        for event in edit.events(Event(time.time(), "write", message="the file was edited")):
+            ledger.note(event)
     if restarted:
         message = "the station died and was restarted; its workers controlled on"
         station.alarms.happened(STATION, "restart", "", message)

@@ -34,6 +34,15 @@ def tag_of(loop: str, action: Action, signal: str) -> str:
     return ".".join(part for part in (loop, signal, _TAGS[action]) if part)
 
 
+def stored_setpoints(ledger: Ledger) -> dict[str, dict[str, float]]:
+    """By loop and CV, the setpoints that operators last gave."""
+    setpoints: dict[str, dict[str, float]] = {}
+    for fact in ledger.facts(_FACT).values():
+        if (command := decode_command(fact["command"])).action is Action.SETPOINT:
+            setpoints.setdefault(fact["loop"], {})[command.signal] = float(command.value)
+    return setpoints
+
+
 class OrderBook:
     def __init__(self, ledger: Ledger, alarms: Alarms, loops: Mapping[str, LoopView]) -> None:
         self._ledger = ledger

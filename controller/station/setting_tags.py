@@ -1,151 +1,113 @@
-"""The tags through which engineers change a running loop's limits and tuning."""
+"""The tags that change a running loop's configuration: one for each key declared as live."""
 
 import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from controller.config.settings import LoopConfig
+from controller.config.loops import table_of
+from controller.config.schema.signals import CvTable, MvTable
+from controller.config.schema.table import Key as SignalKey
 from controller.config.tuning import config_value
 from controller.errors import InputError
 from controller.laws.keys import Filter, Key, Kind, Per, keys_of
 from controller.security.users import Role
-from controller.station.configuration import Changes
+from controller.station import changes
+from controller.station.changes import ENDS, TUNING, Changes
 from controller.station.tags import Change, Tag, Value
 from controller.station.view import LoopView
 
 _TYPES = {Kind.COUNT: int, Kind.SWITCH: bool}
-_Pair = tuple[float, float]
 
 
-def setting_tags(view: LoopView, changes: Callable[[], Changes]) -> Iterator[Tag]:
+def setting_tags(view: LoopView, online: Callable[[], Changes]) -> Iterator[Tag]:
+    """They show the loop's configuration as it is now: make them again when that changes."""
     yield Tag(
         "OnlineChanges",
         str,
-        lambda: ", ".join(changes()),
+        lambda: changes.keys_of(online()),
         "The keys that differ from the configuration file",
     )
-    yield _setting(
-        "Revert", bool, lambda: False, "Write true to drop the online changes", "", _reverted
-    )._replace(button=True)
-    for i, cv in enumerate(view.spec.cvs):
-        if cv.zone:
-            names = (f"{cv.name}.ZoneLow", f"{cv.name}.ZoneHigh")
-            yield from _pair(view, names, f"cv.{cv.name}.zone", cv.unit, cv.range, i)
-        else:
-            names = (f"{cv.name}.SetpointLow", f"{cv.name}.SetpointHigh")
-            yield from _pair(view, names, f"cv.{cv.name}.setpoint_limits", cv.unit, cv.range, i)
-    for j, mv in enumerate(view.spec.mvs):
-        names = (f"{mv.name}.LowLimit", f"{mv.name}.HighLimit")
-        yield from _pair(view, names, f"mv.{mv.name}.limits", mv.unit, view.config.mv_ranges[j], j)
-        yield _rate(view, j)
+    yield Tag(
+        "Revert",
+        bool,
+        lambda: False,
+        "Write true to drop the online changes",
+        role=Role.ENGINEER,
+        effect=Change(lambda wanted: None if wanted else {}),
+        button=True,
+    )
+    table = table_of(view.config.definition)
+    for kind in ("cv", "mv"):
+        for name, signal in getattr(table, kind).items():
+            for key, about in signal.live_keys(view.config.law_type):
+                yield from _signal_tags(view, f"{kind}.{name}.{key}", signal, about)
     if law := view.config.loop.law:
         for key, (field, declared) in keys_of(type(law.tuning)).items():
-            yield _tuning(view, key, field, declared, None)
-            signals = _signals(view.config, declared)
-            if len(signals) > 1:
-                yield from (_tuning(view, key, field, declared, name) for name in signals)
+            names = {Per.LOOP: [], Per.CV: list(table.cv), Per.MV: list(table.mv)}[declared.per]
+            for signal in (None, *names) if len(names) > 1 else (None,):
+                yield _tuning_tag(key, declared, getattr(law.tuning, field), names, signal)
 
 
-def _setting(
-    name: str,
-    kind: type,
-    read: Callable[[], Value],
-    help: str,
-    unit: str,
-    edit: Callable[[LoopConfig, Any], Changes | None],
-    span: _Pair | None = None,
-) -> Tag:
-    return Tag(name, kind, read, help, unit, span, Role.ENGINEER, Change(edit))
-
-
-def _reverted(config: LoopConfig, value: bool) -> Changes | None:
-    return None if value else {}
-
-
-def _pair(
-    view: LoopView, names: tuple[str, str], place: str, unit: str, span: _Pair, index: int
+def _signal_tags(
+    view: LoopView, place: str, signal: CvTable | MvTable, about: SignalKey
 ) -> Iterator[Tag]:
-    group, signal, key = place.split(".")
+    assert about.live
+    live, (_, name, key) = about.live, place.split(".")
 
-    def current(config: LoopConfig) -> list[float]:
-        spec = config.loop.spec
-        return list(getattr((spec.cvs if group == "cv" else spec.mvs)[index], key))
+    def tag(tag: str, place: str, shown: float, help: str, span: Any = None) -> Tag:
+        def edit(value: float) -> Changes:
+            if value == shown:
+                return {}
+            if key == "setpoint_limits":
+                _require_setpoint_inside(view, name, place, value)
+            return {place: None if value == math.inf and not span else live.spelled(value)}
 
-    def end(which: int) -> Tag:
-        def edit(config: LoopConfig, value: float) -> Changes:
-            pair = current(config)
-            pair[which] = value
-            if key == "setpoint_limits" and (
-                view.setpoint(index) < pair[0] or view.setpoint(index) > pair[1]
-            ):
-                raise InputError(f"the setpoint of {signal} would lie outside; move it first")
-            return {place: pair}
+        unit = about.unit.format(signal.unit or "1") if about.unit != "{}" else signal.unit
+        return Tag(f"{name}.{tag}", float, lambda: shown, help, unit, span, live.role, Change(edit))
 
-        def read() -> float:
-            return current(view.config)[which]
-
-        help = f"The {('low', 'high')[which]} end of {key}"
-        return _setting(names[which], float, read, help, unit, edit, span)
-
-    return map(end, (0, 1))
+    if len(live.tags) == 1:
+        value = signal.value_of(key)
+        shown = live.absent if value is None else float(f"{value:.15g}")
+        yield tag(live.tags[0], place, shown, about.help.partition(". See")[0].replace("`", ""))
+        return
+    for own, end, shown in zip(live.tags, ENDS, signal.ends_of(key), strict=True):
+        yield tag(own, f"{place}.{end}", shown, f"The {end} end of {key}", signal.span)
 
 
-def _rate(view: LoopView, j: int) -> Tag:
-    mv = view.spec.mvs[j]
-
-    def edit(config: LoopConfig, value: float) -> Changes:
-        return {f"mv.{mv.name}.max_rate": None if value == math.inf else f"{value!r} per s"}
-
-    return _setting(
-        f"{mv.name}.MaxRate",
-        float,
-        lambda: float(f"{view.spec.mvs[j].max_step / view.spec.period_s:.15g}"),
-        "The largest change per second; infinite for no limit",
-        f"{mv.unit}/s" if mv.unit else "1/s",
-        edit,
-    )
+def _require_setpoint_inside(view: LoopView, cv: str, place: str, limit: float) -> None:
+    setpoint = view.setpoint([each.name for each in view.spec.cvs].index(cv))
+    if setpoint < limit if place.endswith(".low") else setpoint > limit:
+        raise InputError(f"the setpoint of {cv} would lie outside; move it first")
 
 
-def _tuning(view: LoopView, key: str, field: str, declared: Key, signal: str | None) -> Tag:
-    """One number of a key: for one signal, or for all of them."""
+def _tuning_tag(key: str, declared: Key, value: Any, names: list[str], signal: str | None) -> Tag:
+    """One number of a law's key: for one signal, or for all of them."""
     kind = _TYPES.get(declared.kind, float)
-    signals = _signals(view.config, declared)
-    chosen = [signals.index(signal)] if signal else range(max(len(signals), 1))
+    chosen = [names.index(signal)] if signal else range(max(len(names), 1))
+    # The value as rows of one entry per signal, whatever its shape.
+    whole = [] if value is None else value if declared.kind is Kind.WEIGHTS else [value]
+    rows = [row if names else [row] for row in whole]
+    numbers = {_number(row[i]) for row in rows for i in chosen}
+    unset = math.nan if kind is float else 0
+    shown: Value = kind(numbers.pop() if len(numbers) == 1 else unset)
 
-    def rows(config: LoopConfig) -> list[list[Any]]:
-        """The key's value as rows of one entry per signal, whatever its shape."""
-        value = getattr(config.loop.law and config.loop.law.tuning, field, None)
-        if value is None:
-            return []
-        whole = value if declared.kind is Kind.WEIGHTS else [value]
-        return [list(row) if signals else [row] for row in whole]
-
-    def read() -> Value:
-        numbers = {_number(row[i]) for row in rows(view.config) for i in chosen}
-        unset = math.nan if kind is float else 0
-        value: Value = kind(numbers.pop() if len(numbers) == 1 else unset)
-        return value
-
-    def edit(config: LoopConfig, value: Any) -> Changes:
-        edited = rows(config) if signal else []
-        edited = edited or [[None] * max(len(signals), 1)]
-        for row in edited:
-            for i in chosen:
-                row[i] = Filter((value,)) if declared.kind is Kind.FILTER else value
-        if None in edited[0]:
+    def edit(number: Any) -> Changes:
+        if number == shown:
+            return {}
+        if signal and not rows:
             raise InputError(f"{key} is not set; write Tuning.{key} first, for all signals")
-        shaped = [tuple(row) if signals else row[0] for row in edited]
-        whole = tuple(shaped) if declared.kind is Kind.WEIGHTS else shaped[0]
-        return {f"law.{key}": config_value(declared, whole, signals, signals)}
+        entry = Filter((number,)) if declared.kind is Kind.FILTER else number
+        edited = [
+            tuple(entry if i in chosen else old for i, old in enumerate(row))
+            for row in (rows if signal else [chosen])
+        ]
+        shaped = [row if names else row[0] for row in edited]
+        new = tuple(shaped) if declared.kind is Kind.WEIGHTS else shaped[0]
+        return {TUNING + key: config_value(declared, new, names, names)}
 
     name = f"Tuning.{key}.{signal}" if signal else f"Tuning.{key}"
-    unit = "s" if declared.kind is Kind.DURATION else ""
-    return _setting(name, kind, read, declared.help, unit, edit, (declared.low, declared.high))
-
-
-def _signals(config: LoopConfig, declared: Key) -> list[str]:
-    spec = config.loop.spec
-    return [s.name for s in {Per.LOOP: (), Per.CV: spec.cvs, Per.MV: spec.mvs}[declared.per]]
+    unit, span = "s" if declared.kind is Kind.DURATION else "", (declared.low, declared.high)
+    return Tag(name, kind, lambda: shown, declared.help, unit, span, Role.ENGINEER, Change(edit))
 
 
 def _number(entry: Any) -> Any:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 import structlog
 
-from controller.config.settings import Config, LoopConfig, StationSettings
+from controller.config.settings import Config, StationSettings
 from controller.errors import InputError
 from controller.ipc.messages import Checkpoint, Duties, ForecastReply, LinkState, Scanned, ToStation
 from controller.journal.capacity import shortfall
@@ -21,8 +21,10 @@ from controller.loop.orders import Refusal
 from controller.security.users import Role, User, Users
 from controller.station.alarm_tags import alarm_tags
 from controller.station.alarms import STATION, Alarms
+from controller.station.change_audit import Edit
+from controller.station.changes import Changes, Source
 from controller.station.commands import Commands
-from controller.station.configuration import Changes, Configuration, Source, differences
+from controller.station.configuration import Configuration
 from controller.station.excitation_tags import excitation_tags
 from controller.station.fleet import Fleet
 from controller.station.loop_tags import loop_tags
@@ -31,7 +33,7 @@ from controller.station.patience import TooSlow, in_time
 from controller.station.placement import require_no_move
 from controller.station.setting_tags import setting_tags
 from controller.station.starts import Starts
-from controller.station.tags import STATION_FOLDER, Do, Tag, Tags, folder_of
+from controller.station.tags import STATION_FOLDER, Change, Do, Tag, Tags, Value, folder_of
 from controller.station.view import LoopView
 from controller.station.watch import Watch
 
@@ -118,8 +120,7 @@ class Station:
 
     async def replace_changes(self, loop: str, changes: Changes, events: list[Event]) -> None:
         """Put these online changes in place of the loop's own. Hold `reconfiguring`."""
-        reverted = await self._configuration.changed(loop, None)
-        await self._commit(await reverted.changed(loop, changes), events)
+        await self._commit(await self._configuration.replaced(loop, changes), events)
 
     async def keep_books(self) -> None:
         """Run as a task."""
@@ -196,19 +197,25 @@ class Station:
         finally:
             self.reconfiguring.release()
 
-    async def _change(
-        self, loop: str, edit: Callable[[LoopConfig], Changes | None], event: Event
-    ) -> None:
-        tags = self.tags.of(loop)
+    async def _change(self, event: Event, value: Value) -> None:
+        """A write of the tag `event.subject`, judged once the changes before it have been made."""
+        loop = event.loop
         async with self._turn():
-            if loop not in self.loops or tags.keys() != self.tags.of(loop).keys():
+            tag = self.tags.find(event.subject)
+            if not (tag and isinstance(tag.effect, Change)):
                 raise InputError("the loop has just been reconfigured; look at it again")
-            changes = edit(self.loops[loop].config)
+            changes = tag.effect.edit(value)
+            events = [event if tag.button else event._replace(old=str(tag.read()))]
+            if changes == {}:
+                self.ledger.note(*events)
+                return
             async with in_time():
                 configuration = await self._configuration.changed(loop, changes)
             if self.standby:
                 await self.standby.tuning.share({loop: configuration.sources[loop]})
-            await self._commit(configuration, [event])
+            if changes is None:
+                events += self._edit(loop, configuration).events(event._replace(message="revert"))
+            await self._commit(configuration, events)
 
     async def _reload(self, user: User, wanted: bool) -> None:
         if not wanted:
@@ -221,7 +228,7 @@ class Station:
                 if self.standby:
                     self.standby.peers.require_same_units(configuration.config)
                     await self.standby.tuning.share_reloaded(configuration.sources)
-                await self._commit(configuration, list(self._reload_events(user, configuration)))
+                await self._commit_reloaded(user, configuration)
             except (InputError, StorageError, TooSlow) as error:
                 message = f"the configuration was not reloaded, and the old one stays: {error}"
                 self.alarms.condition(STATION, "reload", "", message)
@@ -233,20 +240,23 @@ class Station:
         if warning := shortfall(self.config):
             log.warning("history will be cut short", reason=warning)
 
-    def _reload_events(self, user: User, new: Configuration) -> Iterator[Event]:
-        was, now = self._configuration.config.loops, new.config.loops
-        for name in {**was, **now}:
-            event = Event(time.time(), "write", name, name, user.name, message="by reload")
-            if name not in was or name not in now:
-                yield event._replace(message=f"{'added' if name in now else 'removed'} by reload")
-                continue
-            for place, old, value in differences(was[name].definition, now[name].definition):
-                yield event._replace(
-                    subject=f"{name}.{place}",
-                    old=to_json(old),
-                    new=to_json(value),
-                    message="reload",
-                )
+    async def _commit_reloaded(self, user: User, new: Configuration) -> None:
+        was, now = self._configuration.sources, new.sources
+        row = Event(time.time(), "write", user=user.name, message="reload")
+        edits = [self._edit(name, new) for name in now if was.get(name, now[name]) != now[name]]
+        events = [event for edit in edits for event in edit.events(row)]
+        for name in sorted(was.keys() ^ now.keys()):
+            message = f"{'added' if name in now else 'removed'} by reload"
+            events.append(row._replace(loop=name, subject=name, message=message))
+        await self._commit(new, events)
+        for edit in edits:
+            edit.announce(self.alarms)
+
+    def _edit(self, loop: str, new: Configuration) -> Edit:
+        view = self.loops[loop]
+        setpoints = {cv.name: view.setpoint(i) for i, cv in enumerate(view.spec.cvs)}
+        sources = self.sources[loop], new.sources[loop]
+        return Edit(view.config, new.config.loops[loop], *sources, setpoints)
 
     async def _commit(self, configuration: Configuration, events: list[Event]) -> None:
         await self.ledger.commit(configuration.as_facts(self.ledger, self._run), events)

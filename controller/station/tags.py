@@ -3,12 +3,11 @@
 from collections.abc import Awaitable, Callable, Iterable, Mapping
 from typing import Any, NamedTuple, TypeAlias
 
-from controller.config.settings import LoopConfig
 from controller.journal.ledger import Event
 from controller.loop.inputs import GOOD, Action
 from controller.loop.orders import Refusal
 from controller.security.users import Role, User
-from controller.station.configuration import Changes
+from controller.station.changes import Changes
 from controller.station.view import LoopView
 
 STATION_FOLDER = "Station"
@@ -24,9 +23,10 @@ class Ask(NamedTuple):
 
 
 class Change(NamedTuple):
-    """A write changes the loop's configuration. `edit` may raise InputError."""
+    """A write changes the loop's configuration. `edit` may raise InputError, and its None
+    drops all online changes."""
 
-    edit: Callable[[LoopConfig, Any], Changes | None]
+    edit: Callable[[Any], Changes | None]
 
 
 class Do(NamedTuple):

@@ -11,11 +11,12 @@ import tomlkit
 
 from controller.config.examples import example
 from controller.config.load import load, load_loops
-from controller.config.loops import build_loop, with_limits
+from controller.config.loops import build_loop
 from controller.config.refusals import refusals
 from controller.errors import InputError
 from controller.loop.spec import Mode
 from controller.models.transfer import PulseResponse, TransferFunction
+from controller.station.changes import Source
 from tests.support.configs import COLUMN, SERVICE, bare_loop, edited, saved
 
 CASCADE = example("unstable")
@@ -216,13 +217,16 @@ def test_a_definition_alone_rebuilds_its_loop(tmp_path):
 
 def test_limits_changed_online_keep_the_design_and_stay_within_the_configured_ones(tmp_path):
     loop = load(saved(tmp_path, COLUMN)).loops["composition"]
-    narrowed = build_loop(loop.name, with_limits(loop.definition, "S", 1.6, 1.8))
-    assert narrowed.loop.spec.mvs[1].limits == (1.6, 1.8)
-    assert narrowed.loop.law.tuning == loop.loop.law.tuning
-    restored = build_loop(loop.name, with_limits(narrowed.definition, "S", 1.3, 2.1))
-    assert restored.loop.spec == loop.loop.spec
+
+    def with_limits(low, high):
+        changes = {"mv.S.limits.low": low, "mv.S.limits.high": high}
+        return Source(loop.definition, changes).built(loop.name).loop
+
+    assert with_limits(1.6, 1.8).spec.mvs[1].limits == (1.6, 1.8)
+    assert with_limits(1.6, 1.8).law.tuning == loop.loop.law.tuning
+    assert with_limits(1.3, 2.1).spec == loop.loop.spec
     with pytest.raises(InputError, match=r"1\.3 to 2\.1"):
-        build_loop(loop.name, with_limits(narrowed.definition, "S", 1.3, 2.2))
+        with_limits(1.3, 2.2)
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ from click.testing import CliRunner
 
 from controller.cli.main import steadyloop
 from controller.errors import InputError, SteadyloopError
-from controller.station.configuration import Source
+from controller.station.changes import Source
 from controller.station.opcua import nodes, processor
 from controller.station.opcua.server import serve_opcua
 from tests.support.emulator import tags, unhurried_plant

@@ -7,7 +7,7 @@ from typing import Annotated, Any, TypeAlias
 from pydantic import ValidationInfo, WrapValidator, field_validator
 
 from controller.config import values
-from controller.config.schema.table import Context, Live, Table, context_of, key
+from controller.config.schema.table import Context, Key, Live, Table, context_of, key
 from controller.config.schema.types import (
     NUMBER,
     PAIR,
@@ -109,6 +109,18 @@ class SignalTable(Table):
         for name, (field, about) in cls.declared().items():
             if about.optimiser and name in data and data[name] != cls.model_fields[field].default:
                 yield name, f"{context.law} cannot do this; remove it, or use the law {able}"
+
+    def live_keys(self, law: str | None) -> Iterator[tuple[str, Key]]:
+        """Those that can be changed while a loop with this law runs."""
+        for name, (field, about) in self.declared().items():
+            if (live := about.live) and live.offered(self):
+                given = about.optimiser and getattr(self, field)  # to a loop that has no law yet
+                if given or law in OPTIMISING_LAWS or not (about.optimiser or live.optimiser):
+                    yield name, about
+
+    def ends_of(self, name: str) -> tuple[float, float]:
+        """Of a key that is written [low, high]. Without the key, nothing bounds the signal."""
+        return self.value_of(name) or UNBOUNDED
 
     def _fields(self, spec: type, period_s: float) -> dict[str, Any]:
         """Those of `spec` that every kind of signal fills in the same way."""

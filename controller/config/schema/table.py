@@ -139,6 +139,11 @@ class Table(BaseModel):
         known, needed = list(cls.known(data, context)), dict(cls.needed(data, context))
         return checked(data, handler, known, needed, clashes, stored if context.changed else ())
 
+    def value_of(self, name: str) -> Any:
+        """A key's value; None if this table has no such key."""
+        declared = self.declared().get(name)
+        return declared and getattr(self, declared[0])
+
     def shared_with(self, settings: type) -> dict[str, Any]:
         """Its values for the fields of the same name in a dataclass, except those not given."""
         names = (each.name for each in dataclasses.fields(settings))

@@ -20,7 +20,7 @@ from controller.standby.records import (
     encoded,
     fingerprint,
 )
-from controller.station.configuration import Source, differences
+from controller.station.changes import Source, differences
 from controller.station.standby.peers import NO_ETCD, Peers
 
 if TYPE_CHECKING:

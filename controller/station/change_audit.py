@@ -1,0 +1,82 @@
+"""The audit rows and the alarm for a loop whose configuration changes as a whole: by a reload, by
+Revert, or by an edit of the file while the service was stopped."""
+
+import math
+from collections.abc import Iterator, Mapping
+from functools import reduce
+from typing import Any, NamedTuple
+
+from controller.config.loops import build_loop
+from controller.config.settings import LoopConfig
+from controller.errors import InputError
+from controller.journal.codec import to_json
+from controller.journal.ledger import Event, Ledger
+from controller.loop.handover import carried_setpoints
+from controller.station.alarms import Alarms
+from controller.station.changes import TUNING, Source, differences, file_key, in_force
+from controller.station.configuration import Configuration, stored_sources
+from controller.station.orders import stored_setpoints
+
+
+class Edit(NamedTuple):
+    """One loop, before and after."""
+
+    was: LoopConfig
+    now: LoopConfig
+    old_source: Source
+    new_source: Source
+    setpoints: Mapping[str, float]  # by CV, those in use before, where they are known
+
+    def events(self, row: Event) -> Iterator[Event]:
+        """One like `row` for each value in use that changes."""
+        name, was, now = self.now.name, self.was.loop.spec, self.now.loop.spec
+        before = {cv.name: self.setpoints.get(cv.name, cv.setpoint) for cv in was.cvs}
+        known = [math.nan if value is None else value for value in before.values()]
+        moved = {
+            cv.name: (old, new)
+            for cv, new in zip(now.cvs, carried_setpoints(now, was, known), strict=True)
+            if cv.has_setpoint and (old := before.get(cv.name)) is not None and abs(new - old) > 0
+        }
+        # The file's setpoint is not the old value if an operator has moved it since.
+        told = {f"cv.{cv}.setpoint" for cv in moved}
+        changed = differences(in_force(self.was), in_force(self.now))
+        changed = [each for each in changed if each[0] not in told]
+        for place, old, new in (*changed, *((f"{cv}.Setpoint", *moved[cv]) for cv in moved)):
+            subject = f"{name}.{place}"
+            yield row._replace(loop=name, subject=subject, old=to_json(old), new=to_json(new))
+
+    def announce(self, alarms: Alarms) -> None:
+        """Raise an alarm if online changes have given way to the file."""
+        was, now = self.old_source, self.new_source
+        lost = [place for place in was.migrated().changes if place not in now.changes]
+        if any(place.startswith(TUNING) for place in lost):
+            # Even a value that was copied into the file changes the defaults of other keys.
+            defaults = in_force(self.now).get("law", {}).keys() - now.filed.get("law", {}).keys()
+            lost += [TUNING + key for key in sorted(defaults)]
+        before, after = in_force(self.was), in_force(self.now)
+        said = {
+            f"{'.'.join(path)} went from {to_json(old)} to {to_json(new)}": None
+            for path in map(file_key, lost)
+            if (old := _at(before, path)) != (new := _at(after, path))
+        }
+        if said:
+            message = f"online changes gave way to the file: {'; '.join(said)}"
+            alarms.happened(self.now.name, "changes", "", message)
+
+
+def edits_while_stopped(ledger: Ledger, new: Configuration) -> Iterator[Edit]:
+    """Call before the ledger learns of `new`. Only loops that an operator had changed count,
+    since each must be designed once more as it ran."""
+    setpoints = stored_setpoints(ledger)
+    for name, was in stored_sources(ledger).items():
+        now = new.sources.get(name, was)
+        if now != was and (was.changes or name in setpoints):
+            try:
+                ran = build_loop(name, was.definition())
+            except InputError:  # it was valid for an earlier release; its file's table still is
+                ran = build_loop(name, now.filed)
+            yield Edit(ran, new.config.loops[name], was, now, setpoints.get(name, {}))
+
+
+def _at(table: Any, path: list[str]) -> Any:
+    return reduce(lambda inner, key: inner.get(key) if inner else None, path, table)

@@ -1,0 +1,165 @@
+"""A loop's online changes, and how they are laid over its table in the file."""
+
+import math
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any, NamedTuple, TypeAlias
+
+from controller.config.loops import build_loop, table_of
+from controller.config.refusals import loop_refusal
+from controller.config.schema.loop import LoopTable
+from controller.config.settings import LoopConfig
+from controller.config.tuning import tuning_values
+from controller.errors import InputError
+
+# By place, a value as a file would give it; None removes the key. A place is one of:
+#   "mv.Steam.max_rate"      a signal's key
+#   "mv.Steam.limits.high"   one end of a signal's key
+#   "tuning.filter_time"     a key of the law
+Changes: TypeAlias = Mapping[str, Any]
+
+TUNING = "tuning."
+ENDS = ("low", "high")
+
+
+class Source(NamedTuple):
+    """What a running loop is made from."""
+
+    filed: Mapping[str, Any]
+    changes: Changes
+
+    def definition(self) -> Mapping[str, Any]:
+        definition, changes = self.filed, self.migrated().changes
+        tuning = {file_key(p)[1]: value for p, value in changes.items() if p.startswith(TUNING)}
+        if tuning:
+            # A law's defaults depend on the keys that it is given. Fixing them all at the values
+            # that the file leads to keeps a change to the one key that was written.
+            law = {**_resolved(self.filed), **self.filed["law"], **tuning}
+            definition = _with(definition, ["law"], {k: v for k, v in law.items() if v is not None})
+        if keys := {p: value for p, value in changes.items() if not p.startswith(TUNING)}:
+            table = table_of(self.filed)
+            for place, value in keys.items():
+                definition = _with_signal_key(definition, table, place, value)
+        return definition
+
+    def built(self, name: str) -> LoopConfig:
+        """Raises InputError, also for a design that is unstable on its own model."""
+        config = build_loop(name, self.definition())
+        if refusal := loop_refusal(config):
+            raise InputError(refusal)
+        return config
+
+    def changed(self, name: str, changes: Changes) -> "Source":
+        """With these on top. A key that is back at the file's value is a change no longer."""
+        merged, table = {**self.migrated().changes, **changes}, table_of(self.filed)
+        with_all = table_of(Source(self.filed, merged).definition(), name)
+        for place, value in changes.items():
+            if place.startswith(TUNING):
+                as_filed = value == _resolved(self.filed).get(file_key(place)[1])
+            else:
+                as_filed = _value(table, place) == _value(with_all, place)
+            if as_filed:
+                del merged[place]
+        return Source(self.filed, merged)
+
+    def under(self, filed: Mapping[str, Any]) -> "Source":
+        """Keep each change, unless the file has changed that same key or dropped its subject."""
+        changes = self.migrated().changes
+        if changes and filed != self.filed:
+            was, now = table_of(self.filed), table_of(filed)
+            changes = {p: v for p, v in changes.items() if _value(was, p) == _value(now, p)}
+        return Source(filed, changes)
+
+    def migrated(self) -> "Source":
+        """Release 0.1.0 stored both ends of a key as one change, and laid changes of "law.KEY"
+        over the law's table as given. The same loop results from what this returns."""
+        changes: dict[str, Any] = {}
+        law = {p.partition(".")[2]: v for p, v in self.changes.items() if p.startswith("law.")}
+        for place, value in self.changes.items():
+            if place.startswith(("cv.", "mv.")) and isinstance(value, list):
+                ends = zip(ENDS, value, _value(table_of(self.filed), place), strict=True)
+                changes |= {f"{place}.{end}": new for end, new, old in ends if new != old}
+            elif not place.startswith("law."):
+                changes[place] = value
+        if law:
+            with suppress(InputError):  # `built` reports it
+                then = _resolved(_with(self.filed, ["law"], {**self.filed["law"], **law}))
+                law |= {key: new for key, _, new in differences(_resolved(self.filed), then, 1)}
+            changes |= {TUNING + key: value for key, value in law.items()}
+        return Source(self.filed, changes)
+
+
+def file_key(place: str) -> list[str]:
+    """The path, in the loop's table, of the key that a change alters."""
+    return ["law", place.removeprefix(TUNING)] if place.startswith(TUNING) else place.split(".")[:3]
+
+
+def keys_of(changes: Changes) -> str:
+    """The keys that they alter, as the file names them."""
+    return ", ".join(dict.fromkeys(".".join(file_key(place)) for place in changes))
+
+
+def in_force(config: LoopConfig) -> Mapping[str, Any]:
+    """The loop's table, with the default of each key that can be changed live."""
+    definition, law = dict(config.definition), config.loop.law
+    if law:
+        definition["law"] = {**tuning_values(law), **definition["law"]}
+    for kind in ("cv", "mv"):
+        definition[kind] = {
+            name: {key: value for key, value in table.items() if not key.startswith("configured_")}
+            for name, table in definition[kind].items()
+        }
+    for cv in config.loop.spec.cvs:
+        definition["cv"][cv.name]["setpoint_limits"] = list(cv.setpoint_limits)
+    return definition
+
+
+def differences(old: Any, new: Any, depth: int = -1, place: str = "") -> list[tuple[str, Any, Any]]:
+    """Each key at which two definitions differ, with both values; at most `depth` tables down."""
+    if not (depth and isinstance(old, Mapping) and isinstance(new, Mapping)):
+        return [] if old == new else [(place, old, new)]
+    return [
+        difference
+        for key in {**old, **new}
+        for difference in differences(
+            old.get(key), new.get(key), depth - 1, f"{place}.{key}".lstrip(".")
+        )
+    ]
+
+
+def _resolved(definition: Mapping[str, Any]) -> dict[str, Any]:
+    law = build_loop("", definition).loop.law
+    return tuning_values(law) if law else {}
+
+
+def _value(table: LoopTable, place: str) -> Any:
+    """What a table says at a place, however it is spelled. NaN if the place's subject is gone."""
+    if place.startswith(TUNING):
+        law = table.law
+        return (law.type, law.value_of(file_key(place)[1])) if law else math.nan
+    kind, name, key, *end = place.split(".")
+    signal = getattr(table, kind).get(name)
+    if signal is None:
+        return math.nan
+    return signal.ends_of(key)[ENDS.index(end[0])] if end else signal.value_of(key)
+
+
+def _with_signal_key(
+    definition: Mapping[str, Any], filed: LoopTable, place: str, value: Any
+) -> Mapping[str, Any]:
+    kind, name, key, *end = place.split(".")
+    signal = definition[kind][name]
+    if end:
+        as_filed = getattr(filed, kind)[name].ends_of(key)
+        # The file's own limits still set the span, and still bound the file's own setpoint.
+        if key.endswith("limits"):
+            signal = {**signal, f"configured_{key}": list(as_filed)}
+        ends = list(signal.get(key) or as_filed)
+        ends[ENDS.index(end[0])], value = value, ends
+    return _with(definition, [kind, name], _with(signal, [key], value))
+
+
+def _with(table: Mapping[str, Any], path: list[str], value: Any) -> dict[str, Any]:
+    key, *deeper = path
+    changed = {**table, key: _with(table[key], deeper, value) if deeper else value}
+    return {key: entry for key, entry in changed.items() if entry is not None}
