@@ -11,11 +11,12 @@ from controller.config.units import format_duration, parse_duration
 from controller.laws.interface import Law
 from controller.laws.keys import Filter, Key, Kind, Per, keys_of
 
+EXACT = 17  # digits that give any double back
 MAX_FILTER_TERMS = 20
 MAX_WEIGHT_ROWS = 1000
 
 
-def tuning_values(law: Law, time_unit_s: float = 1.0, digits: int = 15) -> dict[str, Any]:
+def tuning_values(law: Law, time_unit_s: float = 1.0, digits: int = EXACT) -> dict[str, Any]:
     """Each key that the design uses, with its value as a configuration would give it."""
     model = law.problem.model
     return {
@@ -46,7 +47,7 @@ def config_value(
     cvs: Sequence[str],
     mvs: Sequence[str],
     time_unit_s: float = 1.0,
-    digits: int = 15,
+    digits: int = EXACT,
 ) -> Any:
     """One field of a tuning, in the shortest form that reads back as the same."""
     names = _names(declared, cvs, mvs)
@@ -73,7 +74,7 @@ def _write_single(kind: Kind, time_unit_s: float, digits: int, value: Any) -> An
 
     match kind:
         case Kind.DURATION:
-            return format_duration(value, time_unit_s, digits)
+            return format_duration(value, time_unit_s, min(digits, 15))  # as they are read
         case Kind.COUNT:
             return int(value)
         case Kind.SWITCH:

@@ -43,12 +43,14 @@ class Key:
     per: Per = Per.LOOP
     low: float = -math.inf  # inclusive bounds on each number
     high: float = math.inf
+    # Keys whose defaults would be wrong, not merely different, beside another value of this one.
+    # A live change of this key works them out again, and leaves all other defaults as they are.
+    redefines: tuple[str, ...] = ()
 
 
-def key(
-    kind: Kind, help: str, *, per: Per = Per.LOOP, low: float = -math.inf, high: float = math.inf
-) -> Any:
-    return dataclasses.field(default=None, metadata={"key": Key(kind, help, per, low, high)})
+def key(kind: Kind, help: str, **about: Any) -> Any:
+    """A tuning's field. `about` holds the other fields of its `Key`."""
+    return dataclasses.field(default=None, metadata={"key": Key(kind, help, **about)})
 
 
 def keys_of(tuning_type: type) -> dict[str, tuple[str, Key]]:

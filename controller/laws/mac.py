@@ -51,7 +51,12 @@ class MacTuning:
         low=1,
         high=_LONGEST,
     )
-    lq_weight: float | None = key(Kind.NUMBER, "weight on the MV; giving it selects MAC-LQC", low=0)
+    lq_weight: float | None = key(
+        Kind.NUMBER,
+        "weight on the MV; giving it selects MAC-LQC",
+        low=0,
+        redefines=("prediction_horizon",),
+    )
     series_length: int | None = key(
         Kind.COUNT, "terms kept after the dead time; omitted is exact", low=1, high=_LONGEST
     )

@@ -38,7 +38,9 @@ class SmithTuning:
     derivative_time_s: tuple[float, ...] | None = key(
         Kind.DURATION, "rate time, acting on the predicted CV; 0 s is none", per=Per.CV, low=0
     )
-    decouple: bool | None = key(Kind.SWITCH, "put the inverse of the steady gains after the PIs")
+    decouple: bool | None = key(
+        Kind.SWITCH, "put the inverse of the steady gains after the PIs", redefines=("gain",)
+    )
 
 
 class Smith(Law):

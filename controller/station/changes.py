@@ -1,7 +1,7 @@
 """A loop's online changes, and how they are laid over its table in the file."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from contextlib import suppress
 from typing import Any, NamedTuple, TypeAlias
 
@@ -11,6 +11,7 @@ from controller.config.schema.loop import LoopTable
 from controller.config.settings import LoopConfig
 from controller.config.tuning import tuning_values
 from controller.errors import InputError
+from controller.laws.keys import keys_of as law_keys
 
 # By place, a value as a file would give it; None removes the key. A place is one of:
 #   "mv.Steam.max_rate"      a signal's key
@@ -34,7 +35,7 @@ class Source(NamedTuple):
         if tuning:
             # A law's defaults depend on the keys that it is given. Fixing them all at the values
             # that the file leads to keeps a change to the one key that was written.
-            law = {**_resolved(self.filed), **self.filed["law"], **tuning}
+            law = {**_resolved(self.filed, written=tuning), **self.filed["law"], **tuning}
             definition = _with(definition, ["law"], {k: v for k, v in law.items() if v is not None})
         if keys := {p: value for p, value in changes.items() if not p.startswith(TUNING)}:
             table = table_of(self.filed)
@@ -127,9 +128,14 @@ def differences(old: Any, new: Any, depth: int = -1, place: str = "") -> list[tu
     ]
 
 
-def _resolved(definition: Mapping[str, Any]) -> dict[str, Any]:
+def _resolved(definition: Mapping[str, Any], written: Collection[str] = ()) -> dict[str, Any]:
+    """The law's keys as designed, less those that the `written` ones redefine."""
     law = build_loop("", definition).loop.law
-    return tuning_values(law) if law else {}
+    if law is None:
+        return {}
+    declared = law_keys(type(law.tuning))
+    free = [key for name in written if name in declared for key in declared[name][1].redefines]
+    return {key: value for key, value in tuning_values(law).items() if key not in free}
 
 
 def _value(table: LoopTable, place: str) -> Any:

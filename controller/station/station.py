@@ -22,7 +22,7 @@ from controller.security.users import Role, User, Users
 from controller.station.alarm_tags import alarm_tags
 from controller.station.alarms import STATION, Alarms
 from controller.station.change_audit import Edit
-from controller.station.changes import Changes, Source
+from controller.station.changes import Changes, Source, file_key
 from controller.station.commands import Commands
 from controller.station.configuration import Configuration
 from controller.station.excitation_tags import excitation_tags
@@ -213,8 +213,12 @@ class Station:
                 configuration = await self._configuration.changed(loop, changes)
             if self.standby:
                 await self.standby.tuning.share({loop: configuration.sources[loop]})
-            if changes is None:
-                events += self._edit(loop, configuration).events(event._replace(message="revert"))
+            # Revert changes many keys, and a few tuning keys redefine another.
+            written = [f"{loop}.{'.'.join(file_key(place))}" for place in changes or ()]
+            others = self._edit(loop, configuration).events(
+                event._replace(message=f"by {tag.name}")
+            )
+            events += [row for row in others if row.subject not in written]
             await self._commit(configuration, events)
 
     async def _reload(self, user: User, wanted: bool) -> None:

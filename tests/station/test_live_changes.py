@@ -18,6 +18,12 @@ mv.u = { tag = "U", limits = [0, 100] }
 model = { time_unit = "s", y.u = "2 exp(-23s) / ((60s + 1)(15s + 1))" }
 law = { type = "dmc" }
 """
+REDEFINED = {
+    ("stc", "flow.Tuning.input_weight"): {"flow.Tuning.setpoint_weight"},
+    ("mac", "flow.Tuning.lq_weight"): {"flow.Tuning.prediction_horizon"},
+    ("smith", "flow.Tuning.decouple"): {"flow.Tuning.gain"},
+    ("ogunnaike_ray", "flow.Tuning.decouple"): {"flow.Tuning.gain"},
+}
 
 
 def settings(r, loop="flow"):
@@ -70,10 +76,18 @@ async def test_a_write_changes_its_own_tag_alone_and_writing_back_changes_nothin
                 other = other if other and math.isfinite(other) else 1.0
             if await r.write(name, other) == "Good":
                 taken += ".Tuning." in name
-                assert changed(before, settings(r)) == {name}
+                assert changed(before, settings(r)) - REDEFINED.get((law, name), set()) == {name}
                 assert await r.write("flow.Revert", True) == "Good"
             assert settings(r) == before
         assert taken >= 2
+
+
+async def test_a_self_tuners_new_weight_leaves_no_offset_and_says_how(tmp_path):
+    async with rig(tmp_path, head() + SLOW.replace('"dmc"', '"stc"')) as r:
+        assert await r.write("flow.Tuning.input_weight", 1) == "Good"
+        # R(1) = P(1) + Q(1) / gain
+        assert r.read("flow.Tuning.setpoint_weight") == pytest.approx(1 + 1 / 2)
+        assert (await rows(r))[-1] == ("flow.law.setpoint_weight", "1.0", "1.5")
 
 
 async def test_a_tuning_change_stays_one_key_through_a_new_model_and_a_restart(tmp_path):

@@ -7,9 +7,13 @@ from controller.laws.keys import Filter, Kind, key
 
 @dataclass(frozen=True)
 class StcTuning:
-    output_weight: Filter | None = key(Kind.FILTER, "P: the CV follows the setpoint through 1 / P")
+    output_weight: Filter | None = key(
+        Kind.FILTER, "P: the CV follows the setpoint through 1 / P", redefines=("setpoint_weight",)
+    )
     input_weight: Filter | None = key(
-        Kind.FILTER, "Q, in CV units per MV unit; giving it selects the classic form"
+        Kind.FILTER,
+        "Q, in CV units per MV unit; giving it selects the classic form",
+        redefines=("setpoint_weight",),
     )
     setpoint_weight: Filter | None = key(Kind.FILTER, "R; omitted is the number with no offset")
     forgetting: float | None = key(
