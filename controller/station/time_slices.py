@@ -13,9 +13,9 @@ T = TypeVar("T")
 
 async def in_slices(items: Iterable[T]) -> AsyncIterator[T]:
     """The items, with a pause whenever the caller has worked on them for a whole slice."""
-    due = time.monotonic() + SLICE_S
+    due = time.thread_time() + SLICE_S
     for item in items:
         yield item
-        if time.monotonic() > due:
+        if time.thread_time() > due:
             await asyncio.sleep(PAUSE_S)
-            due = time.monotonic() + SLICE_S
+            due = time.thread_time() + SLICE_S

@@ -1,5 +1,6 @@
 """The service against an OPC UA stack that shares no code with its own."""
 
+import asyncio
 import contextlib
 import itertools
 import json
@@ -9,14 +10,16 @@ import subprocess
 from pathlib import Path
 
 import pytest
+from asyncua.server import binary_server_asyncio
 
 from controller.journal.ledger import read_events
 from controller.security.certificates import create
 from controller.security.users import Role, Users
+from controller.station.opcua.server import serve_opcua
 from tests.support.configs import steadyloop
 from tests.support.emulator import tags, unhurried_plant
 from tests.support.service import free_port, service, wait_until
-from tests.support.station import head, loop_text
+from tests.support.station import head, loop_text, rig
 
 pytestmark = pytest.mark.tier2
 
@@ -180,3 +183,40 @@ async def test_its_encrypted_client_browses_writes_subscribes_and_acknowledges(t
     audited = {(event.kind, event.user, event.new) for event in events}
     assert {("write", "anna", "55.0"), ("refusal", "anna", "500.0")} <= audited
     assert "acknowledged" in {kind for kind, user, _ in audited if user == "anna"}
+
+
+async def test_its_deadbands_and_event_filters_are_honoured(tmp_path, monkeypatch):
+    monkeypatch.setattr(binary_server_asyncio, "UaProcessor", binary_server_asyncio.UaProcessor)
+    port, bad = free_port(), "BadSensorFailure"
+    async with (
+        rig(tmp_path, head(port) + loop_text(start_in="off", period="1 h")) as r,
+        asyncio.TaskGroup() as tasks,
+        serve_opcua(r.station, tasks),
+    ):
+        worker = await r.worker()
+        await worker.scan(cv=50.0)
+        with node("subscriber.js", tmp_path, f"opc.tcp://127.0.0.1:{port}") as ask:
+
+            async def seen_once(name, last):
+                async with asyncio.timeout(60):
+                    while (seen := await asyncio.to_thread(ask))[name][-1:] != [last]:
+                        await asyncio.sleep(0.02)
+                return seen
+
+            await seen_once("all", 50)
+            for value in range(51, 59):
+                await worker.scan(cv=float(value))
+                await seen_once("all", value)
+            await worker.scan(status=bad)
+            await seen_once("like", "signal y")
+            await asyncio.to_thread(ask, refresh=True)
+            await seen_once("none", "RefreshEndEventType")
+            await worker.scan(cv=58.0)
+            seen = await seen_once("like", "signal y")
+    assert seen["absolute"] == [50, 53, 56, bad, 58]
+    assert seen["percent"] == [50, 54, 58, bad, 58]
+    assert seen["text"] == "BadFilterNotAllowed"
+    start, end = "RefreshStartEventType", "RefreshEndEventType"
+    assert seen["none"] == [start, end]
+    assert seen["active"] == ["signal y", start, "signal y", end]
+    assert seen["ofType"] == seen["like"] == [*seen["active"], "signal y"]

@@ -85,6 +85,21 @@ async def test_a_wrong_login_is_refused(running, wrong):
             pass
 
 
+async def test_a_client_that_retries_a_wrong_password_stops_costing_the_station_time(running):
+    Users(running.folder / "users.toml").add("retrying", Role.VIEWER, PASSWORD)
+
+    async def attempt():
+        with pytest.raises(SteadyloopError, match="login was refused"):
+            async with login(running, "retrying", "an old password"):
+                pass
+
+    await asyncio.gather(*(attempt() for _ in range(14)))
+    async with login(running, "engineer") as other:
+        await other.write("flow.Acknowledge", True)  # which stores the logins too
+    logins = read_events(running.folder / "data", kinds=["login"])
+    assert any("too many failed logins" in e.message for e in logins if e.user == "retrying")
+
+
 async def test_no_password_goes_to_a_server_that_is_not_trusted(running):
     with pytest.raises(SteadyloopError, match=r"server's certificate .* is not trusted"):
         async with login(running, "engineer", trusted="stranger.pem"):

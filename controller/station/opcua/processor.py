@@ -8,7 +8,7 @@ import asyncio
 from typing import Any
 
 from asyncua import ua
-from asyncua.common.utils import Buffer
+from asyncua.common.utils import Buffer, ServiceError
 from asyncua.server.uaprocessor import UaProcessor
 from asyncua.ua.ua_binary import nodeid_from_binary, struct_from_binary
 
@@ -18,6 +18,8 @@ from controller.station.patience import answer_by
 HOLD_UP_S = 0.2  # how long a write keeps the requests behind it waiting
 MAX_WRITES_UNDER_WAY = 8
 SHARE_OF_TIMEOUT = 0.8  # the rest is for storing the change, and for the answer's way back
+MAX_REQUEST_BYTES = 4 * 1024**2  # a request is decoded in one go, at about a second for each MiB
+MAX_UNSENT_BYTES = 64 * 1024**2  # answers that wait for a client that has stopped reading
 _WRITE = standard_id(ua.ObjectIds.WriteRequest_Encoding_DefaultBinary)
 
 
@@ -29,6 +31,10 @@ class Processor(UaProcessor):
 
     async def process_message(self, seqhdr: ua.SequenceHeader, body: Buffer) -> Any:
         serve: Any = super().process_message
+        await asyncio.sleep(0)  # or a queue of requests would be served without a pause
+        if self._transport.get_write_buffer_size() > MAX_UNSENT_BYTES:
+            self._transport.abort()
+            return False
         head = body.copy()
         if nodeid_from_binary(head) != _WRITE:
             return await serve(seqhdr, body)
@@ -46,6 +52,12 @@ class Processor(UaProcessor):
         crowded = len(self._writes) >= MAX_WRITES_UNDER_WAY
         await asyncio.wait([task], timeout=None if crowded else HOLD_UP_S)
         return True
+
+    async def _process_message(self, typeid: Any, requesthdr: Any, seqhdr: Any, body: Any) -> Any:
+        if len(body) > MAX_REQUEST_BYTES:
+            raise ServiceError(ua.StatusCodes.BadRequestTooLarge)
+        serve: Any = super()._process_message
+        return await serve(typeid, requesthdr, seqhdr, body)
 
     async def close(self) -> None:
         """A write that has begun is finished. One that is still queued is dropped."""

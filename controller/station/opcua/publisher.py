@@ -1,31 +1,29 @@
 """Tells subscribers of changed values and of alarms. With no subscriber it does nothing."""
 
 import asyncio
-import re
 from collections import deque
-from datetime import UTC, datetime
+from collections.abc import Iterator
+from contextlib import contextmanager
 
-from asyncua import Server, ua
-from asyncua.common import event_objects
+import structlog
+from asyncua import ua
 
 from controller.station.alarms import Alarm
-from controller.station.opcua.nodes import Nodes, standard_id
+from controller.station.opcua.events import alarm_event
+from controller.station.opcua.nodes import Nodes
+from controller.station.opcua.subscriptions import Subscriptions
 from controller.station.station import Station
-from controller.station.tags import STATION_FOLDER
+from controller.station.time_slices import in_slices
 
 REST_S = 0.02  # between rounds, so that a fast lock-step run is sampled and not copied
 MAX_WAITING_EVENTS = 10_000
 
-
-def alarm_id(event_id: object) -> int:
-    """The alarm that an event was about; 0 if it is none of ours."""
-    found = re.fullmatch(rb"(\d{1,18})/\d\d", event_id) if isinstance(event_id, bytes) else None
-    return int(found[1]) if found else 0
+log = structlog.get_logger()
 
 
 class Publisher:
-    def __init__(self, server: Server, nodes: Nodes, station: Station) -> None:
-        self._subscriptions = server.iserver.subscription_service
+    def __init__(self, subscriptions: Subscriptions, nodes: Nodes, station: Station) -> None:
+        self._subscriptions = subscriptions
         self._nodes = nodes
         self._changed: set[str] = set()
         # Those from before the server was up are there for ConditionRefresh.
@@ -42,10 +40,13 @@ class Publisher:
             self._wake.clear()
             changed, self._changed = self._changed, set()
             for folder in changed:
-                await self._publish(folder)
+                with _logging_failure():
+                    await self._publish(folder)
                 await asyncio.sleep(0)
             while self._alarms:
-                await self._subscriptions.trigger_event(self._event(self._alarms.popleft()))
+                with _logging_failure():
+                    event = alarm_event(self._alarms.popleft(), self._nodes)
+                    await self._subscriptions.report(event)
                 await asyncio.sleep(0)
             await asyncio.sleep(REST_S)
 
@@ -59,33 +60,17 @@ class Publisher:
         self._wake.set()
 
     async def _publish(self, folder: str) -> None:
-        for watched in self._nodes.watched(folder):
+        async for watched in in_slices(self._nodes.watched(folder)):
             read = watched.value_callback
             value = read(ua.NodeId(), ua.AttributeIds.Value) if read else watched.value
             for handle, notify in list(watched.datachange_callbacks.items()):
-                if handle in watched.datachange_callbacks:
-                    await notify(handle, value)
+                await notify(handle, value)
 
-    def _event(self, alarm: Alarm) -> event_objects.AlarmCondition:
-        source, name = alarm.loop or STATION_FOLDER, f"{alarm.kind} {alarm.subject}".rstrip()
-        event = event_objects.AlarmCondition(  # type: ignore[no-untyped-call]
-            self._nodes.id_of(source), alarm.message, alarm.severity
-        )
-        event.add_property("NodeId", self._nodes.id_of(f"{source}/{name}"), ua.VariantType.NodeId)
-        fields = {
-            "EventId": f"{alarm.id}/{alarm.active:d}{alarm.acknowledged:d}".encode(),
-            "SourceName": source,
-            "ConditionName": name,
-            "Time": datetime.now(UTC),
-            "ReceiveTime": datetime.now(UTC),
-            "Retain": alarm.listed,
-            "emitting_node": standard_id(ua.ObjectIds.Server),
-        }
-        for state, holds, words in (
-            ("EnabledState", True, ("Disabled", "Enabled")),
-            ("ActiveState", alarm.active, ("Inactive", "Active")),
-            ("AckedState", alarm.acknowledged, ("Unacknowledged", "Acknowledged")),
-        ):
-            fields |= {state: ua.LocalizedText(words[holds]), f"{state}/Id": holds}
-        vars(event).update(fields)
-        return event
+
+@contextmanager
+def _logging_failure() -> Iterator[None]:
+    """The station must outlive a notification that cannot be made."""
+    try:
+        yield
+    except Exception:
+        log.exception("subscribers could not be notified")

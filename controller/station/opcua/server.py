@@ -14,10 +14,9 @@ from controller.station.opcua.access import GuardedServer
 from controller.station.opcua.nodes import Nodes
 from controller.station.opcua.processor import Processor
 from controller.station.opcua.publisher import Publisher
-from controller.station.opcua.requests import Requests
+from controller.station.opcua.requests import MAX_MESSAGE_BYTES, Requests
 from controller.station.station import Station
 
-MAX_MESSAGE_BYTES = 16 * 1024**2
 MAX_CONNECTIONS = 200
 
 
@@ -26,7 +25,6 @@ async def serve_opcua(station: Station, tasks: asyncio.TaskGroup) -> AsyncIterat
     vars(binary_server_asyncio)["UaProcessor"] = Processor  # it has no other way to choose one
     guarded = GuardedServer(station)
     server = Server(iserver=guarded)
-    guarded.bind_condition_methods = True
     await server.init()
     server.set_endpoint(station.settings.opcua)
     server.set_server_name("Steadyloop")
@@ -40,7 +38,7 @@ async def serve_opcua(station: Station, tasks: asyncio.TaskGroup) -> AsyncIterat
     guarded.requests = Requests(guarded, nodes, station)
     with listening("opcua", station.settings.opcua):
         await server.start()
-    publishing = tasks.create_task(Publisher(server, nodes, station).run())
+    publishing = tasks.create_task(Publisher(guarded.subscription_service, nodes, station).run())
     try:
         yield
     finally:
