@@ -1,1 +1,1 @@
-"""The OPC UA client: one connection to a plant, its tags, and batched reads and writes."""
+"""The link to a plant: reads and writes its tags, through a driver for its protocol."""

@@ -10,19 +10,23 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import Self
 
-from asyncua import ua
-from asyncua.client.ua_client import UaClientState
-
 from controller.config.settings import PlantSettings
 from controller.errors import SteadyloopError
+from controller.link.driver import Driver
+from controller.link.numbers import fitted
+from controller.link.opcua.driver import OpcUaDriver
 from controller.link.ports import Move
-from controller.link.session import CLOSE_WITHIN_S, Session
 from controller.loop.inputs import Reading, Written
+
+# By the scheme of a plant's endpoint. Each is given the plant's settings and a request's timeout.
+DRIVERS: dict[str, Callable[[PlantSettings, float], Driver]] = {"opc.tcp": OpcUaDriver}
 
 FIRST_RETRY_S = 0.2
 LONGEST_RETRY_S = 5.0
 STEADY_S = 2.0  # a connection that lasted this long resets the back-off
 KEEP_ALIVE_S = 2.0
+CLOSE_WITHIN_S = 1.0
+LOCK_STEP_TIMEOUT_S = 30.0  # the plant waits for its controller, so a slow reply is no fault
 UNKNOWN_OUTCOME = "BadCommunicationError"
 
 
@@ -35,23 +39,23 @@ class Link:
         self, settings: PlantSettings, on_change: Callable[[], None] = lambda: None
     ) -> None:
         self.settings = settings
-        self.session: Session | None = None  # while it is connected
-        self.reason = "connecting"  # why it is down, or its server is unfit
+        self.timeout_s = max(settings.timeout_s, LOCK_STEP_TIMEOUT_S * settings.lock_step)
+        self.session: Driver | None = None  # while it is connected
+        self.reason = "connecting"  # why it is down, or its plant is not to be trusted
         self.write_tags: Sequence[str] = ()  # their types are learned on connecting
         self._on_change = on_change
         self._tried = asyncio.Event()
         self._lost = asyncio.Event()
         self._closing = False
-        self._task: asyncio.Task[None] | None = None
 
     async def __aenter__(self) -> Self:
         self._task = asyncio.create_task(self._stay_connected())
         return self
 
     async def __aexit__(self, *_: object) -> None:
-        # asyncua can swallow a cancellation, so the task is also told by a flag.
+        # A driver's library may swallow a cancellation, so the task is also told by a flag.
         self._closing = True
-        while self._task and not self._task.done():
+        while not self._task.done():
             self._task.cancel()
             await asyncio.wait([self._task], timeout=CLOSE_WITHIN_S)
 
@@ -60,36 +64,55 @@ class Link:
         await self._tried.wait()
 
     async def read(self, tags: Sequence[str]) -> dict[str, Reading]:
-        """Raises LinkDown, also if the server says that its values are not to be trusted."""
-        with self.using() as session:
-            readings = await session.read(tags)
-        if self.session is session:
-            self._set(session, session.fault)
-        if session.fault:
-            raise LinkDown(session.fault)
-        return readings
+        """Raises LinkDown, also if the plant says that its values are not to be trusted."""
+        with self.using() as driver:
+            readings = await driver.read(tags)
+        if self.session is driver:
+            self._set(driver, driver.fault)
+        if driver.fault:
+            raise LinkDown(driver.fault)
+        return dict(zip(tags, readings, strict=True))
 
-    async def write(self, moves: Sequence[Move], send_by: float = math.inf) -> dict[str, Written]:
-        """The outcome for each tag. A write that got no answer may yet have been applied."""
-        outcomes: dict[str, Written] = {}
-        try:
-            with self.using() as session:
-                await session.write(moves, outcomes, send_by)
-        except LinkDown:
-            for move in moves:
-                outcomes.setdefault(move.tag, Written(move.value, UNKNOWN_OUTCOME))
-        return outcomes
+    async def write(
+        self, moves: Sequence[Move], send_by: float = math.inf, extra_s: float = 0.0
+    ) -> dict[str, Written]:
+        """The outcome for each tag. A write that got no answer may yet have been applied.
+
+        Nothing leaves after the monotonic time `send_by`. `extra_s` adds to the timeout.
+        """
+        statuses: dict[str, str] = {}
+        numbers: dict[str, float] = {}
+        with contextlib.suppress(LinkDown), self.using() as driver:
+            unknown = [move.tag for move in moves if move.tag not in driver.types]
+            lacking = await driver.learn_types(unknown) if unknown else {}
+            values: dict[str, float | tuple[float, ...]] = {}
+            for tag, value, limits, reach, array in moves:
+                if array:
+                    values[tag] = array
+                elif (kind := driver.types.get(tag)) is None:
+                    statuses[tag] = lacking.get(tag, "BadNodeIdUnknown")
+                elif (number := fitted(kind, value, limits, reach)) is None:
+                    statuses[tag] = "BadOutOfRange"
+                else:
+                    values[tag] = numbers[tag] = number
+            await driver.write(values, statuses, send_by, self.timeout_s + extra_s)
+        return {
+            tag: Written(float(numbers.get(tag, value)), statuses[tag])
+            if tag in statuses
+            else Written(value, UNKNOWN_OUTCOME)
+            for tag, value, _, _, _ in moves
+        }
 
     @contextlib.contextmanager
-    def using(self) -> Iterator[Session]:
-        """Raises LinkDown if there is no session, or if it fails inside the block."""
-        session = self.session
-        if session is None:
+    def using(self) -> Iterator[Driver]:
+        """Raises LinkDown if there is no connection, or if it fails inside the block."""
+        driver = self.session
+        if driver is None:
             raise LinkDown(self.reason)
         try:
-            yield session
+            yield driver
         except Exception as error:  # a garbled reply can raise anything
-            self._lose(session, explain(error, session.timeout_s))
+            self._lose(driver, self._explain(driver, error))
             raise LinkDown(self.reason) from error
 
     async def _stay_connected(self) -> None:
@@ -104,70 +127,58 @@ class Link:
 
     async def _connect_and_watch(self) -> float:
         """Returns how long the link was up."""
-        session, mute = Session(self.settings), False
+        driver = DRIVERS[self.settings.endpoint.partition(":")[0]](self.settings, self.timeout_s)
         try:
-            await session.open()
-            await session.learn_types(self.write_tags)
-            await session.read(())  # to learn of a fault before the link is shown as up
+            await driver.open(lambda: self._lose(driver, "the server closed the connection"))
+            await driver.learn_types(self.write_tags)
             since = time.monotonic()
-            await self._watch(session)
+            await self._watch(driver)
             return time.monotonic() - since
         except Exception as error:
-            mute = isinstance(error, TimeoutError)
-            self._set(None, explain(error, session.timeout_s))
+            if isinstance(error, TimeoutError):  # it would not answer a close either
+                driver.abort()
+            self._set(None, self._explain(driver, error))
             return 0.0
         finally:
             self.session = None
-            await session.close(politely=not mute)
+            with contextlib.ExitStack() as stack, contextlib.suppress(Exception):
+                stack.callback(driver.abort)
+                await asyncio.wait_for(driver.close(), CLOSE_WITHIN_S)
 
-    async def _watch(self, session: Session) -> None:
+    async def _watch(self, driver: Driver) -> None:
         self._lost.clear()
-        self._set(session, session.fault)
-
-        def on_state(state: UaClientState) -> None:
-            if state is UaClientState.DISCONNECTED:
-                self._lose(session, "the server closed the connection")
-
-        session.client.uaclient._add_state_listener(on_state)
-        # In lock-step a probe would queue behind the plant's paced step.
+        self._set(driver, driver.fault)
+        # In lock-step a keep-alive would queue behind the plant's paced step.
         interval_s = None if self.settings.lock_step else KEEP_ALIVE_S
-        while self.session is session and not self._closing:
+        while self.session is driver and not self._closing:
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(interval_s):
                     await self._lost.wait()
             with contextlib.suppress(LinkDown), self.using():
-                await session.refresh_namespaces()
+                await driver.keep_alive()
 
-    def _lose(self, session: Session, reason: str) -> None:
-        if self.session is session:
-            session.cut()
+    def _lose(self, driver: Driver, reason: str) -> None:
+        if self.session is driver:
+            driver.abort()
             self._set(None, reason)
             self._lost.set()
 
-    def _set(self, session: Session | None, reason: str) -> None:
+    def _set(self, driver: Driver | None, reason: str) -> None:
         changed = reason != self.reason
-        self.session, self.reason = session, reason
+        self.session, self.reason = driver, reason
         self._tried.set()
         if changed:
             self._on_change()
 
-
-def explain(error: Exception, timeout_s: float) -> str:
-    if isinstance(error, TimeoutError):
-        return f"no answer within {timeout_s:g} s"
-    if isinstance(error, ConnectionRefusedError):
-        return "the connection was refused; is the server running?"
-    if isinstance(error, socket.gaierror):
-        return "its host name is unknown"
-    if isinstance(error, OSError):
-        return os.strerror(error.errno).lower() if error.errno else "the connection was lost"
-    if isinstance(error, ua.UaStatusCodeError):
-        name = ua.StatusCode(error.code).name
-        if "Identity" in name or "UserAccess" in name:
-            return f"the server answered {name}; check the user and password"
-        if "Certificate" in name or "Security" in name:
-            return f"the server answered {name}; check `security`, and that it trusts this client"
-        return f"the server answered {name}"
-    if "No matching endpoints" in str(error):
-        return "the server has no endpoint with this `security`"
-    return str(error) if isinstance(error, SteadyloopError | ua.UaError) else repr(error)
+    def _explain(self, driver: Driver, error: Exception) -> str:
+        if isinstance(error, TimeoutError):
+            return f"no answer within {self.timeout_s:g} s"
+        if isinstance(error, ConnectionRefusedError):
+            return "the connection was refused; is the server running?"
+        if isinstance(error, socket.gaierror):
+            return "its host name is unknown"
+        if isinstance(error, OSError):
+            return os.strerror(error.errno).lower() if error.errno else "the connection was lost"
+        if isinstance(error, SteadyloopError):
+            return str(error)
+        return driver.explain(error) or repr(error)

@@ -1,9 +1,9 @@
 """Moves the emulator's clock, for a controller that runs in lock-step with it."""
 
+from controller.link.driver import Driver
 from controller.link.link import Link, LinkDown
 from controller.link.ports import Move
-from controller.link.session import Session
-from controller.loop.inputs import Written, is_good
+from controller.loop.inputs import is_good
 
 TIME, ADVANCE_TO = "Clock.Time", "Clock.AdvanceTo"
 EMULATOR_NAMESPACE = "urn:steadyloop:emulator"
@@ -23,23 +23,19 @@ class LockStep:
     def __init__(self, link: Link) -> None:
         self._link = link
         self._time, self._advance_to = clock_tags(link.settings.namespace)
-        self._session: Session | None = None
+        self._driver: Driver | None = None
         self._offset_s = 0.0
         self._elapsed_s = 0.0
 
     async def advance_to(self, elapsed_s: float) -> None:
         """Returns once the plant is there. Raises LinkDown, and then that time counts as passed."""
         before_s, self._elapsed_s = self._elapsed_s, elapsed_s
-        outcomes: dict[str, Written] = {}
-        with self._link.using() as session:
-            if session is not self._session:  # the emulator may have been restarted
-                self._offset_s = (await session.read([self._time]))[self._time].value - before_s
-            move = Move(self._advance_to, self._offset_s + elapsed_s)
-            # The emulator may pace the step, at real time at the slowest.
-            await session.write(
-                [move], outcomes, timeout_s=session.timeout_s + elapsed_s - before_s
-            )
-        advanced = is_good(outcomes[move.tag].status)
-        self._session = session if advanced else None
-        if not advanced:
-            raise LinkDown(NOT_IN_LOCK_STEP)
+        link, driver = self._link, self._link.session
+        if driver is not self._driver:  # the emulator may have been restarted
+            self._offset_s = (await link.read([self._time]))[self._time].value - before_s
+        move = Move(self._advance_to, self._offset_s + elapsed_s)
+        # The emulator may pace the step, at real time at the slowest.
+        outcomes = await link.write([move], extra_s=elapsed_s - before_s)
+        self._driver = driver if is_good(outcomes[move.tag].status) else None
+        if self._driver is None:
+            raise LinkDown(link.reason or NOT_IN_LOCK_STEP)

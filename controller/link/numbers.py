@@ -11,7 +11,6 @@ UNBOUNDED: Bounds = (-math.inf, math.inf)
 
 
 class NumberType(NamedTuple):
-    id: int  # the built-in type's number in OPC UA Part 6, table 1
     name: str
     layout: struct.Struct
     low: float
@@ -24,32 +23,20 @@ class NumberType(NamedTuple):
         return min(int(self.high) + 1, 2**32) if self.whole else 2**24
 
 
-def _integer(number: int, name: str, code: str) -> NumberType:
+def _integer(name: str, code: str) -> NumberType:
     layout = struct.Struct("<" + code)
     bits = 8 * layout.size
     low = -(2 ** (bits - 1)) if code.islower() else 0
-    return NumberType(number, name, layout, low, low + 2**bits - 1)
+    return NumberType(name, layout, low, low + 2**bits - 1)
 
 
 _LARGEST_FLOAT = float(np.finfo(np.float32).max)
-BOOLEAN = NumberType(1, "Boolean", struct.Struct("<?"), 0, 1)
-FLOAT = NumberType(10, "Float", struct.Struct("<f"), -_LARGEST_FLOAT, _LARGEST_FLOAT, whole=False)
-DOUBLE = NumberType(11, "Double", struct.Struct("<d"), -math.inf, math.inf, whole=False)
+BOOLEAN = NumberType("Boolean", struct.Struct("<?"), 0, 1)
+FLOAT = NumberType("Float", struct.Struct("<f"), -_LARGEST_FLOAT, _LARGEST_FLOAT, whole=False)
+DOUBLE = NumberType("Double", struct.Struct("<d"), -math.inf, math.inf, whole=False)
+_INTEGERS = "SByte", "Byte", "Int16", "UInt16", "Int32", "UInt32", "Int64", "UInt64"
 NUMBER_TYPES = {
-    kind.id: kind
-    for kind in (
-        BOOLEAN,
-        _integer(2, "SByte", "b"),
-        _integer(3, "Byte", "B"),
-        _integer(4, "Int16", "h"),
-        _integer(5, "UInt16", "H"),
-        _integer(6, "Int32", "i"),
-        _integer(7, "UInt32", "I"),
-        _integer(8, "Int64", "q"),
-        _integer(9, "UInt64", "Q"),
-        FLOAT,
-        DOUBLE,
-    )
+    kind.name: kind for kind in (BOOLEAN, *map(_integer, _INTEGERS, "bBhHiIqQ"), FLOAT, DOUBLE)
 }
 
 

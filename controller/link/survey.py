@@ -4,27 +4,16 @@ import math
 from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
-from asyncua import ua
-
 from controller.config.settings import Availability, FenceSettings, LoopConfig, PlantSettings
 from controller.link import fence_contract
+from controller.link.driver import Doubles, TagInfo
 from controller.link.link import Link, LinkDown
 from controller.link.lockstep import clock_tags
 from controller.link.numbers import BOOLEAN, NumberType
 from controller.link.ports import availability
-from controller.link.session import Session
-from controller.link.tags import UnknownNamespace, node_id
-from controller.link.wire import Doubles
 from controller.loop.inputs import AT_HIGH, AT_LOW, Reading, is_forced, is_good
 from controller.loop.spec import MvSpec, SignalSpec
 from controller.security import trust
-
-_READABLE, _WRITABLE = 1, 2  # bits of AccessLevel
-_ATTRIBUTES = (
-    ua.AttributeIds.ValueRank,
-    ua.AttributeIds.AccessLevel,
-    ua.AttributeIds.UserAccessLevel,
-)
 
 
 class Finding(NamedTuple):
@@ -65,27 +54,21 @@ async def survey(
         await link.first_attempt()
         try:
             readings = await link.read(tags)
-            with link.using() as session:
-                lacking = await session.learn_types(tags)
-                columns = [await session.attribute(tags, which) for which in _ATTRIBUTES]
+            with link.using() as driver:
+                await driver.learn_types(tags)
+                described = await driver.describe(tags)
         except LinkDown as down:
             raise LinkDown(f"plant.{plant.name}: cannot use {plant.endpoint}: {down}") from None
-    if session.warning:
-        warn(f"plant.{plant.name}: {session.warning}")
-    if warning := trust.peer_expiry_warning(session.certificate):
-        warn(f"plant.{plant.name}: its server's {warning}")
+    for warning in filter(None, [driver.warning, trust.peer_expiry_warning(driver.certificate)]):
+        warn(f"plant.{plant.name}: {warning}")
     findings = []
-    for use, rank, *access in zip(uses, *columns, strict=True):
+    for use, info in zip(uses, described, strict=True):
         reading = readings[use.tag]
+        kind = None if info.is_array and not use.doubles else driver.types.get(use.tag)
         problem = (
-            _address_problem(use.tag, plant, session)
-            or (
-                _array_problem(use, lacking.get(use.tag, ""), reading)
-                if use.doubles
-                else _node_problem(lacking.get(use.tag, ""), reading, _number(rank, -1))
-            )
-            or _access_problem(use, reading, *(_number(level, 0xFF) for level in access))
-            or _type_problem(use, session.types[use.tag])
+            info.problem
+            or (_array_problem if use.doubles else _type_problem)(use, kind, reading)
+            or _access_problem(use, info, reading)
         )
         warning = "" if problem else _warning(use, reading)
         findings.append(Finding(use.key, use.tag, reading.value, problem, warning))
@@ -134,32 +117,10 @@ def _fenced(uses: list[_Use], fence: FenceSettings) -> Iterator[_Use]:
     yield _Use(f"{key}.echo", fence.echo, doubles=fence_contract.echo_length(fence), echo_of=fence)
 
 
-def _address_problem(tag: str, plant: PlantSettings, session: Session) -> str:
-    try:
-        node_id(tag, plant.namespace, session.namespaces)
-    except UnknownNamespace as unknown:
-        return f"the server has no namespace {unknown}; it has {', '.join(session.namespaces)}"
-    except ValueError as error:
-        return f'{error}; write it like "ns=3;i=7" or "nsu=urn:plc;s=Name"'
-    return ""
-
-
-def _node_problem(lack: str, reading: Reading, rank: int) -> str:
-    if lack in ("BadNodeIdUnknown", "BadNodeIdInvalid"):
-        return "the server has no such tag; check its spelling and its namespace"
-    if lack == "BadAttributeIdInvalid":
-        return "it is a folder or an object; name the variable inside it"
-    if rank >= 0 or "BadTypeMismatch" in (lack, reading.status):
-        return "it does not hold a single number or Boolean; name a tag that does"
-    return lack and f"its type cannot be read ({lack}); check this user's rights on the server"
-
-
-def _array_problem(use: _Use, lack: str, reading: Reading) -> str:
-    if lack and lack != "BadTypeMismatch":
-        return _node_problem(lack, reading, -1)
+def _array_problem(use: _Use, kind: NumberType | None, reading: Reading) -> str:
     if not isinstance(reading, Doubles):
         unseen = not is_good(reading.status) and reading.status != "BadTypeMismatch"
-        return "" if unseen and not lack else "it is not an array of Doubles; name a tag that is"
+        return "" if unseen and kind else "it is not an array of Doubles; name a tag that is"
     if use.echo_of:
         try:
             fence_contract.read_echo(use.echo_of, reading.numbers)
@@ -173,18 +134,20 @@ def _array_problem(use: _Use, lack: str, reading: Reading) -> str:
     return ""
 
 
-def _access_problem(use: _Use, reading: Reading, anyone: int, user: int) -> str:
+def _access_problem(use: _Use, info: TagInfo, reading: Reading) -> str:
     refused = reading.status in ("BadNotReadable", "BadUserAccessDenied")
-    if use.read and (refused or not anyone & user & _READABLE):
+    if use.read and (refused or not info.readable):
         return "it cannot be read; grant this user read access on the server"
-    if use.written and not anyone & _WRITABLE:
+    if use.written and not info.writable:
         return "it is read-only; make it writable on the server, or name another tag"
-    if use.written and not user & _WRITABLE:
+    if use.written and not info.user_may_write:
         return "this user may not write it; grant write access on the server"
     return ""
 
 
-def _type_problem(use: _Use, kind: NumberType) -> str:
+def _type_problem(use: _Use, kind: NumberType | None, reading: Reading) -> str:
+    if kind is None or reading.status == "BadTypeMismatch":
+        return "it does not hold a single number or Boolean; name a tag that does"
     if use.signal and kind is BOOLEAN:
         return "it is a Boolean; name a tag that holds a number"
     if not (use.written and isinstance(use.signal, MvSpec)):
@@ -224,8 +187,3 @@ def _warning(use: _Use, reading: Reading) -> str:
         if not low <= reading.value <= high:
             return f"it reads {reading.value:g}, outside {low:g} to {high:g}"
     return ""
-
-
-def _number(attribute: ua.DataValue, default: int) -> int:
-    value = attribute.Value and attribute.Value.Value
-    return value if isinstance(value, int) else default

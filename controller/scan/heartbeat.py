@@ -79,15 +79,15 @@ class Heartbeat:
 
         In a standby pair a worker may be against the heartbeat, or with None have no say in it.
         """
-        tag, session = link.settings.heartbeat, link.session
+        tag, driver = link.settings.heartbeat, link.session
         if tag and not vouches:
             self._roll.stay_silent(link.settings.name, 0.0 if vouches is None else period_s)
-        if not (tag and session and vouches and self._roll.answer(link.settings.name, period_s)):
+        if not (tag and driver and vouches and self._roll.answer(link.settings.name, period_s)):
             self._count = None
             return []
         if self._count is None:  # carry on from the plant's value, so that the first is a change
             found = readings.get(tag, NO_READING).value
             self._count = int(found) if math.isfinite(found) else 0
-        kind = session.types.get(tag)
+        kind = driver.types.get(tag)
         self._count = (self._count + 1) % (kind.cycle if kind else 2)
         return [Move(tag, self._count)]

@@ -202,17 +202,17 @@ class PlantScanner:
 
     def _note_link(self, link: Link, ticker: Ticker) -> None:
         reason = link.reason or self._clock.trouble or ticker.heartbeat_trouble
-        session = link.session
+        driver = link.session
         state = LinkState(
-            link.settings.name, not reason, reason, session.certificate if session else b""
+            link.settings.name, not reason, reason, driver.certificate if driver else b""
         )
         if state != self._link_state:
             self._link_state = state
             self._outbox.put(state)
             if state.up:
                 log.info("link up", plant=state.plant, endpoint=link.settings.endpoint)
-                if session and session.warning:
-                    log.warning("link not secure", plant=state.plant, reason=session.warning)
+                if driver and driver.warning:
+                    log.warning("link not secure", plant=state.plant, reason=driver.warning)
             else:
                 log.warning("link down", plant=state.plant, reason=reason)
 

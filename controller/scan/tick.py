@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, NamedTuple
 import structlog
 
 from controller.ipc.messages import Record, Scanned
+from controller.link.driver import NOT_SENT
 from controller.link.link import LinkDown
 from controller.link.ports import Leave, Move, Readings
-from controller.link.session import NOT_SENT
 from controller.loop.inputs import Written, is_good
 from controller.scan.clocks import Clock
 from controller.scan.exchange import NO_ANSWER, Exchange

@@ -23,7 +23,7 @@ _FOR_PASSWORDS = (*_POLICIES, policies.SecurityPolicyBasic256, policies.Security
 class PasswordEncryptingClient(Client):
     """asyncua logs in by the first policy that a server lists, even if that one is plain text."""
 
-    password_in_clear = False
+    warning = ""
 
     async def create_session(self) -> ua.CreateSessionResult:
         response = await super().create_session()
@@ -46,7 +46,11 @@ class PasswordEncryptingClient(Client):
             if policy.URI in offered and channel.peer_certificate:
                 return offered[policy.URI]
         chosen = offered.get(_NO_SECURITY, first)
-        self.password_in_clear = (chosen.SecurityPolicyUri or _NO_SECURITY) == _NO_SECURITY
+        if (chosen.SecurityPolicyUri or _NO_SECURITY) == _NO_SECURITY:
+            self.warning = (
+                "the password is sent in clear, as the server offers no way to encrypt it without "
+                'security; use security = "sign-and-encrypt"'
+            )
         return chosen
 
 

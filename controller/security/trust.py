@@ -66,7 +66,8 @@ def listed(trusted: Path) -> dict[Path, list[x509.Certificate]]:
 
 
 def peer_expiry_warning(presented: bytes) -> str:
-    return next(map(expiry_warning, _chain(presented)), "")
+    warning = next(map(expiry_warning, _chain(presented)), "")
+    return warning and f"its server's {warning}"
 
 
 def first_of_chain(der: bytes) -> bytes:

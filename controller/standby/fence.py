@@ -5,8 +5,8 @@ from collections.abc import Iterable
 
 from controller.config.settings import FenceSettings
 from controller.link import fence_contract
+from controller.link.driver import Doubles
 from controller.link.ports import Move, Readings
-from controller.link.wire import Doubles
 from controller.loop.inputs import NO_READING
 
 NOT_ECHOED = "no echo from the fence"  # in place of a write's status

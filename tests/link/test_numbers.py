@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from controller.link.numbers import DOUBLE, FLOAT, NUMBER_TYPES, UNBOUNDED, fitted
 
-INT16 = NUMBER_TYPES[4]
+INT16 = NUMBER_TYPES["Int16"]
 
 
 @pytest.mark.parametrize(

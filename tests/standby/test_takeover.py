@@ -7,8 +7,8 @@ import pytest
 
 from controller.config.settings import FenceSettings, StandbySettings, Unit
 from controller.ipc.messages import Synced
+from controller.link.driver import Doubles
 from controller.link.ports import Move
-from controller.link.wire import Doubles
 from controller.loop.inputs import Action, Reading
 from controller.loop.spec import Mode
 from controller.standby.copies import copy_of, taken_over

@@ -15,7 +15,8 @@ from asyncua.common.utils import Buffer
 from asyncua.ua import ua_binary
 from asyncua.ua.status_codes import get_name_and_doc
 
-from controller.link.numbers import DOUBLE, NUMBER_TYPES, NumberType
+from controller.link.driver import Doubles
+from controller.link.numbers import NUMBER_TYPES, NumberType
 from controller.loop.inputs import GOOD, LIMIT_SUFFIXES, Reading, is_good
 
 _COUNT = struct.Struct("<i")
@@ -29,15 +30,8 @@ _UNIX_EPOCH = 116_444_736_000_000_000  # in OPC UA's steps of 100 ns since 1601
 _HAS_VALUE, _HAS_STATUS, _HAS_SOURCE_TIME = 1, 2, 4
 _IS_ARRAY = 0x80  # of a Variant's
 _TRAILING_BYTES = [8 * bool(m & 8) + 2 * bool(m & 16) + 2 * bool(m & 32) for m in range(256)]
-_UNPACK = {
-    kind.id: (kind.layout.unpack_from, 1 + kind.layout.size) for kind in NUMBER_TYPES.values()
-}
-
-
-class Doubles(Reading):
-    """An array of Doubles, such as a fence's echo. As a single number it is a bad reading."""
-
-    numbers: tuple[float, ...]
+_TYPE_IDS = {name: ua.VariantType[name].value for name in NUMBER_TYPES}
+_UNPACK = {_TYPE_IDS[n]: (k.layout.unpack_from, 1 + k.layout.size) for n, k in NUMBER_TYPES.items()}
 
 
 class EncodedParameters(bytes):
@@ -66,12 +60,14 @@ def read_item(node: ua.NodeId) -> bytes:
 
 def write_prefix(node: ua.NodeId, kind: NumberType) -> bytes:
     """All of an item but its number. No status or timestamp: many servers refuse them."""
-    return ua_binary.nodeid_to_binary(node) + _VALUE_ATTRIBUTE + bytes((_HAS_VALUE, kind.id))
+    head = bytes((_HAS_VALUE, _TYPE_IDS[kind.name]))
+    return ua_binary.nodeid_to_binary(node) + _VALUE_ATTRIBUTE + head
 
 
 def array_item(node: ua.NodeId, numbers: tuple[float, ...]) -> bytes:
-    head = _VALUE_ATTRIBUTE + bytes((_HAS_VALUE, DOUBLE.id | _IS_ARRAY)) + _COUNT.pack(len(numbers))
-    return ua_binary.nodeid_to_binary(node) + head + struct.pack(f"<{len(numbers)}d", *numbers)
+    head = _VALUE_ATTRIBUTE + bytes((_HAS_VALUE, _TYPE_IDS["Double"] | _IS_ARRAY))
+    body = struct.pack(f"<i{len(numbers)}d", len(numbers), *numbers)
+    return ua_binary.nodeid_to_binary(node) + head + body
 
 
 def read_request(items: list[bytes]) -> Request:
