@@ -35,23 +35,23 @@ class Move(NamedTuple):
     array: tuple[float, ...] = ()  # for a fence: these Doubles are written in place of `value`
 
 
-class Leave(NamedTuple):
-    """Why a loop may not write, as in `ScanInputs`. Both are empty when it may."""
+class Interlock(NamedTuple):
+    """What keeps a loop from writing, as in `ScanInputs`. Both are empty when it is clear."""
 
     fault: str = ""
     denied: str = ""
 
 
-GRANTED = Leave()
+GRANTED = Interlock()
 
 
-def permission(tag: str, readings: Readings) -> Leave:
+def permission(tag: str, readings: Readings) -> Interlock:
     value, status, _ = readings.get(tag, NO_READING)
     if not is_good(status):
-        return Leave(fault=f"the permissive {tag} has status {status}")
+        return Interlock(fault=f"the permissive {tag} has status {status}")
     if not math.isfinite(value):
-        return Leave(fault=f"the permissive {tag} is not a finite number")
-    return GRANTED if value else Leave(denied=f"the permissive {tag} is false")
+        return Interlock(fault=f"the permissive {tag} is not a finite number")
+    return GRANTED if value else Interlock(denied=f"the permissive {tag} is false")
 
 
 class Port:
@@ -72,11 +72,11 @@ class Port:
         written: tuple[Written | None, ...] = (),
         missed: int = 0,
         commands: tuple[Command, ...] = (),
-        leave: Leave = GRANTED,
+        interlock: Interlock = GRANTED,
     ) -> ScanInputs:
-        """`leave` is the plant's; the loop's own permissive is added to it."""
+        """`interlock` is the plant's; the loop's own permissive is added to it."""
         tags, read = self._tags, readings.get
-        fault, denied = leave
+        fault, denied = interlock
         if tags.permissive:
             own = permission(tags.permissive, readings)
             fault, denied = fault or own.fault, denied or own.denied
@@ -104,8 +104,8 @@ class Port:
         moves = []
         for j, mv in enumerate(self._mvs):
             if result.write[j] and (tag := self._tags.mv[j].tag):
-                # The margin keeps a rate of exactly one count a scan from rounding to none.
                 share = rate_share[j] if rate_share else 1.0
+                # The margin keeps a rate of exactly one count a scan from rounding to none.
                 applied, step = result.applied[j], mv.max_step * share * (1 + 1e-9)
                 moves.append(
                     Move(tag, result.output[j], mv.limits, (applied - step, applied + step))
@@ -138,7 +138,7 @@ def availability(flag: Availability | None, readings: Readings) -> Reading:
 
 
 def _flag(tag: str | None, bit: int, readings: Readings) -> int:
-    """An unreadable flag holds nothing back: the read-back still keeps the law from winding up."""
+    """An unreadable flag counts as clear: the read-back still keeps the law from winding up."""
     if not tag:
         return 0
     value, status, _ = readings.get(tag, NO_READING)

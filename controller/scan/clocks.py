@@ -9,17 +9,17 @@ from controller.link.link import Link, LinkDown
 from controller.link.lockstep import LockStep
 from controller.scan.outbox import Outbox
 
-# A shorter wait for a reply would take a busy machine's hiccups for faults.
-SHORTEST_PATIENCE_S = 0.25
-SHORTEST_SHELF_LIFE_S = 0.5
+# A shorter wait for a reply would take a busy machine's pauses for faults.
+SHORTEST_WAIT_S = 0.25
+SHORTEST_MAX_AGE_S = 0.5
 _RETRY_S = 1.0
 
 
-class Allowance(NamedTuple):
+class TimeLimits(NamedTuple):
     """Wall seconds from the start of a scan."""
 
     reply_s: float  # until it goes on without the plant's answer
-    shelf_life_s: float  # until its readings are too old to act on
+    max_age_s: float  # until its readings are too old to act on
 
 
 class Clock(Protocol):
@@ -33,7 +33,7 @@ class Clock(Protocol):
 
     def downtime_s(self, scanned_at: float) -> float: ...
 
-    def allowance(self, period_s: float) -> Allowance: ...
+    def time_limits(self, period_s: float) -> TimeLimits: ...
 
     async def wait(self, deadline: float, wake: asyncio.Event) -> None:
         """Return at the deadline, or sooner if woken."""
@@ -54,12 +54,12 @@ class WallClock:
     def downtime_s(self, scanned_at: float) -> float:
         return time.time() - scanned_at
 
-    def allowance(self, period_s: float) -> Allowance:
+    def time_limits(self, period_s: float) -> TimeLimits:
         # Requests may be split, and each part has the whole timeout.
         longest_s = 2 * self._timeout_s
-        return Allowance(
-            max(min(0.9 * period_s, longest_s), SHORTEST_PATIENCE_S),
-            max(min(1.5 * period_s, longest_s), SHORTEST_SHELF_LIFE_S),
+        return TimeLimits(
+            max(min(0.9 * period_s, longest_s), SHORTEST_WAIT_S),
+            max(min(1.5 * period_s, longest_s), SHORTEST_MAX_AGE_S),
         )
 
     async def wait(self, deadline: float, wake: asyncio.Event) -> None:
@@ -85,8 +85,8 @@ class PlantClock:
     def downtime_s(self, scanned_at: float) -> float:
         return 0.0  # the plant stood still
 
-    def allowance(self, period_s: float) -> Allowance:
-        return Allowance(86400.0, math.inf)
+    def time_limits(self, period_s: float) -> TimeLimits:
+        return TimeLimits(86400.0, math.inf)
 
     async def wait(self, deadline: float, wake: asyncio.Event) -> None:
         if math.isinf(deadline):

@@ -11,7 +11,7 @@ import structlog
 from controller.config.settings import StandbySettings
 from controller.config.standby import owned_units
 from controller.ipc.messages import Duties, Standing, Synced
-from controller.link.ports import Leave, Move, Readings
+from controller.link.ports import Interlock, Move, Readings
 from controller.loop.inputs import Action, Written, is_good
 from controller.loop.spec import Mode
 from controller.scan.outbox import Outbox
@@ -81,7 +81,7 @@ class Duty:
         self,
         runners: Sequence[Runner],
         readings: Readings,
-        leave: Leave,
+        interlock: Interlock,
         stamp: float,
         expired: list[int],
     ) -> None:
@@ -91,7 +91,7 @@ class Duty:
             if not post.scanning(now):  # it was paused, and etcd may have answered first
                 for runner in self._runners_of(post):
                     runner.detached_for = DETACHED_SCANS
-            post.scanned_at, post.sees_plant, was = now, not leave.fault, post.controlling
+            post.scanned_at, post.sees_plant, was = now, not interlock.fault, post.controlling
             post.reconfiguring = not all(self._runners[loop].started for loop in post.unit.loops)
             if post.fence:
                 unshared = post.fence.unshared
@@ -158,7 +158,7 @@ class Duty:
                     found[tag] = Written(values[tag], message.status if message else NOT_ECHOED)
         return found
 
-    def vouches(self, plant: str) -> bool | None:
+    def heartbeat_vote(self, plant: str) -> bool | None:
         """Whether this worker is for the plant's heartbeat, against it, or (None) has no say.
 
         As on one machine, the heartbeat stops when any of the plant's loops is left unattended.

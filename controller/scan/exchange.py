@@ -1,6 +1,6 @@
-"""A scan's requests to its plant: one at a time, and never waited for beyond the scan's patience.
+"""A scan's requests to its plant: one at a time, and each waited for only as long as the scan can.
 
-A request that outlasts that patience stays in flight until the link's own timeout.
+A request that takes longer stays in flight until the link's own timeout.
 """
 
 import asyncio
@@ -21,20 +21,18 @@ class Exchange:
         self._request: asyncio.Task[Any] | None = None
         self._given_up = False
 
-    async def read(
-        self, tags: Sequence[str], patience_s: float, period_s: float
-    ) -> dict[str, Reading]:
+    async def read(self, tags: Sequence[str], wait_s: float, period_s: float) -> dict[str, Reading]:
         """Raises LinkDown."""
         if self.link.session is None:
             raise LinkDown(self.link.reason)
-        # Having been let down once, wait so briefly that the scans keep time.
-        if not await self._idle(min(patience_s, period_s / 3) if self._given_up else patience_s):
+        # After a late reply, wait only briefly for that request, so that the scans keep time.
+        if not await self._idle(min(wait_s, period_s / 3) if self._given_up else wait_s):
             self._given_up = True
             raise LinkDown(_SLOW)
         request = asyncio.create_task(self.link.read(tags))
         self._request = request
         request.add_done_callback(_ignore_failure)
-        self._given_up = not await self._idle(patience_s)
+        self._given_up = not await self._idle(wait_s)
         if self._given_up:
             raise LinkDown(_SLOW)
         return request.result()
@@ -43,7 +41,7 @@ class Exchange:
         self,
         moves: Sequence[Move],
         send_by: float,
-        patience_s: float,
+        wait_s: float,
         report: Callable[[dict[str, Written]], None],
     ) -> None:
         """Only straight after a read that succeeded. A late answer is reported a second time."""
@@ -52,7 +50,7 @@ class Exchange:
             report(await self.link.write(moves, send_by))
 
         self._request = asyncio.create_task(send())
-        if not await self._idle(patience_s):
+        if not await self._idle(wait_s):
             report({move.tag: Written(move.value, NO_ANSWER) for move in moves})
 
     async def _idle(self, within_s: float) -> bool:

@@ -12,14 +12,14 @@ import structlog
 from controller.config.settings import PlantSettings
 from controller.ipc.messages import LinkState
 from controller.link.link import Link
-from controller.link.ports import Leave
+from controller.link.ports import Interlock
 from controller.scan.clocks import Clock, PlantClock, WallClock
 from controller.scan.exchange import Exchange
-from controller.scan.gate import Gate
-from controller.scan.heartbeat import Heartbeat, Roll
+from controller.scan.handshake import Handshake
+from controller.scan.heartbeat import Heartbeat, Liveness
 from controller.scan.outbox import Outbox
 from controller.scan.runner import Runner
-from controller.scan.schedule import Beat, Schedule
+from controller.scan.schedule import ScanClass, Schedule
 from controller.scan.tick import Batch, Ticker
 
 if TYPE_CHECKING:
@@ -27,9 +27,9 @@ if TYPE_CHECKING:
 
 CONNECT_GRACE_S = 5.0  # how long the first scan waits for a server that is slow to answer
 SLOW_S = 1.0  # a longer period is too long to leave the handshake unwatched
-GLANCE_S = 0.25
+POLL_S = 0.25
 FIRST_POLLS = 5
-_BLIND, _DENIED, _CLEAR = range(3)
+_FAULTY, _DENIED, _CLEAR = range(3)  # how near the plant is to letting loops write
 
 log = structlog.get_logger()
 
@@ -39,24 +39,24 @@ class PlantScanner:
         self,
         settings: PlantSettings,
         outbox: Outbox,
-        roll: Roll,
+        liveness: Liveness,
         runners: Mapping[str, Runner],
         duty: "Duty | None" = None,
     ) -> None:
         """`runners` are all of the worker's, since a cascade may span plants."""
         self._settings = settings
         self._outbox = outbox
-        self._roll = roll
+        self._liveness = liveness
         self._duty = duty
         self._all_runners = runners
         self._runners: Sequence[Runner] = ()
         self._assigned: Sequence[Runner] = ()
         self._batches: dict[tuple[float, ...], Batch] = {}
         self._schedule = Schedule()
-        self._gate = Gate(settings)
+        self._handshake = Handshake(settings)
         self._clock: Clock = WallClock(settings.timeout_s)
         self._wake = asyncio.Event()
-        self._progress: dict[float, int] = {}  # by period: the best that any of its scans has seen
+        self._progress: dict[float, int] = {}  # by period: the best at any of its scans
         self._link_state = LinkState(settings.name, False, "connecting")
         self._gaps = outbox.gaps
         self._stopping = self._ticking = False
@@ -101,11 +101,11 @@ class PlantScanner:
         await asyncio.wait([attempt], timeout=CONNECT_GRACE_S)
         attempt.cancel()
         self._set_clock(link)
-        clock, heartbeat = self._clock, Heartbeat(self._roll)
+        clock, heartbeat = self._clock, Heartbeat(self._liveness)
         ticker = Ticker(
             Exchange(link),
             clock,
-            self._gate,
+            self._handshake,
             heartbeat,
             self._outbox,
             self._all_runners,
@@ -115,7 +115,7 @@ class PlantScanner:
         await self._await_heartbeat(ticker)
         while not self._stopping and _connection(self._settings) == _connection(link.settings):
             self._wake.clear()
-            self._catch_up(link)
+            self._take_assignment(link)
             due, lateness_s = self._schedule.take_due(clock.now())
             if due:
                 await self._tick(ticker, due, lateness_s)
@@ -129,10 +129,10 @@ class PlantScanner:
         """Give the plant's heartbeat a moment to change, or every start would raise an alarm."""
         if self._settings.plant_heartbeat and not self._settings.lock_step:
             for _ in range(FIRST_POLLS):
-                readings, leave = await ticker.look(self._gate.tags, GLANCE_S)
-                if not (readings and leave.fault):
+                readings, interlock = await ticker.read(self._handshake.tags, POLL_S)
+                if not (readings and interlock.fault):
                     return
-                await asyncio.sleep(GLANCE_S * random.uniform(0.2, 0.5))
+                await asyncio.sleep(POLL_S * random.uniform(0.2, 0.5))
 
     def _set_clock(self, link: Link) -> None:
         settings, was = link.settings, self._clock
@@ -147,15 +147,16 @@ class PlantScanner:
         else:
             self._clock = WallClock(settings.timeout_s)
         if isinstance(was, PlantClock) or settings.lock_step:
-            self._schedule, self._gate, self._runners = Schedule(), Gate(self._settings), ()
+            self._schedule, self._runners = Schedule(), ()
+            self._handshake = Handshake(self._settings)
 
-    def _catch_up(self, link: Link) -> None:
-        """Between ticks: take on what was assigned, and mend a gap in the records."""
+    def _take_assignment(self, link: Link) -> None:
+        """Between ticks: take on what was assigned, and checkpoint after a gap in the records."""
         clock = self._clock
         if self._runners is not self._assigned:
             self._runners, self._batches = self._assigned, {}
             link.settings, link.write_tags = self._settings, self._write_tags()
-            self._gate.reconfigure(self._settings, clock.now())
+            self._handshake.reconfigure(self._settings, clock.now())
             for runner in self._runners:
                 if not runner.started:
                     runner.start(clock.stamp(), clock.downtime_s(runner.placement.scanned_at))
@@ -165,40 +166,40 @@ class PlantScanner:
             for runner in self._live_runners():
                 runner.mend_gap(clock.stamp())
 
-    async def _tick(self, ticker: Ticker, due: list[Beat], lateness_s: float) -> None:
-        periods = tuple(beat.period_s for beat in due)
-        self._ticking = True
-        leave = await ticker.tick(self._batch(periods), due, min(self._schedule.beats), lateness_s)
+    async def _tick(self, ticker: Ticker, due: list[ScanClass], lateness_s: float) -> None:
+        periods = tuple(scan_class.period_s for scan_class in due)
+        batch, self._ticking = self._batch(periods), True
+        interlock = await ticker.tick(batch, due, min(self._schedule.classes), lateness_s)
         self._ticking = False
-        progress = _progress(leave) if leave else _BLIND
+        progress = _progress(interlock) if interlock else _FAULTY
         for period in periods:
-            self._progress[period] = max(self._progress.get(period, _BLIND), progress)
-        if leave and not self._settings.lock_step:
-            self._hasten(leave)
+            self._progress[period] = max(self._progress.get(period, _FAULTY), progress)
+        if interlock and not self._settings.lock_step:
+            self._scan_early(interlock)
 
     async def _wait(self, ticker: Ticker) -> None:
-        """Until the next tick, or until a glance at the handshake between the ticks of slow loops.
+        """Until the next tick. Between the ticks of slow loops, poll the handshake.
 
-        Glances catch the changes of the plant's heartbeat. They also bring forward the scan of
-        loops that have been waiting for the plant since their start.
+        Polls catch the changes of the plant's heartbeat, and show when loops that have been
+        waiting for the plant since their start can be scanned early.
         """
         clock, deadline = self._clock, self._schedule.deadline
-        slow = [beat for beat in self._schedule.beats.values() if beat.period_s > SLOW_S]
-        waiting = [beat for beat in slow if self._progress.get(beat.period_s, _BLIND) < _CLEAR]
+        slow = [period for period in self._schedule.classes if period > SLOW_S]
+        waiting = any(self._progress.get(period, _FAULTY) < _CLEAR for period in slow)
         wanted = waiting or (slow and self._settings.plant_heartbeat)
-        if self._settings.lock_step or not wanted or deadline - clock.now() < 2 * GLANCE_S:
+        if self._settings.lock_step or not wanted or deadline - clock.now() < 2 * POLL_S:
             await clock.wait(deadline, self._wake)
             return
         # At uneven times, which cannot fall in step with a toggling Boolean.
-        await clock.wait(clock.now() + GLANCE_S * random.uniform(0.5, 1), self._wake)
-        _, leave = await ticker.look(self._gate.tags, deadline - clock.now())
-        self._hasten(leave)
+        await clock.wait(clock.now() + POLL_S * random.uniform(0.5, 1), self._wake)
+        _, interlock = await ticker.read(self._handshake.tags, deadline - clock.now())
+        self._scan_early(interlock)
 
-    def _hasten(self, leave: Leave) -> None:
-        """Start a slow period afresh when its loops can get further than they ever have."""
-        for period, beat in self._schedule.beats.items():
-            if period > SLOW_S and _progress(leave) > self._progress.get(period, _CLEAR):
-                beat.restart(self._clock.now())
+    def _scan_early(self, interlock: Interlock) -> None:
+        """Scan slow loops now if the interlock is nearer to clear than at any scan so far."""
+        for period, scan_class in self._schedule.classes.items():
+            if period > SLOW_S and _progress(interlock) > self._progress.get(period, _CLEAR):
+                scan_class.restart(self._clock.now())
 
     def _note_link(self, link: Link, ticker: Ticker) -> None:
         reason = link.reason or self._clock.trouble or ticker.heartbeat_trouble
@@ -221,8 +222,8 @@ class PlantScanner:
             if len(self._batches) > 64:  # many unrelated periods coincide in many ways
                 self._batches.clear()
             runners = [runner for runner in self._runners if runner.spec.period_s in periods]
-            tags = [*self._gate.tags, *(tag for r in runners for tag in r.port.read_tags)]
-            tags += filter(None, [self._gate.settings.heartbeat])
+            tags = [*self._handshake.tags, *(tag for r in runners for tag in r.port.read_tags)]
+            tags += filter(None, [self._handshake.settings.heartbeat])
             tags += self._duty.tags(runners) if self._duty else ()
             self._batches[periods] = Batch(runners, list(dict.fromkeys(tags)))
         return self._batches[periods]
@@ -235,8 +236,8 @@ class PlantScanner:
         return [runner for runner in self._runners if not runner.retired]
 
 
-def _progress(leave: Leave) -> int:
-    return _BLIND if leave.fault else _DENIED if leave.denied else _CLEAR
+def _progress(interlock: Interlock) -> int:
+    return _FAULTY if interlock.fault else _DENIED if interlock.denied else _CLEAR
 
 
 def _connection(settings: PlantSettings) -> PlantSettings:

@@ -16,7 +16,7 @@ from controller.ipc.messages import (
     Placement,
     Record,
 )
-from controller.link.ports import Leave, Port, Readings
+from controller.link.ports import Interlock, Port, Readings
 from controller.loop.handover import on_another_server, reconfigured, resumed, with_other_sensors
 from controller.loop.inputs import Command, ScanInputs, Written
 from controller.loop.result import ScanResult
@@ -144,7 +144,7 @@ class Runner:
         self,
         now: float,
         readings: Readings,
-        leave: Leave,
+        interlock: Interlock,
         missed: int,
         commands: tuple[Command, ...],
         runners: Mapping[str, "Runner"],
@@ -155,7 +155,7 @@ class Runner:
         if self._scans_to_checkpoint < 0 or time.monotonic() > self._checkpoint_at:
             self.checkpoint(now)
         missed = missed if self.scanned_at else 0
-        inputs = self.port.inputs(readings, self.written, missed, commands, leave)
+        inputs = self.port.inputs(readings, self.written, missed, commands, interlock)
         self.written, self.scanned_at = (), now
         due_at = due_at if self.rates.budgets else None
         if self.hold:

@@ -11,8 +11,8 @@ _JOIN_WITHIN_S = 1.0
 
 
 @dataclass(slots=True)
-class Beat:
-    """The ticks of one period."""
+class ScanClass:
+    """The ticks of the loops that have one period."""
 
     period_s: float
     origin: float
@@ -29,29 +29,29 @@ class Beat:
 
 class Schedule:
     def __init__(self) -> None:
-        self.beats: dict[float, Beat] = {}
+        self.classes: dict[float, ScanClass] = {}
 
     def set_periods(self, periods: Collection[float], now: float) -> None:
         """A new period starts on the next tick, if that is near, so that they share requests."""
-        self.beats = {period: beat for period, beat in self.beats.items() if period in periods}
+        self.classes = {period: kept for period, kept in self.classes.items() if period in periods}
         origin = self.deadline if now < self.deadline < now + _JOIN_WITHIN_S else now
         for period in periods:
-            self.beats.setdefault(period, Beat(period, origin))
+            self.classes.setdefault(period, ScanClass(period, origin))
 
     @property
     def deadline(self) -> float:
-        return min((beat.deadline for beat in self.beats.values()), default=math.inf)
+        return min((each.deadline for each in self.classes.values()), default=math.inf)
 
-    def take_due(self, now: float) -> tuple[list[Beat], float]:
-        """The beats to scan now, shortest period first, and how late that is."""
+    def take_due(self, now: float) -> tuple[list[ScanClass], float]:
+        """The classes to scan now, shortest period first, and how late that is."""
         due, lateness_s = [], 0.0
-        for period in sorted(self.beats):
-            beat = self.beats[period]
-            lost = max(0, math.ceil((now - beat.deadline) / period - LATEST))
-            beat.tick += lost
-            beat.missed += lost
-            if beat.deadline <= now + _SLACK_S:
-                lateness_s = max(lateness_s, now - beat.deadline)
-                beat.tick += 1
-                due.append(beat)
+        for period in sorted(self.classes):
+            scan_class = self.classes[period]
+            lost = max(0, math.ceil((now - scan_class.deadline) / period - LATEST))
+            scan_class.tick += lost
+            scan_class.missed += lost
+            if scan_class.deadline <= now + _SLACK_S:
+                lateness_s = max(lateness_s, now - scan_class.deadline)
+                scan_class.tick += 1
+                due.append(scan_class)
         return due, lateness_s

@@ -10,15 +10,15 @@ import structlog
 from controller.ipc.messages import Record, Scanned
 from controller.link.driver import NOT_SENT
 from controller.link.link import LinkDown
-from controller.link.ports import Leave, Move, Readings
+from controller.link.ports import Interlock, Move, Readings
 from controller.loop.inputs import Written, is_good
 from controller.scan.clocks import Clock
 from controller.scan.exchange import NO_ANSWER, Exchange
-from controller.scan.gate import Gate
+from controller.scan.handshake import Handshake
 from controller.scan.heartbeat import Heartbeat
 from controller.scan.outbox import Outbox
 from controller.scan.runner import Runner
-from controller.scan.schedule import Beat
+from controller.scan.schedule import ScanClass
 
 if TYPE_CHECKING:
     from controller.scan.duty import Duty
@@ -40,7 +40,7 @@ class Ticker:
         self,
         exchange: Exchange,
         clock: Clock,
-        gate: Gate,
+        handshake: Handshake,
         heartbeat: Heartbeat,
         outbox: Outbox,
         runners: Mapping[str, Runner],
@@ -49,7 +49,7 @@ class Ticker:
         self._duty = duty
         self._exchange = exchange
         self._clock = clock
-        self._gate = gate
+        self._handshake = handshake
         self._heartbeat = heartbeat
         self._outbox = outbox
         self._runners = runners
@@ -57,27 +57,27 @@ class Ticker:
         self._plant = exchange.link.settings.name
         self.heartbeat_trouble = ""
 
-    async def look(self, tags: Sequence[str], period_s: float) -> tuple[Readings, Leave]:
+    async def read(self, tags: Sequence[str], period_s: float) -> tuple[Readings, Interlock]:
         """`period_s` is the plant's shortest, which a slow reply must not hold up."""
         try:
             if self._clock.trouble:
                 raise LinkDown(self._clock.trouble)
-            patience_s = self._clock.allowance(period_s).reply_s
-            readings = await self._exchange.read(tags, patience_s, period_s)
+            wait_s = self._clock.time_limits(period_s).reply_s
+            readings = await self._exchange.read(tags, wait_s, period_s)
         except LinkDown as down:
-            return {}, Leave(fault=f"no link to plant {self._plant}: {down}")
-        return readings, self._gate.judge(readings, self._clock.now())
+            return {}, Interlock(fault=f"no link to plant {self._plant}: {down}")
+        return readings, self._handshake.judge(readings, self._clock.now())
 
     async def tick(
-        self, batch: Batch, due: list[Beat], period_s: float, lateness_s: float
-    ) -> Leave | None:
-        """Returns the plant's leave to write, or None if the tick was given up."""
+        self, batch: Batch, due: list[ScanClass], period_s: float, lateness_s: float
+    ) -> Interlock | None:
+        """Returns the plant's interlock, or None if the tick was given up."""
         started, stamp = time.monotonic(), self._clock.stamp()
-        send_by = started + self._clock.allowance(due[0].period_s).shelf_life_s
-        readings, leave = await self.look(batch.tags, period_s)
+        send_by = started + self._clock.time_limits(due[0].period_s).max_age_s
+        readings, interlock = await self.read(batch.tags, period_s)
         if readings and time.monotonic() > send_by:  # this process was paused
-            for beat in due:
-                beat.missed += 1
+            for scan_class in due:
+                scan_class.missed += 1
             return None
 
         for runner in batch.runners:
@@ -96,35 +96,35 @@ class Ticker:
                 )
 
         if self._duty:
-            self._duty.begin(batch.runners, readings, leave, stamp, expired)
+            self._duty.begin(batch.runners, readings, interlock, stamp, expired)
         self._outbox.unfinished.add(hand_in)
         try:
-            await self._step(batch, due, stamp, readings, leave, stepped, expired)
+            await self._step(batch, due, stamp, readings, interlock, stepped, expired)
             if readings:
-                patience_s = self._clock.allowance(period_s).reply_s
-                await self._write(stepped, readings, period_s, send_by, started + patience_s)
+                wait_s = self._clock.time_limits(period_s).reply_s
+                await self._write(stepped, readings, period_s, send_by, started + wait_s)
         finally:
             self._outbox.unfinished.remove(hand_in)
         if self._duty:
             self._duty.end(batch.runners)
         hand_in(finished=True)
-        return leave
+        return interlock
 
     async def _step(
         self,
         batch: Batch,
-        due: list[Beat],
+        due: list[ScanClass],
         stamp: float,
         readings: Readings,
-        leave: Leave,
+        interlock: Interlock,
         stepped: list[tuple[Runner, Record]],
         expired: list[int],
     ) -> None:
-        missed = {beat.period_s: beat.missed for beat in due}
+        missed = {scan_class.period_s: scan_class.missed for scan_class in due}
         timed = () if self._link.settings.lock_step else due
-        due_at = {beat.period_s: beat.deadline - beat.period_s for beat in timed}
-        for beat in due:
-            beat.missed = 0
+        due_at = {each.period_s: each.deadline - each.period_s for each in timed}
+        for scan_class in due:
+            scan_class.missed = 0
         yield_at = time.monotonic() + YIELD_EVERY_S
         for runner in batch.runners:
             if runner.retired:
@@ -132,7 +132,7 @@ class Ticker:
             commands = runner.take_orders(expired) if runner.orders and not runner.hold else ()
             lost, at = missed[runner.spec.period_s], due_at.get(runner.spec.period_s)
             try:
-                record = runner.scan(stamp, readings, leave, lost, commands, self._runners, at)
+                record = runner.scan(stamp, readings, interlock, lost, commands, self._runners, at)
             except Exception:
                 # The station alarms for a loop that is no longer scanned.
                 log.exception("loop stopped until it is reconfigured", loop=runner.name)
@@ -161,23 +161,24 @@ class Ticker:
         if duty:
             sent, leased_until = duty.route([runner for runner, _ in stepped], writers, moves)
             send_by = min(send_by, leased_until)
-        # Last, so that in a split request it vouches for the moves before it.
-        vouches = duty.vouches(self._plant) if duty else True
-        beats = self._heartbeat.moves(self._link, readings, period_s, vouches)
+        # Last, so that in a split request it arrives only if the moves before it did.
+        vote = duty.heartbeat_vote(self._plant) if duty else True
+        heartbeat = self._heartbeat.moves(self._link, readings, period_s, vote)
 
         def report(outcomes: dict[str, Written]) -> None:
             if duty:
                 outcomes = duty.outcomes(writers, moves, outcomes)
             for runner in writers:
                 runner.written = runner.port.written(outcomes)
-            for tag, *_ in beats:
+            for tag, *_ in heartbeat:
                 status = outcomes[tag].status
                 if status in (NO_ANSWER, NOT_SENT):
                     continue  # only late: a link that stays mute goes down by itself
                 trouble = f"the write of the heartbeat {tag} failed with {status}"
                 self.heartbeat_trouble = "" if is_good(status) else trouble
 
-        if sent or beats:
-            await self._exchange.write(sent + beats, send_by, wait_until - time.monotonic(), report)
+        if sent or heartbeat:
+            wait_s = wait_until - time.monotonic()
+            await self._exchange.write(sent + heartbeat, send_by, wait_s, report)
         elif moves:  # none could be sent
             report({})

@@ -22,7 +22,7 @@ from controller.ipc.messages import (
     ToWorker,
 )
 from controller.loop.units import units_of
-from controller.scan.heartbeat import Roll
+from controller.scan.heartbeat import Liveness
 from controller.scan.outbox import Outbox
 from controller.scan.plant import PlantScanner
 from controller.scan.rates import share_actuators
@@ -42,7 +42,7 @@ class Worker:
         self._number = number
         self._socket = socket
         self._outbox = Outbox(on_gap=self._report)
-        self._roll = Roll(socket.parent, number)
+        self._liveness = Liveness(socket.parent, number)
         self._channel: Channel | None = None
         self._stopping = False
         self._duty: Duty | None = None
@@ -154,13 +154,13 @@ class Worker:
             settings = self._plants[plant]
             if plant not in self._scanners:
                 scanner = PlantScanner(
-                    settings, self._outbox, self._roll, self._runners, self._duty
+                    settings, self._outbox, self._liveness, self._runners, self._duty
                 )
                 self._scanners[plant] = scanner
                 self._tasks.add(scanner.task)
                 scanner.task.add_done_callback(self._finished)
             self._scanners[plant].assign(settings, runners)
-        self._roll.serve_only(by_plant.keys())
+        self._liveness.serve_only(by_plant.keys())
 
     def _forecast(self, runner: Runner) -> None:
         forecast = None

@@ -253,7 +253,7 @@ class Gated(Proxy):
 @pytest.fixture
 def patient(monkeypatch):
     """A tick waits for its plant for as long as the test holds a request back."""
-    monkeypatch.setattr(clocks.WallClock, "allowance", lambda *_: clocks.Allowance(600, 600))
+    monkeypatch.setattr(clocks.WallClock, "time_limits", lambda *_: clocks.TimeLimits(600, 600))
 
 
 async def test_a_loop_that_changes_plant_in_mid_tick_keeps_its_records_in_order(patient):

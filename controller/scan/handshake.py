@@ -3,11 +3,11 @@
 import math
 
 from controller.config.settings import PlantSettings
-from controller.link.ports import GRANTED, Leave, Readings, permission
+from controller.link.ports import GRANTED, Interlock, Readings, permission
 from controller.loop.inputs import NO_READING, is_good
 
 
-class Gate:
+class Handshake:
     def __init__(self, settings: PlantSettings) -> None:
         self.settings = settings
         self._value = math.nan
@@ -23,12 +23,12 @@ class Gate:
             self._value, self._changed_at = math.nan, now
         self.settings = settings
 
-    def judge(self, readings: Readings, now: float) -> Leave:
+    def judge(self, readings: Readings, now: float) -> Interlock:
         permissive, heartbeat = self.settings.permissive, self.settings.plant_heartbeat
-        leave = permission(permissive, readings) if permissive else GRANTED
+        interlock = permission(permissive, readings) if permissive else GRANTED
         if heartbeat and (fault := self._heartbeat_fault(heartbeat, readings, now)):
-            return Leave(f"the plant's heartbeat {heartbeat} {fault}", leave.denied)
-        return leave
+            return Interlock(f"the plant's heartbeat {heartbeat} {fault}", interlock.denied)
+        return interlock
 
     def _heartbeat_fault(self, tag: str, readings: Readings, now: float) -> str:
         value, status, _ = readings.get(tag, NO_READING)
