@@ -13,7 +13,10 @@ from controller.config.schema.table import Context, validated
 from controller.config.settings import LoopConfig, LoopTags
 from controller.laws.catalogue import LAWS
 from controller.laws.interface import DesignError, Law, Problem
+from controller.laws.objective import require_consistent, require_sound
 from controller.loop.loop import Loop
+from controller.loop.orders import configured_setpoint
+from controller.loop.outputs import configured_limits
 from controller.loop.problem import problem_of
 from controller.loop.spec import LoopSpec
 from controller.models.responses import leading_gain
@@ -53,6 +56,8 @@ def read_loop(
     config = None
     try:
         config = _built(name, table, definition) if table else None
+        if config and config.loop.law:
+            _check_objective(config.loop.spec, config.loop.law.problem, context)
     except DesignError as error:
         place = error.key.split(".") if "." in error.key else filter(None, ("law", error.key))
         found.append(KeyProblem(tuple(place), str(error)))
@@ -97,6 +102,13 @@ def _built(name: str, table: LoopTable, definition: Mapping[str, Any]) -> LoopCo
         definition=definition,
         mv_ranges=mv_ranges,
     )
+
+
+def _check_objective(spec: LoopSpec, problem: Problem, context: Context) -> None:
+    limits = configured_limits(spec)
+    require_sound(problem, limits)
+    if not context.changed:
+        require_consistent(problem, limits, [configured_setpoint(cv) for cv in spec.cvs])
 
 
 def _spec(name: str, table: LoopTable, model: Model | None) -> LoopSpec:

@@ -1,4 +1,4 @@
-"""The one call to DAQP. Every solve starts cold, so no result depends on an earlier one."""
+"""The calls to DAQP. Each scan starts cold, so no result depends on an earlier scan."""
 
 import math
 
@@ -8,6 +8,7 @@ import numpy as np
 from controller.models.transfer import Array
 
 _FAR = 1e30  # DAQP's infinity
+_SOFT = 8  # DAQP's mark on a row that may be broken
 # Rounding can make a set with no interior look empty at the tightest tolerance.
 _TOLERANCES = 1e-9, 1e-6, 1e-4
 
@@ -16,26 +17,68 @@ class Polytope:
     """The points x with lower <= rows x <= upper, for bounds that change from solve to solve."""
 
     def __init__(self, rows: Array) -> None:
-        lengths = np.linalg.norm(rows, axis=1)
-        self._scale = 1 / np.where(lengths > 0, lengths, 1.0)
-        self._rows = np.ascontiguousarray(rows * self._scale[:, None])
-        self._origin = np.zeros(rows.shape[1])
-        self._identity = np.eye(rows.shape[1])
+        self.lengths = np.linalg.norm(rows, axis=1)
+        self.scale = 1 / np.where(self.lengths > 0, self.lengths, 1.0)
+        self.rows = np.ascontiguousarray(rows * self.scale[:, None])
+        self.origin = np.zeros(rows.shape[1])
+        self.identity = np.eye(rows.shape[1])
 
     def nearest(self, lower: Array, upper: Array) -> Array | None:
         """The point nearest the origin, or None if the solver finds none."""
-        lower, upper = lower * self._scale, upper * self._scale
-        # DAQP's tolerances are absolute, so measure in units of the worst violation.
-        worst = float(np.maximum(lower, -upper).max())
-        if worst <= 0:
-            return self._origin
-        if not math.isfinite(worst):
+        lower, upper, unit = self.normalised(lower, upper)
+        if unit <= 0:
+            return self.origin
+        if not math.isfinite(unit):
             return None  # DAQP would report success
-        lower, upper = np.maximum(lower / worst, -_FAR), np.minimum(upper / worst, _FAR)
         for tolerance in _TOLERANCES:
             point, _, flag, _ = daqp.solve(
-                self._identity, self._origin, self._rows, upper, lower, primal_tol=tolerance
+                self.identity, self.origin, self.rows, upper, lower, primal_tol=tolerance
             )
             if flag > 0:
-                return np.asarray(point * worst)
+                return np.asarray(point * unit)
+        return None
+
+    def normalised(self, lower: Array, upper: Array) -> tuple[Array, Array, float]:
+        """The bounds in units of the origin's worst violation, since DAQP's tolerances are
+        absolute; and that unit, which is not positive if the origin is inside."""
+        lower, upper = lower * self.scale, upper * self.scale
+        worst = float(np.maximum(lower, -upper).max())
+        if not 0 < worst < math.inf:
+            return lower, upper, worst
+        return np.maximum(lower / worst, -_FAR), np.minimum(upper / worst, _FAR), worst
+
+
+class SoftSearch:
+    """One scan's solves in a polytope whose last rows may be broken. Each starts where the one
+    before ended, which saves most of its work."""
+
+    def __init__(self, polytope: Polytope) -> None:
+        self._polytope = polytope
+        self._solver: daqp.Model | None = None
+
+    def nearest(self, lower: Array, upper: Array, give: Array) -> Array | None:
+        """Minimises |x|^2 + |excess / give|^2. `give` has an entry for each soft row."""
+        polytope = self._polytope
+        lower, upper, unit = polytope.normalised(lower, upper)
+        if unit <= 0:
+            return polytope.origin
+        if not math.isfinite(unit):
+            return None
+        hard = len(lower) - len(give)
+        softness = np.concatenate((np.ones(hard), (give * polytope.scale[hard:]) ** 2))
+        for tolerance in (_TOLERANCES[0], *_TOLERANCES) if self._solver else _TOLERANCES:
+            if solver := self._solver:
+                ready = solver.update(bupper=upper, blower=lower)
+            else:
+                solver = self._solver = daqp.Model()
+                sense = np.where(np.arange(len(lower)) < hard, 0, _SOFT).astype(np.intc)
+                problem = polytope.identity, polytope.origin, polytope.rows
+                ready, _ = solver.setup(*problem, upper, lower, sense)
+            if ready >= 0:
+                solver.settings = {"primal_tol": tolerance}
+                solver.soft_weights(rho_l=softness, rho_u=softness)
+                point, _, flag, _ = solver.solve()
+                if flag > 0:
+                    return np.asarray(point * unit)
+            self._solver = None
         return None

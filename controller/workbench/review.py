@@ -11,8 +11,10 @@ from controller.config.refusals import loop_refusal
 from controller.config.settings import LoopConfig
 from controller.config.tuning import tuning_values
 from controller.config.units import time_unit_name
+from controller.laws import objective
 from controller.laws.analysis import ClosedLoop, facts_of, margins_of
 from controller.laws.interface import Law, Problem
+from controller.loop.outputs import configured_limits
 from controller.loop.problem import problem_of
 from controller.models.formatter import format_transfer
 from controller.models.responses import leading_gain
@@ -122,4 +124,6 @@ def _warnings(config: LoopConfig, data: dict[str, Any]) -> list[str]:
         )
     if config.loop.law is None:
         warnings.append("it has no law, so it offers off and manual only")
+    else:
+        warnings += objective.warnings(config.loop.law.problem, configured_limits(config.loop.spec))
     return warnings

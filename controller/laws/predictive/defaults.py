@@ -1,7 +1,7 @@
 """Tuning worked out from the model. Times here are in periods."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -9,12 +9,13 @@ import numpy as np
 from controller.laws.analysis import ClosedLoop
 from controller.laws.analysis.facts import singularity
 from controller.laws.analysis.linear_form import linear_form
+from controller.laws.analysis.margins import margins_of
 from controller.laws.defaults import SLOWER, calm_peak, tidy
 from controller.laws.interface import DesignError, Law, Problem
 from controller.laws.predictive.dynamics import MAX_SETTLING_PERIODS, Dynamics, Path
 from controller.laws.predictive.horizon import MAX_HORIZON, Horizon
 from controller.laws.predictive.tuning import PredictiveTuning
-from controller.models.transfer import Array
+from controller.models.transfer import Array, Flags
 
 # A channel weaker than this, beside the strongest to its CV, does not set the CV's pace.
 _SIGNIFICANT = 0.1
@@ -23,6 +24,8 @@ _LEAST_MOVE_WEIGHT = 0.15
 # Any lag in the plan undoes the gain from extrapolating a load, so it then acts within this
 # share of the filter time.
 EXTRAPOLATING_PLAN_TIME = 0.02
+# A little above the 1.5 under which `check` warns.
+_DEFAULT_GAIN_MARGIN = 1.6
 # Longer horizons than these are blocked unless the user says otherwise.
 _DENSE_MOVES, _DENSE_POINTS = 300, 3_000
 
@@ -94,12 +97,8 @@ class Character:
         response.
         """
         weights = []
-        for j, column in enumerate(zip(*self._paths, strict=True)):
-            served = self._significant[:, j] | ~self._significant[:, j].any()
-            whole = min(pace[served].min(), MAX_SETTLING_PERIODS)
-            count = math.ceil(whole) + 2
-            steps = [p.steps(p.settling.delay + count)[p.settling.delay :] for p in column]
-            size = np.maximum.accumulate(np.linalg.norm(np.array(steps).T * output_weight, axis=1))
+        for served, whole, size in self._responses(output_weight, pace):
+            count = len(size) - 1
             # A response that starts slowly is given longer, or hurrying it would slam the MV.
             rate = size / np.maximum(np.arange(count + 1), 1)
             brisk = int(np.argmax(rate >= rate[-1] / 4))
@@ -107,6 +106,21 @@ class Character:
             reached = size[min(max(math.ceil(periods), 1) + 1, count)]
             weights.append(max(min(periods, periods**2), _LEAST_MOVE_WEIGHT) * reached)
         return np.array(weights)
+
+    def reach(self, output_weight: Array, pace: Array) -> Array:
+        """Per MV, how far a unit step takes the weighted CVs within their `pace`."""
+        return np.array([size[-1] for _, _, size in self._responses(output_weight, pace)])
+
+    def _responses(self, output_weight: Array, pace: Array) -> Iterator[tuple[Flags, float, Array]]:
+        """Per MV: the CVs that it serves, the quickest of their paces, and for a little longer
+        than that the size of its step response, dead times aside."""
+        for j, column in enumerate(zip(*self._paths, strict=True)):
+            served = self._significant[:, j] | ~self._significant[:, j].any()
+            whole = min(pace[served].min(), MAX_SETTLING_PERIODS)
+            count = math.ceil(whole) + 2
+            steps = [p.steps(p.settling.delay + count)[p.settling.delay :] for p in column]
+            size = np.linalg.norm(np.array(steps).T * output_weight, axis=1)
+            yield served, whole, np.maximum.accumulate(size)
 
 
 def calmed(build: Callable[[float], Law], dynamics: Dynamics, given: PredictiveTuning) -> Law:
@@ -132,6 +146,24 @@ def calmed(build: Callable[[float], Law], dynamics: Dynamics, given: PredictiveT
             break  # the peak comes from something else, such as setpoints that outnumber the MVs
         best, least = slower, peak
     return best
+
+
+def with_margin(build: Callable[[float], Law], first: Law, unslowed: Law) -> Law:
+    """Slows the default filters from those of `first` until the gain margin is enough. With MVs
+    to spare, the plan may still lean on a small difference between two of them."""
+    best, widest = first, _gain_margin(first)
+    slowed = max(first.tuning.filter_time_s) / max(unslowed.tuning.filter_time_s)
+    for factor in SLOWER[1:]:
+        if widest >= _DEFAULT_GAIN_MARGIN:
+            break
+        if (margin := _gain_margin(slower := build(slowed * factor))) > widest:
+            best, widest = slower, margin
+    return best
+
+
+def _gain_margin(law: Law) -> float:
+    margins = margins_of(ClosedLoop(law))
+    return margins.gain if margins else 0.0
 
 
 def horizon_after(

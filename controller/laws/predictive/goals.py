@@ -1,107 +1,141 @@
-"""Turns zones and priorities into a reference and bounds that a plan can meet."""
+"""The steady state to aim at: zones and setpoints by priority, then costs, then ideal values."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from controller.laws.defaults import pole_of
-from controller.laws.interface import Limits
+from controller.laws.interface import Economics, Limits
 from controller.laws.predictive.cost import Cost
-from controller.laws.predictive.estimator import Indices
+from controller.laws.predictive.economics import Freedom
 from controller.laws.predictive.targets import Targets
 from controller.models.transfer import Array, Flags
 
-# A plan that can break a zone between two checks may put off its return for ever. So every point
-# is checked while the program stays this small, and beyond that the earliest ones are.
-_ZONE_POINTS, _LEAST_POINTS_PER_ZONE = 400, 20
-# Leaving a zone weighs this much more than missing a setpoint by as much.
-_ZONE_WEIGHT = 5.0
+# The order within one priority. A zone is a limit, so it comes before a setpoint. Of each kind, an
+# integrating CV comes first: its share of a compromise would be a drift without end.
+_ZONE, _SETPOINT, _IDEAL, _RANKS_PER_PRIORITY = 0, 2, 4, 5
 
 
-class Aim(NamedTuple):
-    shift: Array  # of the reference, at each point
-    low: Array  # at each watched point
+class Ranked(NamedTuple):
+    """What the ranked goals come to. Moves and changes are from where things would settle now."""
+
+    moves: dict[int, Array]  # of the MVs, by rank; see Targets.attain
+    # The rest are per goal.
+    low: Array
     high: Array
-    given_up: tuple[str, ...]
+    least: Array  # the same bounds as changes; for an integrating CV, of its slope
+    most: Array
+    change: Array
+    miss: Array
+    lost: Flags
+
+    @property
+    def move(self) -> Array:
+        return self.moves[max(self.moves)]
+
+
+class Optimum(NamedTuple):
+    ranked: Ranked
+    cheapest: Array  # the MVs' move once costs have had their say
+    move: Array  # and then ideal values
+    cost: Array  # per unit of each MV, with its effect on the CVs' costs
+    binding: Flags  # the goals that costs and ideal values had to respect
 
 
 class Goals:
-    """Zones are checked at the `watched` points, where an excess weighs `on_excess`."""
+    """A goal is a range for one signal. There is one for each CV, in order; then one for each zone
+    beside a setpoint; then one for each ideal value that has a priority."""
 
-    def __init__(self, cost: Cost, zoned: Flags, priority: Array, in_service: Flags) -> None:
-        problem, prediction = cost.problem, cost.prediction
-        self._cost, self._zoned = cost, zoned
-        self.watched, self.on_excess = _zone_points(cost, zoned)
-        alpha = np.array([pole_of(time_s, problem.period_s) for time_s in cost.filter_time_s])
-        self._fading = (alpha[prediction.cv] ** np.maximum(prediction.step + 1, 0))[self.watched]
-        self._soonest = prediction.free[prediction.step == 0]
+    def __init__(self, cost: Cost, in_service: Flags, ideal_priority: tuple[int, ...] = ()) -> None:
+        self.cost, problem, prediction = cost, cost.problem, cost.prediction
+        cvs, mvs = cost.gains.shape
+        beside = np.flatnonzero(~cost.zoned & (cost.zone_priority > 0))
+        self._ideals = ideals = np.flatnonzero(ideal_priority)
+        self.signal = signal = np.concatenate((np.arange(cvs), beside, cvs + ideals))
+        self.is_ideal = signal >= cvs
+        self.is_zone = np.concatenate((cost.zoned, signal[cvs:] < cvs))
+        self.is_setpoint = ~self.is_zone & ~self.is_ideal
+        self.integrating = np.append(cost.integrating, np.zeros(mvs, dtype=bool))[signal]
+        self.gains = np.vstack((cost.gains, np.eye(mvs)))[signal]
+        self.mv_span = np.array(problem.mv_span)
+        self.span = np.concatenate((problem.cv_span, problem.mv_span))[signal]
 
         # A slope counts by what it adds up to over the horizon.
-        horizon = np.where(cost.integrating, prediction.time.max(), 1.0)
-        self._negligible = 1e-6 * np.array(problem.cv_span) / horizon
-        weights = np.sqrt(np.bincount(prediction.cv, cost.on_error**2)) * horizon
-        used = in_service & (weights > 0)
-        # At equal priority a zone, being a limit, comes before a setpoint. Then an integrating CV
-        # comes first: its share of a compromise would be a drift without end.
-        ranks = (4 * priority + 2 * ~zoned + ~cost.integrating).tolist()
-        self._targets = Targets(cost.gains, np.where(used, weights, 1.0), ranks, used)
+        horizon = np.where(self.integrating, prediction.time.max(), 1.0)
+        self._negligible = 1e-6 * self.span / horizon
+        on_cvs = np.sqrt(np.bincount(prediction.cv, cost.on_error**2))
+        weights = np.concatenate((on_cvs, 1 / self.mv_span))[signal] * horizon
+        own = np.where(cost.zoned, cost.zone_priority, cost.priority)
+        ranked_ideals = np.array(ideal_priority, dtype=int)[ideals]
+        priority = np.concatenate((own, cost.zone_priority[beside], ranked_ideals))
+        self._controlled = (weights > 0) & (priority > 0)
+        self.used = self._controlled & np.append(in_service, np.ones(mvs, dtype=bool))[signal]
+        kind = np.select([self.is_zone, self.is_setpoint], [_ZONE, _SETPOINT], _IDEAL)
+        self.rank = _RANKS_PER_PRIORITY * priority + kind + ~(self.integrating | self.is_ideal)
+        weights = np.where(self.used, weights, 1.0)
+        self.targets = Targets(self.gains, weights, self.rank.tolist(), self.used)
+        self._rows = np.vstack((np.eye(mvs), self.gains))
 
-    def aim(self, state: Array, limits: Limits) -> Aim:
-        cost, at, prediction = self._cost, self._cost.layout, self._cost.prediction
-        reference, final = state[at.reference], cost.final @ state
-        low = np.where(self._zoned, limits.zone_low, reference)
-        high = np.where(self._zoned, limits.zone_high, reference)
-        # An integrating CV can be brought anywhere, provided that it can be brought to a stop.
-        least = np.where(cost.integrating, 0.0, low) - final
-        most = np.where(cost.integrating, 0.0, high) - final
-        mv = state[at.mv]
-        change = self._targets.attain(least, most, limits.low - mv, limits.high - mv)
-        miss = change - np.clip(change, least, most)
-        lost = np.abs(miss) > self._targets.noise(least, most, miss) + self._negligible
-        given_up = tuple(
-            f"{cost.problem.model.cvs[i]} {'high' if miss[i] > 0 else 'low'}"
-            for i in np.flatnonzero(lost & self._zoned & np.isfinite(np.where(miss > 0, high, low)))
+    def rank_of_zones(self, priority: int) -> int:
+        """The last rank that the zones of this priority have."""
+        return _RANKS_PER_PRIORITY * priority + _SETPOINT - 1
+
+    def needed(self, state: Array, limits: Limits) -> Ranked:
+        """What to do at once: for the filtered setpoints, and with no move to an ideal value."""
+        at = self.cost.layout
+        return self._ranked(state, limits, state[at.reference], state[at.mv])
+
+    def optimum(self, state: Array, limits: Limits, needed: Ranked | None = None) -> Optimum:
+        """Where it all ends. `needed`, if it is at hand, saves a solve when nothing differs."""
+        at, economics = self.cost.layout, limits.economics
+        setpoint, mv = state[at.setpoint], state[at.mv]
+        cvs = slice(len(setpoint))
+        filtering = np.abs(setpoint - state[at.reference]) > 1e-9 * self.span[cvs]
+        if needed is None or len(self._ideals) or (filtering & self.is_setpoint[cvs]).any():
+            ranked = self._ranked(state, limits, setpoint, economics.ideal if economics else mv)
+        else:
+            ranked = needed
+        if economics is None:
+            return Optimum(ranked, ranked.move, ranked.move, np.zeros(len(mv)), self.used)
+
+        failed = np.isin(self.signal, limits.cv_failed) & self._controlled
+        binding = self.used | failed
+        lower = np.concatenate((limits.low - mv, np.where(binding, ranked.least, -np.inf)))
+        upper = np.concatenate((limits.high - mv, np.where(binding, ranked.most, np.inf)))
+        # A setpoint that is not being pursued must not be pursued in the name of cost either.
+        parked = np.flatnonzero(failed & self.is_setpoint)
+        lower[len(mv) + parked] = upper[len(mv) + parked] = ranked.change[parked]
+        freedom = Freedom(self._rows, lower, upper, ranked.move, self.mv_span)
+        cost = economics.mv_cost + self.cv_cost(economics, limits) @ self.cost.gains
+        cheapest = freedom.cheaper(ranked.move, cost)
+        ideal = np.where(economics.ideal_priority, np.nan, economics.ideal - mv)
+        return Optimum(ranked, cheapest, freedom.nearer(cheapest, ideal, cost), cost, binding)
+
+    def cv_cost(self, economics: Economics, limits: Limits) -> Array:
+        """A CV that an operator has taken out does not count. One that has failed is predicted."""
+        counts = limits.cv_in_service.copy()
+        counts[list(limits.cv_failed)] = True
+        return np.asarray(economics.cv_cost * (counts & ~self.cost.integrating))
+
+    def given_up(self, ranked: Ranked) -> tuple[str, ...]:
+        """The zone limits that cannot be held."""
+        limit = np.where(ranked.miss > 0, ranked.high, ranked.low)
+        names = self.cost.problem.model.cvs
+        return tuple(
+            f"{names[self.signal[goal]]} {'high' if ranked.miss[goal] > 0 else 'low'}"
+            for goal in np.flatnonzero(ranked.lost & self.is_zone & self.used & np.isfinite(limit))
         )
 
-        drifting = cost.integrating & lost
-        start = np.where(cost.integrating, np.clip(reference, low, high), final + change)
-        start = np.where(drifting, state[at.level], start)
-        path = start[prediction.cv] + (miss * drifting)[prediction.cv] * prediction.time
-        shift = path - reference[prediction.cv]
-        if not len(self.watched):
-            return Aim(shift, np.zeros(0), np.zeros(0), given_up)
-        return Aim(shift, *self._funnel(state, low, high, path[self.watched]), given_up)
-
-    def _funnel(self, state: Array, low: Array, high: Array, path: Array) -> tuple[Array, Array]:
-        """The zone, widened to hold the attainable `path`. A CV that is outside it is asked back
-        no faster than its filter would bring it to a setpoint."""
-        cvs = self._cost.prediction.cv[self.watched]
-        low, high = np.minimum(low[cvs], path), np.maximum(high[cvs], path)
-        now, soon = state[self._cost.layout.level][cvs], (self._soonest @ state)[cvs]
-        below = np.maximum(low - np.maximum(now, soon), 0)
-        above = np.maximum(np.minimum(now, soon) - high, 0)
-        return low - below * self._fading, high + above * self._fading
-
-
-def _zone_points(cost: Cost, zoned: Flags) -> tuple[Indices, Array]:
-    """The points at which zones are checked, and the weight on an excess at each."""
-    prediction, chosen, weights = cost.prediction, [], []
-    first_moves = prediction.forced[:, :: cost.on_move.shape[1]] * cost.on_error[:, None]
-    effect = np.maximum(np.linalg.norm(first_moves, axis=0), 1e-300)
-    for cv in np.flatnonzero(zoned):
-        points = np.flatnonzero((prediction.cv == cv) & (cost.on_error > 0))
-        # However light its weight, a zone must be able to command the MV that it leans on most.
-        share = (np.linalg.norm(first_moves[points], axis=0) / effect).max()
-        if share > 0:
-            per_zone = max(_ZONE_POINTS // int(zoned.sum()), _LEAST_POINTS_PER_ZONE)
-            for group in _grouped(points, per_zone):
-                chosen.append(group[-1])
-                weights.append(np.linalg.norm(cost.on_error[group]) / share)
-    return np.array(chosen, dtype=int), _ZONE_WEIGHT * np.array(weights)
-
-
-def _grouped(points: Indices, count: int) -> list[Indices]:
-    """At most `count` runs of points, the first half of them single."""
-    single = len(points) if len(points) <= count else count // 2
-    rest = np.array_split(points[single:], count - single) if single < len(points) else []
-    return [*points[:single, None], *rest]
+    def _ranked(self, state: Array, limits: Limits, setpoint: Array, ideal: Array) -> Ranked:
+        mv = state[self.cost.layout.mv]
+        point = np.concatenate((setpoint, ideal))[self.signal]
+        low = np.where(self.is_zone, limits.zone_low.take(self.signal, mode="clip"), point)
+        high = np.where(self.is_zone, limits.zone_high.take(self.signal, mode="clip"), point)
+        final = np.concatenate((self.cost.final @ state, mv))[self.signal]
+        # An integrating CV can be brought anywhere, provided that it can be brought to a stop.
+        least = np.where(self.integrating, 0.0, low) - final
+        most = np.where(self.integrating, 0.0, high) - final
+        moves = self.targets.attain(least, most, limits.low - mv, limits.high - mv)
+        change = self.gains @ moves[max(moves)]
+        miss = change - np.clip(change, least, most)
+        lost = np.abs(miss) > self.targets.noise(least, most, miss) + self._negligible
+        return Ranked(moves, low, high, least, most, change, miss, lost)

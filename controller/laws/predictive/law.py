@@ -10,7 +10,8 @@ from controller.laws.interface import Decision, Forecast, Law, Limits, Sample, S
 from controller.laws.predictive.estimator import Estimator, Predictor
 from controller.laws.predictive.inference import InferringEstimator
 from controller.laws.predictive.planner import Planner
-from controller.models.transfer import Array, Flags
+from controller.laws.steady_state import SteadyState
+from controller.models.transfer import Array
 
 _KEPT_PLANNERS = 8
 _MV_BOUNDS = "next_low", "next_high", "low", "high"
@@ -50,7 +51,7 @@ class PredictiveLaw(Law):
     def _plan_with(self, planner: Planner) -> None:
         self._cost, self._planner = planner.cost, planner
         # Planners for fewer CVs, built on first use. They hold nothing that a solve has touched.
-        self._reduced: dict[bytes, Planner] = {}
+        self._reduced: dict[tuple[bytes, bool], Planner] = {}
         per_reference = planner.mv_per_reference()
         self._reference_per_mv = _scaled_inverse(per_reference)
         # Whether the reference can move one MV alone, which with spare MVs it cannot.
@@ -80,14 +81,25 @@ class PredictiveLaw(Law):
             return decision
         # The free MVs must not count on moves that the plant will not make. The clamped ones go on
         # asking, or nobody would learn that the clamp had lifted.
-        estimate, clamped = self._unshifted(state), state["clamped"] > 0
-        mv = estimate[self._cost.layout.mv]
+        around = self._decision(self._unshifted(state), self._pinned(state, limits))
+        return around._replace(mv=np.where(state["clamped"] > 0, decision.mv, around.mv))
+
+    def steady_state(self, state: State, limits: Limits) -> SteadyState | None:
+        estimate = self._unshifted(state)
+        if not np.isfinite(estimate).all():
+            return None
+        return self._planner_for(limits).steady_state(estimate, self._pinned(state, limits))
+
+    def _pinned(self, state: State, limits: Limits) -> Limits:
+        """The limits with each clamped MV held where it stands."""
+        if "clamped" not in state:
+            return limits
+        mv, clamped = state["estimate"][self._cost.layout.mv], state["clamped"] > 0
         pinned: dict[str, Any] = {n: np.where(clamped, mv, getattr(limits, n)) for n in _MV_BOUNDS}
-        around = self._decision(estimate, limits._replace(**pinned))
-        return around._replace(mv=np.where(clamped, decision.mv, around.mv))
+        return limits._replace(**pinned)
 
     def _decision(self, estimate: Array, limits: Limits) -> Decision:
-        planner = self._planner_for(limits.cv_in_service)
+        planner = self._planner_for(limits)
         mv = planner.easy_mv(estimate, limits)
         if mv is not None:
             return Decision(mv)
@@ -97,7 +109,7 @@ class PredictiveLaw(Law):
         mv = estimate[self._cost.layout.mv] + plan.moves[:, 0]
         # The solver's answer may lie outside by its tolerance.
         mv = np.minimum(np.maximum(mv, limits.next_low), limits.next_high)
-        return Decision(mv, plan.given_up)
+        return Decision(mv, plan.given_up, plan.steady_state)
 
     def adopt(self, previous: Law, state: State) -> State | None:
         if not (
@@ -125,7 +137,7 @@ class PredictiveLaw(Law):
         estimate[at.level] += estimate[at.residual]
         estimate[at.reference] = estimate[at.setpoint]
         fading = self._estimator.alpha[prediction.cv] ** np.maximum(prediction.step, 0)
-        plan = self._planner_for(limits.cv_in_service).plan(
+        plan = self._planner_for(limits).plan(
             estimate, limits, -unfiltered[prediction.cv] * fading, first
         )
         if plan is None:
@@ -142,14 +154,14 @@ class PredictiveLaw(Law):
 
     def linearised(self) -> Law:
         """An integrating CV drifts by design while inside its zone, so judge it as held."""
-        zoned = np.array(self.problem.zoned or False) & ~self._cost.integrating
-        if zoned.sum() == sum(self.problem.zoned):
-            return self
-        cost = replace(self._cost, problem=replace(self.problem, zoned=tuple(zoned.tolist())))
-        held = copy(self)
-        held.problem = cost.problem
-        held._plan_with(Planner(cost))
-        return held
+        cost, law = self._cost, copy(self)
+        floats = cost.zoned & cost.integrating & (cost.zone_priority > 0)
+        if floats.any():
+            zoned = tuple((cost.zoned & ~floats).tolist())
+            law.problem = replace(self.problem, zoned=zoned)
+            law._plan_with(Planner(replace(cost, problem=law.problem)))
+        law._planner = law._planner.away_from_limits()
+        return law
 
     def _held_back(self, estimate: Array, sample: Sample) -> Array:
         """Keep the reference from running ahead of what the plant could do. The plan would close
@@ -184,14 +196,15 @@ class PredictiveLaw(Law):
         gap = mv - self._planner.unconstrained_mv(estimate)
         estimate[self._cost.layout.reference] += self._reference_per_mv @ gap
 
-    def _planner_for(self, in_service: Flags) -> Planner:
-        if False not in in_service.tolist():
+    def _planner_for(self, limits: Limits) -> Planner:
+        in_service, optimises = limits.cv_in_service, limits.economics is not None
+        if False not in in_service.tolist() and not (optimises and self._planner.ignores_spare):
             return self._planner
-        key = in_service.tobytes()
+        key = in_service.tobytes(), optimises
         if key not in self._reduced:
             if len(self._reduced) == _KEPT_PLANNERS:
                 del self._reduced[next(iter(self._reduced))]
-            self._reduced[key] = Planner(self._cost, in_service)
+            self._reduced[key] = Planner(self._cost, in_service, optimises)
         return self._reduced[key]
 
 

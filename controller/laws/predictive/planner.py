@@ -1,18 +1,26 @@
 """Finds the best plan of moves within the limits, for one set of CVs in service."""
 
+from copy import copy
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from controller.laws.defaults import pole_of
 from controller.laws.interface import Limits
-from controller.laws.predictive.cost import Cost
-from controller.laws.predictive.goals import Goals
-from controller.laws.qp import Polytope
+from controller.laws.predictive.cost import Cost, compact
+from controller.laws.predictive.explanation import Explanation
+from controller.laws.predictive.goals import Goals, Optimum, Ranked
+from controller.laws.predictive.spare import spare_part
+from controller.laws.predictive.zones import Zones
+from controller.laws.qp import Polytope, SoftSearch
+from controller.laws.steady_state import SteadyState
 from controller.models.transfer import Array, Flags
 
 # A zone far stiffer than the moves that it constrains would only look singular to DAQP.
 _LEAST_GIVE = 1e-3
+# A zone resists whatever ranks below it this many times harder than it resists a load.
+_FIRM = 20.0
 # Moves that the cost barely determines are made as small as possible, by this relative weight.
 _RIDGE = 1e-3
 _BARELY_DETERMINED, _UNDETERMINED = 1e-5, 1e-11
@@ -23,27 +31,45 @@ _DRIFT_WEIGHT = 0.15
 
 class Plan(NamedTuple):
     moves: Array  # one row of blocks per MV
-    given_up: tuple[str, ...]
+    given_up: tuple[str, ...] = ()
+    steady_state: SteadyState | None = None
 
 
 class Planner:
     """The cost is factorised once. A constrained solve is then a search for the feasible point
     nearest the unconstrained plan, in coordinates where the cost is distance squared."""
 
-    def __init__(self, cost: Cost, in_service: Flags | None = None) -> None:
+    def __init__(
+        self, cost: Cost, in_service: Flags | None = None, optimises: bool = False
+    ) -> None:
+        """`optimises` says that the limits will come with economics."""
         if in_service is None:
             in_service = np.ones(len(cost.gains), dtype=bool)
-        self.cost = cost
-        at, prediction, problem = cost.layout, cost.prediction, cost.problem
+        self.cost, self._in_service = cost, in_service
+        at, prediction = cost.layout, cost.prediction
         mvs, self._blocks = cost.on_move.shape
-        zoned = np.array(problem.zoned or (False,) * len(in_service))
-        self._tracked = in_service & ~zoned
-        self._floating = in_service & zoned & ~cost.integrating
+        limited = in_service & (cost.zone_priority > 0)
+        self._tracked = in_service & ~cost.zoned
+        self._floating = limited & cost.zoned & ~cost.integrating
         self._ends = prediction.edges[1:] - 1.0
         widths = np.diff(prediction.edges)
         positions = np.kron(np.eye(mvs), np.tri(self._blocks) * widths).astype(np.float64)
 
-        self._spread, per_point, per_position, self.determined = self._factorise(positions)
+        self._goals = goals = Goals(cost, in_service)
+        self._goals_with_ideals: dict[tuple[int, ...], Goals] = {}
+        held = goals.used & (goals.is_setpoint | goals.integrating)
+        spare = spare_part(goals.gains[held], goals.targets.effect)
+        self._spare = spare
+        square = len(in_service) == mvs and not (cost.zoned | (cost.zone_priority > 0)).any()
+        self._steers = bool(spare.any() and cost.on_spare is not None and (optimises or not square))
+        # Whether economics would need a planner of their own.
+        self.ignores_spare = bool(spare.any()) and not self._steers
+        # Whether there are targets to work out even when the plan meets no limit.
+        self.ranked = bool(limited.any() or len(set(cost.priority[self._tracked].tolist())) > 1)
+        self._square = square
+
+        factors = self._factorise(positions, spare)
+        self._spread, per_point, per_position, self._per_target, self.determined = factors
         self._per_error = per_point * self._tracked[prediction.cv]
         # The first moves per unit of each CV's reference, compensation aside, and of each MV's
         # distance from rest.
@@ -66,12 +92,25 @@ class Planner:
         self._unconstrained = np.vstack((gain, reached))
         self._bounded = np.vstack((np.eye(len(gain)), positions))
 
-        priority = np.array(problem.priority or (1,) * len(zoned))
-        ranked = (in_service & zoned).any() or len(set(priority[in_service].tolist())) > 1
-        self._goals = Goals(cost, in_service & zoned, priority, in_service) if ranked else None
-        watched = self._goals.watched if self._goals else np.zeros(0, dtype=int)
-        self._zone_free, self._zone_forced = prediction.free[watched], prediction.forced[watched]
-        self._polytope = self._feasible_set()
+        # Only the points of CVs with setpoints have an error.
+        self._aimed = np.flatnonzero(~cost.zoned[prediction.cv])
+        self._per_error = np.ascontiguousarray(self._per_error[:, self._aimed])
+        self._aimed_free = compact(prediction.free[self._aimed]) if not square else None
+        self._zones = zones = Zones(cost, limited)
+        soft = prediction.forced[zones.watched] @ self._spread
+        self._polytope = Polytope(np.vstack((self._bounded @ self._spread, soft)))
+        self._least_give = _LEAST_GIVE * np.linalg.norm(soft, axis=1)
+        pole = pole_of(cost.optimise_time_s, cost.problem.period_s)
+        # The share of the way to the optimum that is covered by the end of each block.
+        self._progress = 1 - pole ** (self._ends + 1)
+
+    def away_from_limits(self) -> "Planner":
+        """The same plans while no limit is near, without targets if they cannot then matter."""
+        goals, planner = self._goals, copy(self)
+        gains = goals.gains[goals.used & goals.is_setpoint]
+        fixed = len(self._unconstrained) // (2 * self._blocks) - round(self._spare.trace())
+        planner.ranked = self.ranked and fixed < len(gains)
+        return planner
 
     def unconstrained_mv(self, state: Array) -> Array:
         return np.asarray(self._unconstrained[len(self._spread) :: self._blocks] @ state)
@@ -82,7 +121,7 @@ class Planner:
 
     def easy_mv(self, state: Array, limits: Limits) -> Array | None:
         """The MVs to write, if no limit touches the plan. Lists beat arrays at this size."""
-        if self._goals:
+        if self.ranked or limits.economics:
             return None
         plan = self._unconstrained.dot(state)
         values, blocks, half = plan.tolist(), self._blocks, len(plan) // 2
@@ -108,41 +147,163 @@ class Planner:
     ) -> Plan | None:
         """None if the solver fails. `offset` is added to the reference at each point, and `first`
         fixes the MVs that are written now."""
-        count = len(self._spread)
         next_low, next_high, low, high, max_step = limits[:5]
         if first is not None:
             next_low = next_high = first
         lower, upper = self._mv_bounds(next_low, next_high, low, high, max_step)
         values = self._unconstrained.dot(state)
-        aim = self._goals.aim(state, limits) if self._goals else None
-        if aim:
-            offset = aim.shift if offset is None else offset + aim.shift
+        if offset is not None:
+            offset = offset[self._aimed]
+        if self.ranked or self._steers or limits.economics:
+            return self._to_targets(state, limits, values, (lower.ravel(), upper.ravel()), offset)
         if offset is not None:
             values += self._bounded @ (self._per_error @ offset)
-        lower, upper = lower.ravel() - values, upper.ravel() - values
-        moves = values[:count]
-        if aim:
-            cvs = self._zone_free @ state + self._zone_forced @ moves
-            lower = np.concatenate((lower, aim.low - cvs))
-            upper = np.concatenate((upper, aim.high - cvs))
-        point = self._polytope.nearest(lower, upper)
-        if point is None:
+        moves = self._within(values, lower.ravel(), upper.ravel())
+        return None if moves is None else Plan(moves.reshape(len(low), -1))
+
+    def steady_state(self, state: Array, limits: Limits) -> SteadyState:
+        goals = self._goals_for(limits)
+        return Explanation(goals, goals.optimum(state, limits), state, limits).steady_state()
+
+    def _within(self, values: Array, lower: Array, upper: Array) -> Array | None:
+        """The moves nearest to the unconstrained plan `values` that keep the MVs' bounds."""
+        point = self._polytope.nearest(lower - values, upper - values)
+        return None if point is None else values[: len(point)] + self._spread @ point
+
+    def _to_targets(
+        self,
+        state: Array,
+        limits: Limits,
+        values: Array,
+        bounds: tuple[Array, Array],
+        offset: Array | None,
+    ) -> Plan | None:
+        """Does at once what zones and setpoints need, and goes on to the optimum at its pace."""
+        goals, prediction = self._goals_for(limits), self.cost.prediction
+        if not np.isfinite(values).all():
             return None
-        moves = moves + self._spread @ point[:count]
-        return Plan(moves.reshape(len(low), -1), aim.given_up if aim else ())
+        needed = goals.needed(state, limits)
+        paths = [self._path(state, needed)]
+        shift = (paths[0] - state[self.cost.layout.reference][prediction.cv])[self._aimed]
+        shift = shift if offset is None else offset + shift
+        if self._square and not limits.economics:
+            moves = self._within(values + self._bounded @ (self._per_error @ shift), *bounds)
+            return None if moves is None else Plan(moves.reshape(len(limits.low), -1))
+
+        optimum = goals.optimum(state, limits, needed)
+        targets = needed.move[:, None] + np.outer(optimum.move - needed.move, self._progress)
+        if goals.is_ideal.any():
+            paths.append(self._path(state, optimum.ranked))
+            shift = self._yielding_to_ideals(state, needed, optimum, targets, shift)
+        moves = self._by_priority(state, limits, values, bounds, needed, paths, shift, targets)
+        if moves is None:
+            return None
+        steady_state = Explanation(goals, optimum, state, limits).steady_state()
+        given_up = goals.given_up(optimum.ranked if goals.is_ideal.any() else needed)
+        return Plan(moves.reshape(len(limits.low), -1), given_up, steady_state)
+
+    def _by_priority(
+        self,
+        state: Array,
+        limits: Limits,
+        values: Array,
+        bounds: tuple[Array, Array],
+        needed: Ranked,
+        paths: list[Array],
+        shift: Array,
+        targets: Array,
+    ) -> Array | None:
+        """Plans for the zones of each priority in turn, with whatever outranks them, and last for
+        everything. No plan may take a CV further outside its zone than the one before did."""
+        zones, count = self._zones, len(self._spread)
+        low, high = zones.funnel(state, limits, paths)
+        free = zones.free @ state
+        low, high, search = low - free, high - free, SoftSearch(self._polytope)
+
+        def room(shift: Array, targets: Array, watched: Flags) -> tuple[Array, Array, Array]:
+            """The unconstrained moves, and how far each row may go from them."""
+            plan = values + self._bounded @ (self._per_error @ shift + self._toward(targets))
+            cvs = zones.forced @ plan[:count]
+            lower = np.concatenate((bounds[0] - plan, np.where(watched, low - cvs, -np.inf)))
+            upper = np.concatenate((bounds[1] - plan, np.where(watched, high - cvs, np.inf)))
+            return plan[:count], lower, upper
+
+        def solved(moves: Array, lower: Array, upper: Array, firm: Flags) -> Array | None:
+            give = np.maximum(np.where(firm, 1 / _FIRM, 1.0) / zones.on_excess, self._least_give)
+            point = search.nearest(lower, upper, give)
+            return None if point is None else moves + self._spread @ point
+
+        every = zones.priority > 0
+        wanted, lower, upper = room(shift, targets, every)
+        if (lower <= 0).all() and (upper >= 0).all():
+            return wanted
+        setpoint_priority = self.cost.priority[self.cost.prediction.cv[self._aimed]]
+        unmoved = self._unmoved(state)
+        for priority in np.unique(zones.priority).tolist():
+            last = self._goals.rank_of_zones(priority)
+            move = needed.moves[max(rank for rank in needed.moves if rank <= last)]
+            stage = room(
+                np.where(setpoint_priority < priority, shift, unmoved),
+                np.repeat(move[:, None], self._blocks, axis=1),
+                zones.priority <= priority,
+            )
+            moves = solved(*stage, firm=zones.priority < priority)
+            if moves is None:
+                return None
+            cvs, own = zones.forced @ moves, zones.priority == priority
+            low, high = (
+                np.where(own, np.minimum(low, cvs), low),
+                np.where(own, np.maximum(high, cvs), high),
+            )
+        return solved(*room(shift, targets, every), firm=every)
+
+    def _toward(self, targets: Array) -> Array | float:
+        """What MV targets add to the unconstrained plan. They are moves from where the MVs are."""
+        return 0.0 if self._per_target is None else self._per_target @ targets.ravel()
+
+    def _unmoved(self, state: Array) -> Array:
+        """The shift of the reference that leaves no error, so that setpoints ask for nothing."""
+        prediction = self.cost.prediction
+        free = prediction.free if self._aimed_free is None else self._aimed_free
+        reference = state[self.cost.layout.reference][prediction.cv[self._aimed]]
+        return np.asarray(free @ state - reference)
+
+    def _yielding_to_ideals(
+        self, state: Array, needed: Ranked, optimum: Optimum, targets: Array, shift: Array
+    ) -> Array:
+        """A setpoint that gives way follows the MVs, or they would rush to its new value."""
+        prediction = self.cost.prediction
+        yields = (needed.lost | optimum.ranked.lost)[prediction.cv[self._aimed]]
+        moves = np.diff(targets, prepend=0.0) / np.diff(prediction.edges)
+        following = self._unmoved(state) + (prediction.forced @ moves.ravel())[self._aimed]
+        return np.where(yields, following, shift)
+
+    def _path(self, state: Array, ranked: Ranked) -> Array:
+        """At each point, where the CV can be held or, if it cannot be stopped, where it drifts."""
+        cost, at, prediction = self.cost, self.cost.layout, self.cost.prediction
+        cvs = len(cost.gains)
+        low, high = ranked.low[:cvs], ranked.high[:cvs]
+        change, miss = ranked.change[:cvs], ranked.miss[:cvs]
+        drifting = cost.integrating & ranked.lost[:cvs]
+        start = np.where(
+            cost.integrating, np.clip(state[at.reference], low, high), cost.final @ state + change
+        )
+        start = np.where(drifting, state[at.level], start)
+        return np.asarray(start[prediction.cv] + (miss * drifting)[prediction.cv] * prediction.time)
+
+    def _goals_for(self, limits: Limits) -> Goals:
+        if not (limits.economics and any(priorities := limits.economics.ideal_priority)):
+            return self._goals
+        ranked = tuple(np.where(np.isfinite(limits.economics.ideal), priorities, 0).tolist())
+        goals = self._goals_with_ideals.get(ranked) or Goals(self.cost, self._in_service, ranked)
+        self._goals_with_ideals = {ranked: goals}
+        return goals
 
     def _drift(self) -> Array:
         """At each point, the change that past moves have yet to make once the dead time is over."""
         prediction = self.cost.prediction
         moved = prediction.free * prediction.from_moves
         return np.asarray(moved - moved[prediction.step == 0][prediction.cv])
-
-    def _feasible_set(self) -> Polytope:
-        """Rows for the MVs' bounds, then for the zones, each with a slack of its own."""
-        hard, soft = self._bounded @ self._spread, self._zone_forced @ self._spread
-        give = 1 / self._goals.on_excess if self._goals else np.zeros(0)
-        give = np.maximum(give, _LEAST_GIVE * np.linalg.norm(soft, axis=1))
-        return Polytope(np.block([[hard, np.zeros((len(hard), len(soft)))], [soft, np.diag(give)]]))
 
     def _mv_bounds(
         self, next_low: Array, next_high: Array, low: Array, high: Array, max_step: Array
@@ -159,18 +320,25 @@ class Planner:
         lower[1, :, 0], upper[1, :, 0] = next_low, next_high
         return lower, upper
 
-    def _factorise(self, positions: Array) -> tuple[Array, Array, Array, bool]:
-        """R^-1 of the stacked least-squares problem; the plan per unit of error at each point and
-        of travel of each MV; and whether the cost alone determines the plan."""
+    def _factorise(
+        self, positions: Array, spare: Array
+    ) -> tuple[Array, Array, Array, Array | None, bool]:
+        """R^-1 of the stacked least-squares problem; the plan per unit of error at each point, of
+        travel of each MV, and of each MV's target at each block; and whether the cost alone
+        determines the plan."""
         cost = self.cost
         on_error = (
             cost.on_error * (self._tracked + _DRIFT_WEIGHT * self._floating)[cost.prediction.cv]
         )
         on_position = cost.on_position.reshape(-1, 1)
+        on_target = np.zeros((0, len(positions)))
+        if self._steers and cost.on_spare is not None:
+            on_target = cost.on_spare.reshape(-1, 1) * np.kron(spare, np.eye(self._blocks))
         stacked = np.vstack(
             (
                 cost.prediction.forced * on_error[:, None],
                 positions * on_position,
+                on_target @ positions,
                 np.diag(cost.on_move.ravel()),
             )
         )
@@ -187,4 +355,11 @@ class Planner:
         points = len(on_error)
         per_position = spread @ (q[points : points + len(positions)] * on_position).T
         per_travel = per_position.reshape(len(r), *cost.on_move.shape).sum(axis=2)
-        return spread, spread @ q[:points].T * on_error, per_travel, bool(own > _UNDETERMINED)
+        per_point, per_target = spread @ q[:points].T * on_error, None
+        if self._steers:
+            per_target = spread @ q[points + len(positions) :][: len(on_target)].T @ on_target
+            # What the targets ask of a CV in a zone is not drift, or it would never get there.
+            floating = self._floating[cost.prediction.cv]
+            asked = np.linalg.solve(positions, np.kron(spare, np.eye(self._blocks)))
+            per_target += per_point[:, floating] @ cost.prediction.forced[floating] @ asked
+        return spread, per_point, per_travel, per_target, bool(own > _UNDETERMINED)
