@@ -1,7 +1,6 @@
 """The model as a configuration's `[loop.NAME.model]`: on its own, or put into an existing file."""
 
 import math
-import tempfile
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,13 +11,13 @@ import tomlkit
 from tomlkit.exceptions import TOMLKitError
 
 from controller.config import values
-from controller.config.load import load_loops
 from controller.config.model import MAX_SERIES_TERMS
 from controller.config.toml_file import read_toml, toml_text, with_line_ends_of
 from controller.config.units import format_duration, parse_duration, time_unit_name, time_unit_s
 from controller.errors import InputError
 from controller.models.formatter import format_transfer
 from controller.text import check_writable, write_text
+from controller.workbench.drafts import loops_of_draft
 from controller.workbench.identification.forms import Form
 from controller.workbench.identification.result import FoundOutput, Identification, Signal
 from controller.workbench.records.layout import matching
@@ -161,17 +160,13 @@ class Destination:
         return source in _tables(model).get(cv, {}) or f"{cv}.{source}" in model
 
     def _check(self, text: str) -> None:
-        with tempfile.TemporaryDirectory() as folder:
-            draft = Path(folder) / "draft.toml"
-            write_text(draft, text)
-            try:
-                load_loops(draft)
-            except InputError as error:
-                problems = (each.replace(str(draft), str(self.path)) for each in error.problems)
-                raise InputError(
-                    f"{self.path}: is unchanged, as it would not be valid with this model:",
-                    *problems,
-                ) from None
+        try:
+            loops_of_draft(text, self.path)
+        except InputError as error:
+            raise InputError(
+                f"{self.path}: is unchanged, as it would not be valid with this model:",
+                *error.problems,
+            ) from None
 
 
 def _put(model: Any, key: list[str], value: Any) -> None:

@@ -1,8 +1,10 @@
 """The emulator as a simulation's plant: its own process, in lock-step over OPC UA."""
 
 import asyncio
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import AsyncExitStack, contextmanager
+from collections.abc import Coroutine, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AsyncExitStack, closing, contextmanager
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -21,6 +23,22 @@ from controller.workbench.simulation.scenario import Event
 
 _TIMEOUT_S = 60.0  # nothing waits on a simulation, so a busy machine need not fail it
 
+T = TypeVar("T")
+
+
+class _Runner:
+    """An event loop in a thread of its own, since a notebook's thread is already running one."""
+
+    def __init__(self) -> None:
+        self._thread, self._runner = ThreadPoolExecutor(1), asyncio.Runner()
+
+    def run(self, work: Coroutine[Any, Any, T]) -> T:
+        return self._thread.submit(self._runner.run, work).result()
+
+    def close(self) -> None:
+        with self._thread:
+            self._thread.submit(self._runner.close).result()
+
 
 @contextmanager
 def emulator_plant(layout: PlantLayout, name: str, tick_s: float) -> Iterator["EmulatorPlant"]:
@@ -28,7 +46,7 @@ def emulator_plant(layout: PlantLayout, name: str, tick_s: float) -> Iterator["E
     if untagged := [signal for signal in _signals(layout) if not layout.tags[signal]]:
         raise InputError(f"emulator: needs a tag for {', '.join(untagged)} in the configuration")
     quieten_asyncua()
-    with running_emulator(name, "--lock-step", "--noise", "0") as url, asyncio.Runner() as runner:
+    with running_emulator(name, "--lock-step", "--noise", "0") as url, closing(_Runner()) as runner:
         settings = PlantSettings(
             name=name,
             endpoint=url,
@@ -52,9 +70,7 @@ def _signals(layout: PlantLayout) -> list[str]:
 
 
 class EmulatorPlant:
-    def __init__(
-        self, layout: PlantLayout, link: Link, runner: asyncio.Runner, tick_s: float
-    ) -> None:
+    def __init__(self, layout: PlantLayout, link: Link, runner: _Runner, tick_s: float) -> None:
         self._link, self._run, self._tick_s = link, runner.run, tick_s
         # An unmeasured DV has no tag, so it is the emulator's DV of the same name, if there is one.
         prefix = layout.tags[next(iter(layout.cvs))].partition(".")[0]
