@@ -1,0 +1,194 @@
+"""A model from the record of a plant test."""
+
+import os
+import tomllib
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, TypeAlias
+
+from controller.errors import InputError
+from controller.text import json_data
+from controller.workbench.identification import presentation, result
+from controller.workbench.identification.job import Options, identify_data
+from controller.workbench.identification.model_table import Style, model_table, series_period_s
+from controller.workbench.records.columns import Columns
+from controller.workbench.report import Plot, Report
+from steadyloop._frames import column_of, columns_in, name_of
+from steadyloop._libraries import as_commands_compute
+from steadyloop._model import Model, model_of_table
+from steadyloop._notebook import Shown
+from steadyloop._values import Duration, listed, path_of, plain
+
+Labels: TypeAlias = str | int | Iterable[str | int] | Mapping[str, str | int]
+Words: TypeAlias = str | Iterable[str] | Mapping[str, Any]
+
+
+class Identification(Shown):
+    """What `identify` found. `plot()` draws the data against the model.
+
+    Attributes:
+        model: The model, with the digits that the command writes.
+        fit: For each CV's column, the free-run fit in per cent: 100 is perfect, and 0 is no better
+            than the mean.
+        warnings: What was dropped from the data, and what is doubtful in the model. Read them.
+    """
+
+    def __init__(self, found: result.Identification, style: Style) -> None:
+        self._found, self._style = found, style
+        self.model: Model = model_of_table(
+            tomllib.loads(model_table(found, style))["loop"][style.loop]["model"],
+            cvs=[output.cv.key for output in found.outputs],
+            mvs=[signal.key for signal in found.inputs if not signal.is_dv],
+            dvs=[signal.key for signal in found.inputs if signal.is_dv],
+            period_s=series_period_s(found, style),
+        )
+        self.fit: dict[str, float] = self.to_dict()["fit"]
+        self.warnings: list[str] = list(found.warnings)
+
+    @as_commands_compute()
+    def to_dict(self) -> dict[str, Any]:
+        """All that `steadyloop identify --json` prints, such as each gain's interval."""
+        data: dict[str, Any] = json_data(presentation.as_json(self._found, self._style))
+        return data
+
+    def __repr__(self) -> str:
+        return f"<Identification: {self.model!r}, fit {self.fit}, {len(self.warnings)} warnings>"
+
+    def _report(self) -> Report:
+        return presentation.report_of(self._found, self._style)
+
+    def _plot(self) -> Plot:
+        return presentation.record_plot(self._found)
+
+
+@as_commands_compute()
+def identify(
+    data: Any,
+    *,
+    mv: Labels,
+    cv: Labels,
+    dv: Labels = (),
+    time: Any = None,
+    period: Duration | None = None,
+    time_unit: str | None = None,
+    model_unit: str | None = None,
+    cut: str | Iterable[str | tuple[Duration, Duration]] = (),
+    sign: Words = (),
+    zero: Words = (),
+    form: Words = (),
+    was: Words = (),
+    drift: bool = False,
+    inputs_before: bool = False,
+    series: str | None = None,
+    loop_period: Duration | None = None,
+    date_order: str | None = None,
+    time_zone: str | None = None,
+    decimal: str | None = None,
+    sheet: str | None = None,
+) -> Identification:
+    """Fit a model to the record of a plant test, as `steadyloop identify` does.
+
+    Each argument is the command's option of the same name. Rows need not be evenly spaced, and NaN
+    marks a missing value. An input holds from its row until the next.
+
+    Args:
+        data: The path of a text table or a workbook, a DataFrame, or a dictionary of arrays that
+            each have the shape (rows,).
+        mv: The columns of the manipulated inputs, or `{name: column}` to rename them.
+        cv: Likewise, the controlled outputs.
+        dv: Likewise, the measured disturbances.
+        time: The time's column, or the times themselves. By default a DataFrame's index, or the
+            column that is plainly the time.
+        period: The time between rows, such as "9 s", where there are no times.
+        time_unit: The unit of times that are plain numbers. By default the header's, or seconds.
+        model_unit: The model's time unit; "s" by default.
+        cut: Stretches to leave out, from the first row, such as "10 min..15 min", or a list
+            of pairs of times.
+        sign: The sign of every gain, "+" or "-", or of some: `{"y.u": "-"}`.
+        zero: Channels that have no effect, such as "y.u".
+        form: The form of every channel, such as "first-order", or `{"y.u": "integrating"}`.
+        was: The inputs before the first row, `{"u": 40}`, if the record starts at the step.
+        drift: Allow for a steady drift of each CV.
+        inputs_before: Each input held before its row, not after it.
+        series: "correlation" or "arx", for that pulse response in place of transfer functions.
+        loop_period: The period of those series; the data's by default.
+        date_order: "dmy", "mdy" or "ymd", for dates given as text.
+        time_zone: Of local date-times, such as "Europe/Oslo".
+        decimal: "point" or "comma", for numbers given as text.
+        sheet: The workbook's sheet.
+
+    >>> import numpy as np, steadyloop as sl
+    >>> t = np.arange(100.0)
+    >>> data = {"t": t, "u": 1.0 * (t >= 10), "y": 2 - 2 * np.exp(-(t - 13).clip(0) / 12)}
+    >>> sl.identify(data, mv=["u"], cv=["y"]).model.entries
+    {'y': {'u': '2 exp(-3s) / (12s + 1)'}}
+    """
+    source: Path | Columns
+    if isinstance(data, str | os.PathLike):
+        source = path_of(data, "data")
+    else:
+        source = columns_in(data, has_time_unit=time_unit is not None)
+    if len(listed(time)) > 1 and not isinstance(time, tuple):
+        if isinstance(source, Path):
+            raise InputError("time: must name a column of the file")
+        source = replace(source, columns=[*source.columns, column_of("time", time)])
+        time_column: str | None = str(len(source.columns))
+    else:
+        time_column = None if time is None else _column(source, time)
+    options = Options(
+        mv=_signals(source, mv, "mv"),
+        cv=_signals(source, cv, "cv"),
+        dv=_signals(source, dv, "dv") if listed(dv) else (),
+        time=time_column,
+        period=_word(period, "period"),
+        time_unit=_word(time_unit, "time_unit"),
+        model_unit=_word(model_unit, "model_unit"),
+        cut=[_stretch(each) for each in listed(cut)],
+        sign=_words(sign),
+        zero=_words(zero),
+        form=_words(form),
+        was=_words(was),
+        drift=bool(drift),
+        inputs_before=bool(inputs_before),
+        series=_word(series, "series"),
+        loop_period=_word(loop_period, "loop_period"),
+        date_order=_word(date_order, "date_order"),
+        time_zone=_word(time_zone, "time_zone"),
+        decimal=_word(decimal, "decimal"),
+        sheet=_word(sheet, "sheet"),
+    )
+    return Identification(*identify_data(source, options))
+
+
+def _signals(source: Path | Columns, given: Labels, where: str) -> list[str]:
+    if not listed(given):
+        raise InputError(f"{where}: is empty; name at least one column")
+    if isinstance(given, Mapping):
+        return [f"{name}={_column(source, label)}" for name, label in given.items()]
+    return [_column(source, label) for label in listed(given)]
+
+
+def _column(source: Path | Columns, label: object) -> str:
+    """The reader counts columns from 1, so a label such as 0 or 1 must become its place."""
+    name = name_of(label)
+    names = [] if isinstance(source, Path) else [column.name for column in source.columns]
+    if names.count(name) == 1:
+        return str(names.index(name) + 1)
+    if name.isdigit() and any(each.isdigit() for each in names):
+        raise InputError(f"data: has no one column {name}; its columns are {', '.join(names[:40])}")
+    return name
+
+
+def _word(value: object, where: str) -> str | None:
+    return None if value is None else str(plain(value, where))
+
+
+def _stretch(given: object) -> str:
+    return "..".join(map(str, listed(plain(given, "cut"))))
+
+
+def _words(given: Words) -> list[str]:
+    if isinstance(given, Mapping):
+        return [f"{key}={value}" for key, value in given.items()]
+    return list(map(str, listed(given)))
