@@ -13,7 +13,7 @@ from controller.errors import InputError
 
 if TYPE_CHECKING:
     from controller.config.settings import StationSettings
-    from controller.link.operator import Credentials, Operator
+    from controller.operator_client import Credentials, Operator
 
 PASSWORD_VARIABLE = "STEADYLOOP_PASSWORD"
 
@@ -60,8 +60,8 @@ def with_operator(
     config: Path | None,
     **login: Any,
 ) -> T:
-    from controller.link.operator import DEFAULT_ENDPOINT, operator
     from controller.logs import quieten_asyncua
+    from controller.operator_client import DEFAULT_ENDPOINT, operator
 
     station = None
     if config:
@@ -116,7 +116,7 @@ def credentials_for(
     private_key: Path | None,
     trusted: Path | None,
 ) -> "Credentials | None":
-    from controller.link.operator import Credentials
+    from controller.operator_client import Credentials
 
     if user is None:
         if (station and station.secure) or certificate or private_key or trusted or password_file:

@@ -15,9 +15,9 @@ from controller.errors import InputError, SteadyloopError
 
 if TYPE_CHECKING:
     from controller.config.settings import Config, LoopConfig
-    from controller.link.operator import Credentials
     from controller.loop.plan import Plan
     from controller.loop.result import Progress
+    from controller.operator_client import Credentials
 
 _FILE = click.Path(path_type=Path, readable=False)
 _LOGIN = ("user", "password_file", "certificate", "private_key", "trusted")

@@ -8,7 +8,7 @@ from controller.cli.connection import connection_options, with_operator
 from controller.errors import InputError
 
 if TYPE_CHECKING:
-    from controller.link.operator import Operator
+    from controller.operator_client import Operator
 
 
 @click.command("handover")

@@ -9,7 +9,7 @@ from controller.cli.connection import connection_options, with_operator
 from controller.errors import InputError
 
 if TYPE_CHECKING:
-    from controller.link.operator import Operator
+    from controller.operator_client import Operator
 
 _SWITCH = {"true": True, "on": True, "1": True, "false": False, "off": False, "0": False}
 

@@ -10,9 +10,9 @@ from dataclasses import dataclass
 from controller.config.settings import Config
 from controller.errors import InputError, SteadyloopError
 from controller.excite.record import latest_test
-from controller.link.operator import Credentials, Operator, operator
 from controller.loop.plan import Plan
 from controller.loop.result import Phase, Progress
+from controller.operator_client import Credentials, Operator, operator
 from controller.station.orders import GRACE_S
 from controller.supervisor.instance import is_running
 

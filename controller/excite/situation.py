@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 from controller.config.settings import Config, LoopConfig
 from controller.errors import InputError, SteadyloopError
-from controller.link.operator import Credentials, Operator, operator
 from controller.link.survey import survey
 from controller.loop.inputs import is_good
 from controller.loop.result import Phase
 from controller.loop.spec import LoopSpec, Mode
+from controller.operator_client import Credentials, Operator, operator
 from controller.supervisor.instance import is_running
 
 _FIRST_SCAN_WITHIN_S = 10.0

@@ -13,7 +13,7 @@ from click.testing import CliRunner
 from controller.cli.main import steadyloop
 from controller.errors import SteadyloopError
 from controller.journal.ledger import read_events
-from controller.link.operator import Credentials, operator
+from controller.operator_client import Credentials, operator
 from controller.security.users import Role, Users
 from tests.support.service import free_port, service, wait_until
 from tests.support.station import head, loop_text, until

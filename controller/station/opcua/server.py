@@ -7,7 +7,7 @@ from contextlib import asynccontextmanager
 from asyncua import Server, ua
 from asyncua.server import binary_server_asyncio
 
-from controller.link.operator import NAMESPACE
+from controller.operator_client import NAMESPACE
 from controller.security.certificates import read_identity
 from controller.station.listening import listening
 from controller.station.opcua.access import GuardedServer
