@@ -71,9 +71,11 @@ def _load(path: Path) -> tuple["Config | None", dict[str, "LoopConfig"], list[st
 def _cautions(config: "Config", loops: list["LoopConfig"]) -> list[str]:
     from controller.config.cautions import certificates_in_use, expiring, unguarded
     from controller.journal.capacity import shortfall
+    from controller.link.fence_contract import contract_warnings
 
     certificates = expiring(certificates_in_use(config)).values()
-    return [*filter(None, [shortfall(config)]), *unguarded(config, loops), *certificates]
+    fences = contract_warnings(config.standby) if config.standby else ()
+    return [*filter(None, [shortfall(config)]), *unguarded(config, loops), *certificates, *fences]
 
 
 def _survey(config: "Config", loops: list["LoopConfig"]) -> tuple[list["Finding"], list[str]]:

@@ -13,6 +13,7 @@ from asyncua import ua
 from tests.standby.test_pair import (
     SETPOINT,
     alarm,
+    command,
     expect,
     more_writes,
     read,
@@ -24,7 +25,6 @@ from tests.support.service import wait_until
 pytestmark = [pytest.mark.tier2, pytest.mark.timeout(600)]
 
 LIMIT, MODE = "column.R.HighLimit", "column.RequestedMode"
-# Its setpoint takes a reflux of 1.95 + 0.157 per unit of xD above 96.25, so a limit of 2 binds.
 TEXT = (COLUMN + FENCE).replace('"manual"\n', '"auto"\nresume_within = "10 min"\n')
 
 
@@ -33,7 +33,7 @@ async def start(both):
     await expect(both.a, {"column.Owner": "a", "column.Mode": "auto"})
     both.b.start()
     await expect(both.a, {"column.Owner.Standbys": "b"})
-    await write(both.a, SETPOINT, 97.5)
+    await write(both.a, SETPOINT, 97.5)  # it takes a reflux of about 2.15
 
 
 async def insist(host, name, value):
@@ -70,7 +70,7 @@ async def test_a_standby_whose_station_is_hung_never_writes_past_a_new_limit(tmp
         assert max(refluxes_after(both, epoch)) == pytest.approx(2.0)
 
         # A cold start: host a has never heard of this limit.
-        await asyncio.to_thread(wait_until, lambda: b.log().count("station started") > 1, "b")
+        await asyncio.to_thread(wait_until, lambda: not command(b, "status").code, "its server")
         await expect(b, {"column.Mode": "auto"})
         await write(b, LIMIT, 1.98)
         epoch = await read(b, "column.Owner.Epoch")
@@ -80,44 +80,28 @@ async def test_a_standby_whose_station_is_hung_never_writes_past_a_new_limit(tmp
         assert max(refluxes_after(both, epoch)) == pytest.approx(1.98)
 
 
-async def test_a_standby_that_missed_a_reload_of_a_limit_does_not_resume(tmp_path):
+async def test_a_write_that_etcd_never_saw_stops_the_next_owner_and_is_named(tmp_path):
     with pair(tmp_path, text=TEXT) as both:
-        a, b = both.a, both.b
         await start(both)
-        epoch = await read(a, "column.Owner.Epoch")
-        a.config.write_text(a.config.read_text().replace("[1.2, 2.7]", "[1.2, 2.0]"))
-        await write(a, "Station.Reload", True)
-        a.signal_all(signal.SIGKILL)
-        await expect(b, {"column.Owner": "b", "column.ModeReason": lambda r: "standby" not in r})
-        assert (await read(b, "column.Mode"), refluxes_after(both, epoch)) == ("off", [])
-        await expect(b, {"column.Alarms": alarm("mv.R.limits = [1.2,2.0]")})
+        for old, new, name, value, fate, named in [
+            (both.a, both.b, MODE, "off", signal.SIGKILL, "column.RequestedMode = off"),
+            (both.b, both.a, LIMIT, 2.0, signal.SIGSTOP, "mv.R.limits.high = 2.0"),
+        ]:
+            epoch = await read(old, "column.Owner.Epoch")
+            old.cable.cut = new.cable.cut = True
+            await insist(old, name, value)
+            old.signal_all(fate)
+            new.cable.cut = False
+            await expect(new, {"column.Owner": new.name})
+            await expect(new, {"column.ModeReason": lambda reason: "standby" not in reason})
+            assert (await read(new, "column.Mode"), refluxes_after(both, epoch)) == ("off", [])
+            await expect(new, {"column.Alarms": alarm("acknowledged writes while it had no etcd")})
 
-
-@pytest.mark.parametrize(
-    ("name", "value", "fate", "named"),
-    [
-        (MODE, "off", signal.SIGKILL, "column.RequestedMode = off"),
-        (LIMIT, 2.0, signal.SIGSTOP, "mv.R.limits = [1.2,2.0]"),
-    ],
-)
-async def test_a_write_that_etcd_never_saw_stops_the_next_owner(tmp_path, name, value, fate, named):
-    with pair(tmp_path, text=TEXT) as both:
-        a, b = both.a, both.b
-        await start(both)
-        epoch = await read(a, "column.Owner.Epoch")
-        a.cable.cut = b.cable.cut = True
-        await insist(a, name, value)
-        a.signal_all(fate)
-        b.cable.cut = False
-        await expect(b, {"column.Owner": "b", "column.ModeReason": lambda r: "standby" not in r})
-        assert (await read(b, "column.Mode"), refluxes_after(both, epoch)) == ("off", [])
-        await expect(b, {"column.Alarms": alarm("acknowledged writes while it had no etcd")})
-
-        a.cable.cut = False
-        a.start() if fate == signal.SIGKILL else a.signal_all(signal.SIGCONT)
-        await expect(a, {"column.Alarms": alarm(named)})
-        await write(b, MODE, "auto")
-        more_writes(both)
+            old.cable.cut = False
+            old.start() if fate == signal.SIGKILL else old.signal_all(signal.SIGCONT)
+            await expect(old, {"column.Alarms": alarm(named)})
+            await write(new, MODE, "auto")
+            await expect(new, {"column.Owner.Standbys": old.name, "column.Mode": "auto"})
 
 
 async def test_an_owner_that_restarts_in_an_outage_keeps_what_it_acknowledged(tmp_path):
@@ -130,7 +114,7 @@ async def test_an_owner_that_restarts_in_an_outage_keeps_what_it_acknowledged(tm
         await insist(a, MODE, "off")
         a.signal_all(signal.SIGKILL)
         a.start()
-        await expect(a, {"column.ModeReason": lambda reason: True, "Station.Workers": 1})
+        await expect(a, {"column.ModeReason": lambda reason: "standby" in reason})
         a.cable.cut = False
         await expect(a, {"Station.Etcd.Connected": True})
         b.cable.cut = False

@@ -1,18 +1,20 @@
 """A worker that stands by for a cascade and then takes it over. The test plays etcd's part."""
 
+import math
 import time
 
 import pytest
 
 from controller.config.load import load
-from controller.ipc.messages import Placement, Synced
-from controller.link.ports import GRANTED
-from controller.loop.inputs import Reading
+from controller.ipc.messages import Order, Placement, Synced
+from controller.link.driver import Doubles
+from controller.link.ports import GRANTED, Move
+from controller.loop.inputs import Action, Command, Reading
 from controller.loop.spec import Mode
 from controller.scan.duty import Duty
 from controller.scan.outbox import Outbox
 from controller.scan.runner import Runner
-from controller.standby.records import Copy
+from controller.standby.records import Copy, Tuning, fingerprint
 
 # The master's model remembers a move for minutes. The inner loop lives with an offset.
 CASCADE = """
@@ -77,13 +79,21 @@ class Standby:
             for loop, setpoint in setpoints.items()
         }
 
-    def scan(self, times=1):
+    def scan(self, times=1, echo=None):
         """Returns the master's last result."""
-        runners = list(self.runners.values())
+        runners, readings = list(self.runners.values()), dict(AT_REST)
+        if echo:
+            readings["Echo"] = Doubles(math.nan, "BadTypeMismatch")
+            readings["Echo"].numbers = echo
         for _ in range(times):
-            self.duty.begin(runners, AT_REST, GRANTED, 1.0, [])
+            self.duty.begin(runners, readings, GRANTED, 1.0, [])
             master, _ = (r.scan(1.0, AT_REST, GRANTED, 0, (), self.runners) for r in runners)
         return master.result
+
+    def win(self):
+        self.hear(45.0)
+        self.scan(2)
+        self.post.epoch, self.post.controlled_at = 8, time.monotonic()
 
     def take_over(self):
         """Returns the master's first move."""
@@ -140,3 +150,62 @@ async def test_a_change_made_while_the_standby_was_paused_is_no_move(standby):
     standby.hear(50.0)
     standby.scan(5)
     assert standby.take_over() == pytest.approx(0, abs=1e-9)
+
+
+async def test_a_new_owner_writes_nothing_until_its_station_has_applied_the_changes(standby):
+    record = Tuning("a", 1, {}, {"mv.V.limits.high": 55})
+    standby.post.syncs["inner"].see(record)
+    standby.win()
+    result = standby.scan(3)
+    assert (result.mode, "station" in result.reason) == (Mode.OFF, True)
+    standby.duty.hear(Synced("inner", fingerprint(record.filed, record.changes), "", False))
+    assert standby.scan().mode is Mode.AUTO
+
+
+async def test_changes_that_vanish_with_etcd_before_they_were_applied_stop_the_loop(standby):
+    standby.post.syncs["outer"].see(Tuning("a", 1, {}, {"mv.F.limits.high": 55}))
+    standby.post.syncs["outer"].see(None)
+    standby.win()
+    result = standby.scan(3)
+    assert (result.mode, "etcd lost" in result.reason) == (Mode.OFF, True)
+
+
+async def test_a_loss_stops_the_loop_even_if_the_station_moves_on_before_the_first_scan(standby):
+    standby.duty.hear(Synced("outer", "", "a limit is lacking", False))
+    standby.win()
+    standby.post.orders = [Order("outer", Command(5, Action.MODE, "", "auto"), math.inf)]
+    standby.duty.hear(Synced("outer", "", "", False))
+    result = standby.scan(3)
+    assert (result.mode, result.reason) == (Mode.OFF, "a limit is lacking")
+    assert not standby.runners["outer"].orders
+
+
+@pytest.mark.parametrize(
+    ("sequence", "own_writes", "rival_epoch", "mode"),
+    [(9, False, 7, "auto"), (9.5, False, 7, "off"), (9.5, True, 7, "off"), (9.5, True, 6, "auto")],
+)
+async def test_only_the_host_that_has_the_unshared_writes_resumes(
+    standby, sequence, own_writes, rival_epoch, mode
+):
+    standby.duty.hear(Synced("inner", "", "", own_writes))
+    standby.post.rival_epoch = rival_epoch
+    standby.win()
+    assert standby.scan(3, echo=(7, sequence, 50)).mode == mode
+
+
+@pytest.mark.parametrize(("unshared", "sequence"), [(False, 1), (True, 1.5)])
+async def test_the_sequence_tells_the_plant_of_unshared_writes(standby, unshared, sequence):
+    standby.duty.hear(Synced("inner", "", "", unshared))
+    standby.win()
+    standby.scan(echo=(7, 9, 50))
+    inner = [standby.runners["inner"]]
+    (message,), _ = standby.duty.route(inner, inner, [Move("V", 51.0)])
+    assert message.array == (8, sequence, 51)
+
+
+async def test_nothing_is_sent_to_a_plc_that_has_changed_its_contract(standby):
+    standby.win()
+    standby.scan(echo=(-2, 7, 9))
+    inner, moves = [standby.runners["inner"]], [Move("V", 51.0)]
+    assert standby.duty.route(inner, inner, moves)[0] == []
+    assert "no echo" in standby.duty.outcomes(inner, moves, {})["V"].status

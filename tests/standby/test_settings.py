@@ -92,6 +92,13 @@ def test_loops_behind_one_fence_are_one_unit_on_one_worker(tmp_path):
     assert groups_of(config) == [["base", "top"], ["feed"]]
 
 
+@pytest.mark.parametrize(("key", "warned"), [("", True), ("contract = 2", False)])
+def test_a_file_for_the_contract_with_nan_stays_valid_with_a_warning(tmp_path, key, warned):
+    checked = steadyloop("check", saved(tmp_path, COLUMN + STANDBY + key))
+    assert checked.code == 0
+    assert ("standby.fence.column: contract 1 sends NaN" in checked.err) is warned
+
+
 def test_one_machine_imports_nothing_of_the_standby(tmp_path):
     script = (
         "import sys, pathlib, controller.station.main, controller.scan.worker\n"

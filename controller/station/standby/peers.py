@@ -79,6 +79,10 @@ class Peers:
         self._duties[duties.worker] = duties
         self._standings |= {standing.unit: standing for standing in duties.units}
 
+    @property
+    def all_reported(self) -> bool:
+        return all(unit.name in self._standings for unit in self.units.values())
+
     def standing(self, loop: str) -> Standing:
         """As the loop's worker last reported it, if that worker is still there."""
         name, view = self.units[loop].name, self._station.loops[loop]

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from controller.station.station import Station
 
 _KINDS = ("etcd", "no-owner", "no-standby", "fence", "mismatch")
+_NEED_ETCD = ("no-standby", "mismatch")
 _FACT = "takeover"  # by unit: the last that was announced
 
 log = structlog.get_logger()
@@ -75,7 +76,14 @@ class Standby:
         lease_s = self.peers.settings.lease_s
         waits = {"etcd": lease_s / 2, "fence": 0.0}
         lasting = [c for c in holding if now - self._since[c[:2]] >= waits.get(c[0], 2 * lease_s)]
-        self._station.alarms.conditions(STATION, _KINDS, lasting)
+        # An alarm from before a restart stays on until there is evidence against it.
+        peers, alarms = self.peers, self._station.alarms
+        blind = _KINDS if not peers.all_reported else _NEED_ETCD if peers.trouble else ()
+        unknown = [alarm.key for alarm in alarms.listed(STATION) if alarm.kind in blind]
+        unknown += [
+            ("fence", o.unit) for o in ownerships if not self._station.loops[o.unit].scanning
+        ]
+        alarms.conditions(STATION, _KINDS, lasting, [*unknown, *self._since])
 
     def _conditions(self, ownerships: list[Ownership]) -> Iterator[tuple[str, str, str]]:
         peers, standings = self.peers, [self.peers.standing(o.unit) for o in ownerships]

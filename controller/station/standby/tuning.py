@@ -50,10 +50,9 @@ class SharedTuning:
         for refusal in (refusals or await peers.go_on_alone(alone)).values():
             raise StorageError(refusal.reason)
         for loop in alone:
-            changed = differences(
-                self._station.sources[loop].definition(), sources[loop].definition()
-            )
-            writes = {place: to_json(new) for place, _, new in changed}
+            was, now = self._station.sources[loop], sources[loop]
+            changed = differences(was.filed, now.filed) + differences(was.changes, now.changes)
+            writes = {key: "the file's" if new is None else to_json(new) for key, _, new in changed}
             peers.unshared.add(loop, peers.standing(loop).epoch, writes)
 
     async def share_reloaded(self, sources: Mapping[str, Source]) -> None:
@@ -66,16 +65,20 @@ class SharedTuning:
         """Call with a fresh mirror."""
         async with self._station.reconfiguring:
             for loop in list(self._peers.unshared.loops):
-                with suppress(RecordError):  # reported below, or by the worker
+                with suppress(InputError, RecordError):  # reported below, or by the worker
                     self._review_unshared(loop)
             newer = {}
             for loop, source, here in list(self._unsettled()):
                 try:
-                    if await self._take(loop, source, here):
+                    shared = self._peers.mirror.record(Tuning, TUNING, loop)
+                    if await self._take(loop, source, shared, here):
                         newer[loop] = source
                         del self._settled[loop]
-                except RecordError as error:
+                except (InputError, RecordError, StorageError) as error:
                     self.troubles[loop] = f"its owner's online changes cannot be used: {error}"
+                    if not isinstance(error, RecordError) and shared:
+                        lost = _lacking(shared.host, shared.changes)
+                        self._peers.applied[loop] = fingerprint(shared.filed, shared.changes), lost
             await self._store(newer)
 
     def _review_unshared(self, loop: str) -> None:
@@ -116,11 +119,11 @@ class SharedTuning:
                 self.troubles.pop(loop, None)
                 yield loop, source, here
 
-    async def _take(self, loop: str, source: Source, here: bool) -> bool:
+    async def _take(self, loop: str, source: Source, shared: Tuning | None, here: bool) -> bool:
         """Take etcd's record if it is the newer. Returns whether to replace it instead."""
-        peers, shared = self._peers, self._peers.mirror.record(Tuning, TUNING, loop)
+        peers = self._peers
         if shared is None:
-            peers.applied[loop] = peers.applied.get(loop, ("", ""))
+            peers.applied.setdefault(loop, ("", ""))
             return here
         theirs, known = _source(shared), self._serial(loop)
         if shared.host == self._host:  # it is newer only than a ledger that was lost or set back
@@ -153,20 +156,15 @@ class SharedTuning:
             agreed is None and shared.serial == self._serial(loop)
         ):
             missing = {}  # this host once had all of that, so its own file is the later word
-        try:
-            if changed := differences(source.changes, changes):
-                events = [
-                    Event(time.time(), "write", loop, f"{loop}.{key}", host, to_json(a), to_json(b))
-                    for key, a, b in changed
-                ]
-                await self._station.replace_changes(loop, changes, events)
-            ledger.remember({(_SERIAL, loop): shared.serial})
-        except (InputError, StorageError) as error:
-            self.troubles[loop] = f"its owner's online changes cannot be used: {error}"
-            missing |= {place: value for place, _, value in changed}
-        ledger.remember({(_AGREED, loop): (agreed or "") if missing else fingerprint(*theirs)})
-        lacks = ", ".join(f"{place} = {to_json(value)}" for place, value in missing.items())
-        return lacks and f"this host lacks what was in force on {host}: {lacks}"
+        if changed := differences(source.changes, changes):
+            events = [
+                Event(time.time(), "write", loop, f"{loop}.{key}", host, to_json(old), to_json(new))
+                for key, old, new in changed
+            ]
+            await self._station.replace_changes(loop, changes, events)
+        agreed = (agreed or "") if missing else fingerprint(*theirs)
+        ledger.remember({(_SERIAL, loop): shared.serial, (_AGREED, loop): agreed})
+        return _lacking(shared.host, missing)
 
     async def _store(self, sources: Mapping[str, Source]) -> dict[str, Refusal]:
         """Returns the refusals, by loop."""
@@ -200,5 +198,9 @@ class SharedTuning:
 
 
 def _source(shared: Tuning) -> Source:
-    """With its changes in today's spelling, whichever version wrote them."""
-    return Source(shared.filed, shared.changes).under(shared.filed)
+    return Source(shared.filed, shared.changes).migrated()
+
+
+def _lacking(host: str, values: Mapping[str, object]) -> str:
+    listed = ", ".join(f"{place} = {to_json(value)}" for place, value in values.items())
+    return listed and f"this host lacks what was in force on host {host}: {listed}"
