@@ -4,6 +4,7 @@ WORKDIR /source
 COPY pyproject.toml README.md ./
 COPY controller controller
 COPY plant_emulator plant_emulator
+COPY steadyloop steadyloop
 RUN python -m venv /opt/steadyloop && /opt/steadyloop/bin/pip install --no-cache-dir .
 
 FROM python:3.11-slim-bookworm

@@ -56,7 +56,7 @@ def test_a_built_loop_simulates_as_the_command_does_on_its_file(tmp_path):
     loop = lag_loop("dmc").replace(model=model, dv={"d": {}})
     wrong = sl.Model({"y": {"u": "2 exp(-3.5s) / (10s + 1)"}}, time_unit="s")
     scenario = STEP | {"noise": {"y": 0.05}, "plant": {"time_unit": "s", **wrong.entries}}
-    loop.to_toml(path := tmp_path / "loop.toml")
+    loop.to_toml(path := tmp_path / "main.toml")
     file, csv = scenario_file(tmp_path, scenario), tmp_path / "run.csv"
     printed = steadyloop("simulate", path, "--scenario", file, "--csv", csv, "--json").json
     for given in (scenario, scenario | {"plant": wrong}, file, str(file)):
