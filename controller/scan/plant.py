@@ -203,6 +203,8 @@ class PlantScanner:
 
     def _note_link(self, link: Link, ticker: Ticker) -> None:
         reason = link.reason or self._clock.trouble or ticker.heartbeat_trouble
+        if not reason and self._settings.heartbeat and not ticker.has_written:
+            return  # the heartbeat may yet be refused, and its alarm must not clear meanwhile
         driver = link.session
         state = LinkState(
             link.settings.name, not reason, reason, driver.certificate if driver else b""

@@ -56,6 +56,7 @@ class Ticker:
         self._link = exchange.link
         self._plant = exchange.link.settings.name
         self.heartbeat_trouble = ""
+        self.has_written = False  # whether any tick has got as far as its write
 
     async def read(self, tags: Sequence[str], period_s: float) -> tuple[Readings, Interlock]:
         """`period_s` is the plant's shortest, which a slow reply must not hold up."""
@@ -103,6 +104,7 @@ class Ticker:
             if readings:
                 wait_s = self._clock.time_limits(period_s).reply_s
                 await self._write(stepped, readings, period_s, send_by, started + wait_s)
+                self.has_written = True
         finally:
             self._outbox.unfinished.remove(hand_in)
         if self._duty:

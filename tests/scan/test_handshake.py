@@ -34,6 +34,16 @@ async def test_a_heartbeat_that_cannot_be_written_is_reported():
         await until(lambda: LinkState("plc", False, reason) in desk.messages)
 
 
+async def test_the_link_is_not_shown_as_up_before_the_heartbeat_has_been_tried():
+    async with plc(y=50.0, u=50.0) as server, scanning() as desk:
+        server.network.max_connections = 0
+        desk.assign(server.settings(heartbeat="typo"), loop_config(period_s=1.0))
+        await until(lambda: desk.of(LinkState))
+        server.network.max_connections = None
+        await until(lambda: "typo" in desk.of(LinkState)[-1].reason)
+    assert not any(link.up for link in desk.of(LinkState))
+
+
 async def test_a_late_answer_to_the_heartbeat_does_not_show_the_link_as_down():
     async with plc(y=50.0, u=50.0, beat=Tag(0, "UInt32")) as server, scanning() as desk:
 
