@@ -53,7 +53,6 @@ class Duty:
         for unit in owned_units(self._settings, [r.config for r in self._runners.values()]):
             post = self._posts[unit.name] = before.get(unit.name) or Post(self._settings, unit, now)
             post.unit = unit
-            post.reconfiguring = not all(self._runners[loop].started for loop in unit.loops)
             self._of_plant.setdefault(unit.plant, []).append(post)
         self._of_loop = {loop: post for post in self._posts.values() for loop in post.unit.loops}
         self._election.wake.set()
@@ -92,14 +91,16 @@ class Duty:
                 for runner in self._runners_of(post):
                     runner.detached_for = DETACHED_SCANS
             post.scanned_at, post.sees_plant, was = now, not interlock.fault, post.controlling
-            post.reconfiguring = not all(self._runners[loop].started for loop in post.unit.loops)
             if post.fence:
                 unshared = post.fence.unshared
                 self._hear(post, readings, now)
                 changed |= post.fence.unshared != unshared
             may_write = post.may_write(now < self._election.lease.proven_until)
             if may_write and not post.controlling:
-                self._take_control(post, stamp, now)
+                # Settings that arrived during the read come into force only after this tick.
+                may_write = all(self._runners[loop].started for loop in post.unit.loops)
+                if may_write:
+                    self._take_control(post, stamp, now)
             changed |= may_write != was
             post.in_tick = post.controlling = may_write
             if may_write:

@@ -51,7 +51,6 @@ class Post:
         self.copies: dict[str, Copy] = {}  # the newest known, from either
         self.controlling = False
         self.in_tick = False
-        self.reconfiguring = False  # a loop's new settings are waiting for the end of a tick
         self.sees_plant = False
         self.scanned_at = now
         self.controlled_at = -math.inf  # by this worker, or by an owner that etcd knew
@@ -96,7 +95,7 @@ class Post:
         """Why this worker is not writing, in words for the operator."""
         if self.leaving:
             return "standby: handing the loop over"
-        if self.behind and not self.rival:
+        if (self.behind and not self.rival) or (self.epoch and self.fence):
             return "standby: waiting for this host's station to apply the last online changes"
         if self.epoch:
             return "standby: without a fence, nothing is written until etcd confirms the lease"
@@ -115,8 +114,7 @@ class Post:
     @property
     def behind(self) -> bool:
         """It may not start controlling yet: its limits or tuning could be out of date."""
-        waiting = self.reconfiguring or any(sync.behind for sync in self.syncs.values())
-        return waiting and not self.controlling
+        return not self.controlling and any(sync.behind for sync in self.syncs.values())
 
     @property
     def unshared(self) -> bool:

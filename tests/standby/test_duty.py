@@ -162,6 +162,18 @@ async def test_a_new_owner_writes_nothing_until_its_station_has_applied_the_chan
     assert standby.scan().mode is Mode.AUTO
 
 
+async def test_a_new_owner_does_not_start_on_settings_that_are_about_to_be_replaced(standby):
+    standby.win()
+    old = standby.runners["inner"]
+    new = standby.runners["inner"] = Runner(old.placement, Outbox(lambda: None), old)
+    standby.duty.assign()
+    standby.duty.begin([old], AT_REST, GRANTED, 1.0, [])
+    assert not standby.post.controlling
+    new.start(1.0, 0.0)
+    assert not standby.post.behind
+    assert standby.scan(2).mode is Mode.AUTO
+
+
 async def test_changes_that_vanish_with_etcd_before_they_were_applied_stop_the_loop(standby):
     standby.post.syncs["outer"].see(Tuning("a", 1, {}, {"mv.F.limits.high": 55}))
     standby.post.syncs["outer"].see(None)
