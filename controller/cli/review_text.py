@@ -98,6 +98,9 @@ def _margins(data: dict[str, Any], unit_s: float) -> Iterator[tuple[str, str]]:
     rise, fall = data["gain_margin"], data["gain_reduction_margin"]
     gain = f"{rise:.3g}" if math.isfinite(rise) else "unlimited"
     yield "gain margin", gain + (f"; the gain may fall to {fall:.2g} times" if fall else "")
+    if weakest := data["weakest_channel"]:
+        channel = f"{weakest['cv']}.{weakest['mv']}"
+        yield "weakest channel", f"{channel}, unstable at {weakest['factor']:.3g} times its gain"
     delay_s = data["delay_margin_s"]
     finite = math.isfinite(delay_s)
     yield "delay margin", format_duration(delay_s, unit_s, 3) if finite else "unlimited"

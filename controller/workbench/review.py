@@ -13,6 +13,7 @@ from controller.config.tuning import tuning_values
 from controller.config.units import time_unit_name
 from controller.laws import objective
 from controller.laws.analysis import ClosedLoop, facts_of, margins_of
+from controller.laws.analysis.margins import weakest_channel
 from controller.laws.interface import Law, Problem
 from controller.loop.outputs import configured_limits
 from controller.loop.problem import problem_of
@@ -22,6 +23,7 @@ from controller.models.sampling import is_zero
 from controller.models.transfer import Channel, PulseResponse, TransferFunction
 
 FRAGILE_PEAK = 2.0
+LEAST_GAIN_MARGIN = 1.5
 NOTABLE_OFFSET = 0.01
 HIGH_RELATIVE_GAIN = 10.0
 UNFINISHED_SLOPE = 0.2  # of the steepest: a lag then has a fifth of its way to go
@@ -72,15 +74,18 @@ def _text(channel: Channel, unit_s: float) -> str:
 @lru_cache(maxsize=128)
 def _of_law(law: Law) -> dict[str, Any]:
     loop = ClosedLoop(law)
-    data = {"stable": loop.stable, "largest_pole": loop.radius}
+    data: dict[str, Any] = {"stable": loop.stable, "largest_pole": loop.radius}
     if margins := margins_of(loop):
         data |= {
-            "peak_sensitivity": loop.peak_sensitivity,
+            "peak_sensitivity": loop.held_sensitivity,
             "gain_margin": margins.gain,
             "gain_reduction_margin": margins.gain_reduction,
             "delay_margin_s": margins.delay_s,
             "offset": loop.offset,
         }
+        model = law.problem.model
+        weakest = weakest_channel(loop) if len(model.cvs) * len(model.mvs) > 1 else None
+        data["weakest_channel"] = weakest and weakest._asdict()
     return data
 
 
@@ -108,6 +113,31 @@ def _loads_without_effect(config: LoopConfig) -> Iterator[str]:
             )
 
 
+def _narrow_margins(config: LoopConfig, data: dict[str, Any]) -> Iterator[str]:
+    def is_narrow(factor: float) -> bool:
+        return 1 / LEAST_GAIN_MARGIN < factor < LEAST_GAIN_MARGIN
+
+    if is_narrow(rise := data.get("gain_margin", 0)):
+        yield (
+            f"the gain margin is {rise:.3g}: under {LEAST_GAIN_MARGIN:g}, an everyday change in "
+            "the plant's gain can make the loop unstable; detune it"
+        )
+    elif is_narrow(fall := data.get("gain_reduction_margin", 0)):
+        yield (
+            f"the gain margin is {1 / fall:.3g} downward: under {LEAST_GAIN_MARGIN:g}, and the "
+            f"loop is unstable if a gain falls to {fall:.2g} times the model's; retune it"
+        )
+    # Without spare MVs no tuning helps, and the relative gains already tell of it.
+    spec, weakest = config.loop.spec, data.get("weakest_channel")
+    has_spare_mvs = len(spec.mvs) > sum(cv.has_setpoint for cv in spec.cvs)
+    if has_spare_mvs and weakest and is_narrow(weakest["factor"]):
+        yield (
+            f"the gain margin of {weakest['cv']}.{weakest['mv']} alone is under "
+            f"{LEAST_GAIN_MARGIN:g}: the loop is unstable at {weakest['factor']:.3g} times that "
+            "gain, as it leans on a small difference between its MVs; detune it, or leave an MV out"
+        )
+
+
 def _warnings(config: LoopConfig, data: dict[str, Any]) -> list[str]:
     warnings = [*unfinished_series(config), *_loads_without_effect(config)]
     if data.get("peak_sensitivity", 0) > FRAGILE_PEAK:
@@ -115,6 +145,7 @@ def _warnings(config: LoopConfig, data: dict[str, Any]) -> list[str]:
             f"Ms is {data['peak_sensitivity']:.2f}: above {FRAGILE_PEAK:g}, a small error in the "
             "model can make the loop swing; detune it if the plant allows"
         )
+    warnings += _narrow_margins(config, data)
     if data.get("offset", 0) > NOTABLE_OFFSET:
         warnings.append(f"a step leaves a lasting error of up to {data['offset']:.0%} of its size")
     if (largest := np.abs(data.get("relative_gains") or 0).max()) > HIGH_RELATIVE_GAIN:

@@ -8,7 +8,9 @@ import pytest
 from scipy import sparse
 
 from controller.laws.analysis import ClosedLoop, facts_of, linear_form, margins_of, refusal
+from controller.laws.analysis.facts import singularity
 from controller.laws.analysis.linear_system import LinearSystem
+from controller.laws.analysis.margins import weakest_channel
 from controller.laws.catalogue import LAWS
 from controller.laws.interface import Problem
 from controller.laws.keys import Filter
@@ -93,6 +95,55 @@ def test_multivariable_margins_are_where_a_changed_plant_turns_unstable(name):
         delays = [changed(cases.WOOD_BERRY, delays=share * margins.delay_s * on) for on in inputs]
         for plants in (gains, delays):
             assert all(ClosedLoop(form, plant).stable for plant in plants) == holds
+
+
+@pytest.mark.parametrize("spare", [False, True])
+def test_the_weakest_channel_is_the_first_whose_gain_alone_turns_the_loop_unstable(spare):
+    model = model_of([[lag(1, 4, 1), lag(-0.9, 8, 2)]]) if spare else cases.WOOD_BERRY
+    form = linear_form(design("dmc", model, 1.0))
+    weakest = weakest_channel(ClosedLoop(form))
+
+    def unstable(factor):
+        found = set()
+        for i, j in np.ndindex(len(model.cvs), len(model.mvs)):
+            rows = list(map(list, model.from_mv))
+            rows[i][j] = changed(model, gains=factor).from_mv[i][j]
+            if not ClosedLoop(form, model_of(rows)).stable:
+                found.add((model.cvs[i], model.mvs[j]))
+        return found
+
+    assert not unstable(weakest.factor**0.95) | unstable(weakest.factor**-0.95)
+    assert (weakest.cv, weakest.mv) in unstable(weakest.factor**1.05)
+
+
+def test_a_large_loop_gets_the_figures_that_dense_matrices_give(monkeypatch):
+    model = model_of([[tf([0.02], [1, 0], 2), lag(1, 9, 4)], [lag(1, 5, 1), lag(-2, 12, 6)]])
+    law = design("dmc", model, 1.0)
+
+    def figures():
+        loop = ClosedLoop(law)
+        found = loop.radius, loop.peak_sensitivity, loop.noise_gain, loop.offset, *margins_of(loop)
+        return [*found, weakest_channel(loop).factor, *loop.steps("input_load", 30).mv.ravel()]
+
+    expected = figures()
+    monkeypatch.setattr("controller.laws.analysis.closed_loop.DENSE_STATES", 0)
+    assert figures() == pytest.approx(expected, rel=1e-4, abs=1e-5)
+
+
+def test_a_cv_that_floats_in_its_zone_is_left_out_of_the_held_sensitivity():
+    held, floating = lag(1, 10, 2), lag(50, 5, 1)
+    law = design("dmc", model_of([[held], [floating]]), 1.0, problem={"zoned": (False, True)})
+    loop = ClosedLoop(law)
+    alone = 1 + loop.frequency_response("output_load", np.linspace(0.01, np.pi, 2000))[:, 0, 0]
+    assert loop.held_sensitivity == pytest.approx(np.abs(alone).max(), rel=1e-3)
+    assert loop.held_sensitivity < 2 < 20 < loop.peak_sensitivity
+
+
+def test_a_cv_that_no_mv_moves_may_be_only_measured():
+    model = model_of([[lag(1, 10, 2)], [tf([0], [1])]])
+    problem = Problem(model, 1.0, (1.0, 1.0), (1.0,), zoned=(False, True), zone_priority=(0, 0))
+    assert singularity(problem) is None
+    assert "no MV moves y2" in singularity(replace(problem, zone_priority=(0, 1)))
 
 
 def test_an_unstable_plant_has_a_margin_on_both_sides():

@@ -2,7 +2,7 @@
 
 import math
 from functools import cached_property, lru_cache
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -89,13 +89,13 @@ class ClosedLoop:
     def peak_sensitivity(self) -> float:
         """Ms: the peak of the output sensitivity's largest singular value, with each CV scaled by
         its span. Infinite for an unstable loop."""
-        if not self.stable:
-            return math.inf
-        coarse = largest_gain(self._sensitivity(self._output_load))
-        top = int(coarse.argmax())
-        around = self.omega[max(top - 1, 0) : top + 2]
-        fine = self.frequency_response("output_load", np.linspace(around[0], around[-1], 13))
-        return float(max(coarse[top], largest_gain(self._sensitivity(fine)).max()))
+        return self._peak(list(range(self._cvs)))
+
+    @cached_property
+    def held_sensitivity(self) -> float:
+        """Ms over just the CVs that are held. One that floats in its zone is bound to be moved by
+        the MVs that hold the others, and that is no sign of a fragile loop."""
+        return self._peak(self._held)
 
     @cached_property
     def noise_gain(self) -> float:
@@ -109,6 +109,14 @@ class ClosedLoop:
         z = np.exp(1j * omega * self.problem.period_s)
         response = self._system.at(z, self._inputs[source])
         return response / z[:, None, None] if source == "input_load" else response
+
+    def plant_response(self, omega: Array) -> Complex:
+        """The plant's own frequency response: (frequencies, CVs, MVs)."""
+        plant = _plant(self._channels, self.problem.period_s)
+        kind = sparse.csr_array if plant.size > DENSE_STATES else dense
+        a, b = kind(plant.transition[:, : plant.size]), dense(plant.transition[:, plant.size :])
+        z = np.exp(1j * omega * self.problem.period_s)
+        return LinearSystem(a, b, dense(plant.readout)).at(z, slice(None)) / z[:, None, None]
 
     def steps(self, source: Input, scans: int) -> Steps:
         """A setpoint is in force from scan 0, and a load begins just after it."""
@@ -127,8 +135,21 @@ class ClosedLoop:
     def _held(self) -> list[int]:
         return [i for i in range(self._cvs) if not (self.problem.zoned and self.problem.zoned[i])]
 
-    def _sensitivity(self, response: Complex) -> Complex:
-        return self._scaled(response[:, : self._cvs] + np.eye(self._cvs))
+    def _peak(self, cvs: list[int]) -> float:
+        if not self.stable:
+            return math.inf
+        if not cvs:
+            return 1.0
+
+        def sizes(response: Complex) -> Array:
+            sensitivity = self._scaled(response[:, : self._cvs] + np.eye(self._cvs))
+            return largest_gain(sensitivity[:, cvs][:, :, cvs])
+
+        coarse = sizes(self._output_load)
+        top = int(coarse.argmax())
+        around = self.omega[max(top - 1, 0) : top + 2]
+        fine = self.frequency_response("output_load", np.linspace(around[0], around[-1], 13))
+        return float(max(coarse[top], sizes(fine).max()))
 
     def _scaled(self, matrices: np.ndarray) -> np.ndarray:
         span = np.array(self.problem.cv_span)
@@ -157,18 +178,18 @@ def closed_around(plant: Recursion, law: LinearForm) -> LinearSystem:
     size, (states, cvs), mvs = plant.size, law.from_cv.shape, len(law.c)
     large = size + states > DENSE_STATES
     kind = sparse.csr_array if large else dense
-    transition, readout, move = kind(plant.transition), kind(plant.readout), kind(law.c)
+    transition, readout = kind(plant.transition), kind(plant.readout)
     seen = kind(law.from_cv) @ (readout[-cvs:] @ transition)
     own, moved = slice(size), slice(size, size + mvs)
-    blocks = [
-        [transition[:, own], transition[:, moved] @ move],
-        [seen[:, own], kind(law.a) + (seen[:, moved] + kind(law.from_mv)) @ move],
+    blocks: Any = [
+        [transition[:, own], None if large else np.zeros((size, states)), transition[:, moved]],
+        [seen[:, own], kind(law.a), seen[:, moved] + kind(law.from_mv)],
     ]
-    a = sparse.block_array(blocks, format="csr") if large else np.block(blocks)
+    opened = sparse.block_array(blocks, format="csr") if large else np.block(blocks)
     b = np.zeros((size + states, 2 * cvs + transition.shape[1] - size))
     b[:size, 2 * cvs :] = dense(transition[:, size:])
     b[size:] = np.hstack((law.from_setpoint, law.from_cv, dense(seen[:, size:])))
     b[size:, 2 * cvs + mvs :] += law.from_dv[:, : b.shape[1] - 2 * cvs - mvs]
     c = np.zeros((readout.shape[0] + mvs, size + states))
     c[:-mvs, :size], c[-mvs:, size:] = dense(readout), law.c
-    return LinearSystem(a, b, c)
+    return LinearSystem(opened[:, :-mvs], b, c, opened[:, -mvs:])

@@ -59,8 +59,10 @@ def facts_of(problem: Problem) -> ModelFacts:
 def singularity(problem: Problem) -> str | None:
     """Why the MVs cannot set the CVs that have setpoints independently, if they cannot."""
     model = problem.model
-    for cv, row in zip(model.cvs, model.from_mv, strict=True):
-        if all(map(is_zero, row)):
+    for i, (cv, row) in enumerate(zip(model.cvs, model.from_mv, strict=True)):
+        # A CV that is only measured may serve to show a load.
+        only_measured = problem.zone_priority and problem.zoned[i] and not problem.zone_priority[i]
+        if all(map(is_zero, row)) and not only_measured:
             return (
                 f"the model is singular: no MV moves {cv}."
                 " Correct its model, or take it out of the loop"

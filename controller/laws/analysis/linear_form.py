@@ -3,6 +3,7 @@
 Probing analyses the code that will run, not a second derivation of it.
 """
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +30,7 @@ class LinearForm(NamedTuple):
     c: Array
 
 
+@lru_cache(maxsize=2)  # a design that was judged as it was made is checked straight afterwards
 def linear_form(law: Law, with_dvs: bool = False) -> LinearForm:
     """Only states that the inputs reach and that bear on the MVs are kept, which leaves out
     constants such as an operating point."""

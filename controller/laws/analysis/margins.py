@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.optimize import linear_sum_assignment
 
 from controller.laws.analysis.closed_loop import ClosedLoop
@@ -19,6 +20,12 @@ class Margins(NamedTuple):
     delay_s: float  # the dead time that may be added
 
 
+class WeakestChannel(NamedTuple):
+    cv: str
+    mv: str
+    factor: float  # on its gain, at which the loop turns unstable
+
+
 def margins_of(loop: ClosedLoop) -> Margins | None:
     """None for an unstable loop.
 
@@ -28,9 +35,8 @@ def margins_of(loop: ClosedLoop) -> Margins | None:
     if not loop.stable:
         return None
     omega, loci = _loci(loop)
-    real = np.concatenate((_crossings(loci, loci.imag, omega)[0].real, _on_axis(loci[[0, -1]])))
-    factors = 1 - 1 / real[np.abs(real) > 1e-9]
-    at_crossover, crossover = _crossings(loci, loci.real - 0.5, omega)  # where |k| = 1
+    factors, _ = _critical_factors(loci, omega)
+    at_crossover, crossover, _ = _crossings(loci, loci.real - 0.5, omega)  # where |k| = 1
     lag = np.mod(-np.angle(1 - 1 / at_crossover), 2 * math.pi)
     delay_s = float((lag / crossover).min(initial=math.inf))
     if (loci[-1].real > 0.5).any():  # the loop's gain exceeds 1 at the Nyquist frequency
@@ -42,18 +48,52 @@ def margins_of(loop: ClosedLoop) -> Margins | None:
     )
 
 
+def weakest_channel(loop: ClosedLoop) -> WeakestChannel | None:
+    """The channel whose gain alone may be least wrong. None if any may be wrong by any factor, or
+    if the loop is unstable.
+
+    For the channel g from MV j to CV i, t is minus g times MV j's response to a load on CV i.
+    """
+    if not loop.stable:
+        return None
+    omega, model = _frequencies(loop), loop.problem.model
+    moves = loop.frequency_response("output_load", omega)[:, len(model.cvs) :]
+    loci = -loop.plant_response(omega) * moves.swapaxes(1, 2)
+    factors, channels = _critical_factors(loci.reshape(len(omega), -1), omega)
+    factors, channels = factors[factors > 1e-3], channels[factors > 1e-3]
+    if not len(factors):
+        return None
+    worst = np.abs(np.log(factors)).argmin()
+    cv, mv = divmod(int(channels[worst]), len(model.mvs))
+    return WeakestChannel(model.cvs[cv], model.mvs[mv], float(factors[worst]))
+
+
 def input_peak(loop: ClosedLoop) -> float:
     """The peak sensitivity with the loop broken at the MVs, all together or one at a time. Unlike
     the CVs' own, no choice of units or spans changes it. Infinite for an unstable loop."""
     return float(np.abs(1 - _loci(loop)[1]).max()) if loop.stable else math.inf
 
 
+def _frequencies(loop: ClosedLoop) -> Array:
+    omega = np.append(loop.omega[0] * 1e-3, loop.omega)  # the first stands for steady state
+    if len(loop.problem.cv_span) * len(loop.problem.mv_span) <= 16:
+        return np.union1d(omega, np.geomspace(omega[1], omega[-1], 600))
+    return omega
+
+
+def _critical_factors(loci: Complex, omega: Array) -> tuple[Array, NDArray[np.intp]]:
+    """Each k for which 1 + (k - 1) t = 0 somewhere on a locus, and which locus that is."""
+    points, _, crossing = _crossings(loci, loci.imag, omega)
+    ends = loci[[0, -1]]
+    on_axis = np.nonzero(np.abs(ends.imag) <= 1e-3 * np.abs(ends))
+    real, which = np.append(points.real, ends.real[on_axis]), np.append(crossing, on_axis[1])
+    felt = np.abs(real) > 1e-9
+    return 1 - 1 / real[felt], which[felt]
+
+
 def _loci(loop: ClosedLoop) -> tuple[Array, Complex]:
     """Frequencies, and at each the values of t that `margins_of` describes."""
-    cvs = len(loop.problem.cv_span)
-    omega = np.append(loop.omega[0] * 1e-3, loop.omega)  # the first stands for steady state
-    if cvs * len(loop.problem.mv_span) <= 16:
-        omega = np.union1d(omega, np.geomspace(omega[1], omega[-1], 600))
+    cvs, omega = len(loop.problem.cv_span), _frequencies(loop)
     complementary = -loop.frequency_response("input_load", omega)[:, cvs:]
     diagonal = np.diagonal(complementary, axis1=1, axis2=2)
     return omega, np.hstack((_eigenloci(complementary), diagonal))
@@ -67,13 +107,11 @@ def _eigenloci(matrices: Complex) -> Complex:
     return loci
 
 
-def _crossings(loci: Complex, level: Array, omega: Array) -> tuple[Complex, Array]:
-    """The loci and the frequencies, interpolated, where `level` passes through zero."""
+def _crossings(
+    loci: Complex, level: Array, omega: Array
+) -> tuple[Complex, Array, NDArray[np.intp]]:
+    """Where `level` passes through zero: the point, its frequency, and which locus it is on."""
     k, locus = np.nonzero(level[:-1] * level[1:] < 0)
     share = level[k, locus] / (level[k, locus] - level[k + 1, locus])
     points = loci[k, locus] + share * (loci[k + 1, locus] - loci[k, locus])
-    return points, omega[k] + share * (omega[k + 1] - omega[k])
-
-
-def _on_axis(points: Complex) -> Array:
-    return points.real[np.abs(points.imag) <= 1e-3 * np.abs(points)]
+    return points, omega[k] + share * (omega[k + 1] - omega[k]), locus

@@ -118,7 +118,7 @@ class LinearJudge(Judge):
     def _peak_and_noise(self, form: LinearForm) -> tuple[float, float]:
         self.work.charge(2e-3 + 4 * _poles_cost(form))
         loop = ClosedLoop(form)
-        return (loop.peak_sensitivity, loop.noise_gain) if loop.stable else (math.inf, math.inf)
+        return (loop.held_sensitivity, loop.noise_gain) if loop.stable else (math.inf, math.inf)
 
     def _first_unstable(self, tuning: Any) -> str:
         form, model = self._form(tuning), self.study.problem.model

@@ -36,8 +36,8 @@ class LinearScenario:
         loads = np.hstack((self._held("input_load", model.mvs), dvs))[:, : len(sources)]
         # The loads are those of the period just ended.
         read = _prompt(self._noise()) + _late(self._output_loads)
-        inputs = np.hstack((_prompt(self._setpoints), read, _late(loads)))
-        changes = np.diff(inputs, axis=0, prepend=0)
+        self._inputs = np.hstack((_prompt(self._setpoints), read, _late(loads)))
+        changes = np.diff(self._inputs, axis=0, prepend=0)
         self._used = np.flatnonzero(changes.any(axis=0))
         self._changes = changes[:, self._used]
         self.plants = [
@@ -57,8 +57,11 @@ class LinearScenario:
         study, cvs = self._study, len(law.problem.model.cvs)
         period = study.problem.period_s / study.config.time_unit_s
         with np.errstate(all="ignore"):
-            steps = closed_around(self.plants[plant], law).steps(self._used, study.scans + 1)
-            signals = _superposed(steps, self._changes)
+            system = closed_around(self.plants[plant], law)
+            if system.is_sparse:
+                signals = system.run(self._inputs)
+            else:
+                signals = _superposed(system.steps(self._used, study.scans + 1), self._changes)
             true = signals[1:, : SUBSTEPS * cvs].reshape(-1, SUBSTEPS, cvs)
             errors = [
                 errors_of(

@@ -1,0 +1,33 @@
+"""`check` warns of a gain margin under 1.5."""
+
+import pytest
+
+from tests.support.configs import bare_loop, saved, steadyloop
+
+PROPORTIONAL = 'type = "pid"; integral_time = "0 s"; derivative_time = "0 s"; gain = '
+
+
+def margin_warnings(folder, model, law):
+    outcome = steadyloop("check", saved(folder, bare_loop(model, law)), "--json")
+    return [text for text in outcome.json["loops"]["loop"]["warnings"] if "gain margin" in text]
+
+
+@pytest.mark.parametrize(("gain", "expected"), [(1.3, []), (1.6, ["the gain margin is 1.25"])])
+def test_a_gain_that_may_rise_by_less_than_half(tmp_path, gain, expected):
+    # The loop is gain / (z - 1), which is stable up to a gain of 2.
+    found = margin_warnings(tmp_path, "1 / s", f"{PROPORTIONAL}{gain}")
+    assert [text.partition(":")[0] for text in found] == expected
+
+
+def test_an_unstable_plant_that_is_barely_held(tmp_path):
+    (text,) = margin_warnings(tmp_path, "1 / (20s - 1)", f"{PROPORTIONAL}1.25")
+    assert "unstable if a gain falls to 0.8 times" in text
+
+
+def test_spare_mvs_that_are_set_against_each_other(tmp_path):
+    # With so light a cost on moves, the plan uses the difference between two similar MVs.
+    model = [["(1 - s) exp(-s) / ((4s + 1)(s + 1))", "-1 exp(-2s) / (5s + 1)"]]
+    bold = 'type = "dmc"; prediction_horizon = 30; control_horizon = 10; move_suppression = 1e-4'
+    assert any("alone is under 1.5" in text for text in margin_warnings(tmp_path, model, bold))
+    calm = bold.replace("1e-4", "3")
+    assert margin_warnings(tmp_path, model, calm) == []
