@@ -21,10 +21,10 @@ from controller.config.settings import Config
 from controller.config.values import unknown
 from controller.demo.display import Frame, showing
 from controller.errors import InputError, SteadyloopError
-from controller.link.emulator import running_emulator
 from controller.loop.spec import CvSpec, LoopSpec
 from controller.operator_client import DEFAULT_ENDPOINT, Operator, operator
 from controller.supervisor.supervisor import POLL_S, Supervisor, supervising
+from controller.workbench.simulation.emulator_process import running_emulator
 
 USUAL_PORTS = (4840, 4841, 8080)  # the emulator, the operators' server, the console
 SLOWEST_SPEED = 60.0

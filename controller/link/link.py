@@ -40,7 +40,7 @@ class Link:
     ) -> None:
         self.settings = settings
         self.timeout_s = max(settings.timeout_s, LOCK_STEP_TIMEOUT_S * settings.lock_step)
-        self.session: Driver | None = None  # while it is connected
+        self.driver: Driver | None = None  # while it is connected
         self.reason = "connecting"  # why it is down, or its plant is not to be trusted
         self.write_tags: Sequence[str] = ()  # their types are learned on connecting
         self._on_change = on_change
@@ -67,7 +67,7 @@ class Link:
         """Raises LinkDown, also if the plant says that its values are not to be trusted."""
         with self.using() as driver:
             readings = await driver.read(tags)
-        if self.session is driver:
+        if self.driver is driver:
             self._set(driver, driver.fault)
         if driver.fault:
             raise LinkDown(driver.fault)
@@ -106,7 +106,7 @@ class Link:
     @contextlib.contextmanager
     def using(self) -> Iterator[Driver]:
         """Raises LinkDown if there is no connection, or if it fails inside the block."""
-        driver = self.session
+        driver = self.driver
         if driver is None:
             raise LinkDown(self.reason)
         try:
@@ -140,7 +140,7 @@ class Link:
             self._set(None, self._explain(driver, error))
             return 0.0
         finally:
-            self.session = None
+            self.driver = None
             with contextlib.ExitStack() as stack, contextlib.suppress(Exception):
                 stack.callback(driver.abort)
                 await asyncio.wait_for(driver.close(), CLOSE_WITHIN_S)
@@ -150,7 +150,7 @@ class Link:
         self._set(driver, driver.fault)
         # In lock-step a keep-alive would queue behind the plant's paced step.
         interval_s = None if self.settings.lock_step else KEEP_ALIVE_S
-        while self.session is driver and not self._closing:
+        while self.driver is driver and not self._closing:
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(interval_s):
                     await self._lost.wait()
@@ -158,14 +158,14 @@ class Link:
                 await driver.keep_alive()
 
     def _lose(self, driver: Driver, reason: str) -> None:
-        if self.session is driver:
+        if self.driver is driver:
             driver.abort()
             self._set(None, reason)
             self._lost.set()
 
     def _set(self, driver: Driver | None, reason: str) -> None:
         changed = reason != self.reason
-        self.session, self.reason = driver, reason
+        self.driver, self.reason = driver, reason
         self._tried.set()
         if changed:
             self._on_change()

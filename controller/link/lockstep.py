@@ -30,7 +30,7 @@ class LockStep:
     async def advance_to(self, elapsed_s: float) -> None:
         """Returns once the plant is there. Raises LinkDown, and then that time counts as passed."""
         before_s, self._elapsed_s = self._elapsed_s, elapsed_s
-        link, driver = self._link, self._link.session
+        link, driver = self._link, self._link.driver
         if driver is not self._driver:  # the emulator may have been restarted
             self._offset_s = (await link.read([self._time]))[self._time].value - before_s
         move = Move(self._advance_to, self._offset_s + elapsed_s)

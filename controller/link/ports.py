@@ -42,7 +42,7 @@ class Interlock(NamedTuple):
     denied: str = ""
 
 
-GRANTED = Interlock()
+CLEAR = Interlock()
 
 
 def permission(tag: str, readings: Readings) -> Interlock:
@@ -51,7 +51,7 @@ def permission(tag: str, readings: Readings) -> Interlock:
         return Interlock(fault=f"the permissive {tag} has status {status}")
     if not math.isfinite(value):
         return Interlock(fault=f"the permissive {tag} is not a finite number")
-    return GRANTED if value else Interlock(denied=f"the permissive {tag} is false")
+    return CLEAR if value else Interlock(denied=f"the permissive {tag} is false")
 
 
 class Port:
@@ -72,7 +72,7 @@ class Port:
         written: tuple[Written | None, ...] = (),
         missed: int = 0,
         commands: tuple[Command, ...] = (),
-        interlock: Interlock = GRANTED,
+        interlock: Interlock = CLEAR,
     ) -> ScanInputs:
         """`interlock` is the plant's; the loop's own permissive is added to it."""
         tags, read = self._tags, readings.get

@@ -23,7 +23,7 @@ class Exchange:
 
     async def read(self, tags: Sequence[str], wait_s: float, period_s: float) -> dict[str, Reading]:
         """Raises LinkDown."""
-        if self.link.session is None:
+        if self.link.driver is None:
             raise LinkDown(self.link.reason)
         # After a late reply, wait only briefly for that request, so that the scans keep time.
         if not await self._idle(min(wait_s, period_s / 3) if self._given_up else wait_s):

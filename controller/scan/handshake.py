@@ -3,7 +3,7 @@
 import math
 
 from controller.config.settings import PlantSettings
-from controller.link.ports import GRANTED, Interlock, Readings, permission
+from controller.link.ports import CLEAR, Interlock, Readings, permission
 from controller.loop.inputs import NO_READING, is_good
 
 
@@ -25,7 +25,7 @@ class Handshake:
 
     def judge(self, readings: Readings, now: float) -> Interlock:
         permissive, heartbeat = self.settings.permissive, self.settings.plant_heartbeat
-        interlock = permission(permissive, readings) if permissive else GRANTED
+        interlock = permission(permissive, readings) if permissive else CLEAR
         if heartbeat and (fault := self._heartbeat_fault(heartbeat, readings, now)):
             return Interlock(f"the plant's heartbeat {heartbeat} {fault}", interlock.denied)
         return interlock

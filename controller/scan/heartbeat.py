@@ -79,7 +79,7 @@ class Heartbeat:
 
         `vote` is for a standby pair: False stops the heartbeat, and None leaves it to others.
         """
-        tag, driver = link.settings.heartbeat, link.session
+        tag, driver = link.settings.heartbeat, link.driver
         if tag and not vote:
             self._liveness.overdue(link.settings.name, 0.0 if vote is None else period_s)
         if not (tag and driver and vote and self._liveness.scanned(link.settings.name, period_s)):

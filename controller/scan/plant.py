@@ -205,7 +205,7 @@ class PlantScanner:
         reason = link.reason or self._clock.trouble or ticker.heartbeat_trouble
         if not reason and self._settings.heartbeat and not ticker.has_written:
             return  # the heartbeat may yet be refused, and its alarm must not clear meanwhile
-        driver = link.session
+        driver = link.driver
         state = LinkState(
             link.settings.name, not reason, reason, driver.certificate if driver else b""
         )

@@ -36,7 +36,7 @@ async def scans(config, **changed):
     port, state, results = Port(config), config.loop.initial_state(), []
     sound = {"y": 50.0, "u": 50.0, "back": 50.0, "d": 1.0, "mode": 4.0}
     async with plc(**sound) as server, Link(server.settings()) as link:
-        await until(lambda: link.session)
+        await until(lambda: link.driver)
         for scan in range(9):
             if scan == 3:
                 server.tags.update(changed)

@@ -21,7 +21,7 @@ from tests.support.plc import NAMESPACE, Tag, plc, until
 @asynccontextmanager
 async def linked(settings):
     async with Link(settings) as link:
-        await until(lambda: link.session)
+        await until(lambda: link.driver)
         yield link
 
 
@@ -117,10 +117,10 @@ async def test_a_write_past_its_deadline_is_not_sent():
 async def test_namespaces_in_another_order_after_a_restart_lead_to_the_same_tags():
     async with plc(u=0.0) as server, linked(server.settings()) as link:
         await link.write([Move("u", 1.0)])
-        first = link.session
+        first = link.driver
         server.namespaces[1:] = reversed(server.namespaces[1:])
         server.network.drop()
-        await until(lambda: link.session not in (None, first))
+        await until(lambda: link.driver not in (None, first))
         assert await link.write([Move("u", 2.0)]) == {"u": Written(2.0)}
         assert (await link.read(["u"]))["u"].value == 2.0
 
@@ -132,7 +132,7 @@ async def test_a_mute_link_is_given_up_and_comes_back():
             await link.read(["y"])
         assert (await link.write([Move("y", 2.0)]))["y"].status == "BadCommunicationError"
         server.network.mute = False
-        await until(lambda: link.session)
+        await until(lambda: link.driver)
         assert server.tags["y"].value == 1.0
 
 
@@ -142,9 +142,9 @@ async def test_twenty_drops_leak_no_connection(monkeypatch):
         server.network.max_connections = 5
         async with linked(server.settings()) as link:
             for _ in range(20):
-                dropped = link.session
+                dropped = link.driver
                 server.network.drop()
-                await until(lambda old=dropped: link.session not in (None, old))
+                await until(lambda old=dropped: link.driver not in (None, old))
             assert (await link.read(["y"]))["y"].value == 1.0
             assert len(server.network.attempts) == 21
             await until(lambda: len(server.network.clients) == 1)
@@ -158,7 +158,7 @@ async def test_attempts_back_off_while_the_server_is_full(monkeypatch):
         async with Link(server.settings(timeout_s=1)) as link:
             await until(lambda: len(server.network.attempts) >= 5)
             server.network.max_connections = 5
-            await until(lambda: link.session)
+            await until(lambda: link.driver)
     waits = [b - a for a, b in itertools.pairwise(server.network.attempts[:6])]
     assert all(wait >= 0.75 * 0.02 * 2**n for n, wait in enumerate(waits))
 

@@ -8,7 +8,7 @@ import pytest
 from controller.config.load import load
 from controller.ipc.messages import Order, Placement, Synced
 from controller.link.driver import Doubles
-from controller.link.ports import GRANTED, Move
+from controller.link.ports import CLEAR, Move
 from controller.loop.inputs import Action, Command, Reading
 from controller.loop.spec import Mode
 from controller.scan.duty import Duty
@@ -86,8 +86,8 @@ class Standby:
             readings["Echo"] = Doubles(math.nan, "BadTypeMismatch")
             readings["Echo"].numbers = echo
         for _ in range(times):
-            self.duty.begin(runners, readings, GRANTED, 1.0, [])
-            master, _ = (r.scan(1.0, AT_REST, GRANTED, 0, (), self.runners) for r in runners)
+            self.duty.begin(runners, readings, CLEAR, 1.0, [])
+            master, _ = (r.scan(1.0, AT_REST, CLEAR, 0, (), self.runners) for r in runners)
         return master.result
 
     def win(self):
@@ -167,7 +167,7 @@ async def test_a_new_owner_does_not_start_on_settings_that_are_about_to_be_repla
     old = standby.runners["inner"]
     new = standby.runners["inner"] = Runner(old.placement, Outbox(lambda: None), old)
     standby.duty.assign()
-    standby.duty.begin([old], AT_REST, GRANTED, 1.0, [])
+    standby.duty.begin([old], AT_REST, CLEAR, 1.0, [])
     assert not standby.post.controlling
     new.start(1.0, 0.0)
     assert not standby.post.behind

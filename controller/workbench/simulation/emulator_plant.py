@@ -10,13 +10,13 @@ import numpy as np
 
 from controller.config.settings import PlantSettings
 from controller.errors import InputError, SteadyloopError
-from controller.link.emulator import running_emulator
 from controller.link.link import Link
 from controller.link.lockstep import EMULATOR_NAMESPACE, LockStep
 from controller.link.ports import Move
 from controller.logs import quieten_asyncua
 from controller.loop.inputs import Reading, Written, is_good
 from controller.models.transfer import Array
+from controller.workbench.simulation.emulator_process import running_emulator
 from controller.workbench.simulation.layout import PlantLayout
 from controller.workbench.simulation.plant import SUBSTEPS
 from controller.workbench.simulation.scenario import Event
@@ -106,7 +106,7 @@ class EmulatorPlant:
         moves += [Move(self._tags[name], value) for name, value in event.dv.items()]
         for tag, (value, status) in self._run(self._link.write(moves)).items():
             if not is_good(status):
-                failure = InputError if self._link.session else SteadyloopError
+                failure = InputError if self._link.driver else SteadyloopError
                 raise failure(f"event: the emulator refused {value:g} for {tag}, with {status}")
 
     def advance(self) -> Array:
