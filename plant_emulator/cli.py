@@ -10,9 +10,9 @@ from typing import Any
 
 import click
 
+from plant_emulator.environment import PASSWORD_VARIABLE
 from plant_emulator.errors import BadInput
 
-PASSWORD_VARIABLE = "STEADYLOOP_EMULATOR_PASSWORD"
 MAX_COPIES = 10_000
 MAX_SPEED = 100_000
 _FILE = click.Path(dir_okay=False, path_type=Path)

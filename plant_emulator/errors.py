@@ -1,7 +1,7 @@
 """What the emulator refuses."""
 
 
-class BadInput(Exception):
+class BadInput(ValueError):
     """A file or option that cannot be used. The message names the place and the fix."""
 
 

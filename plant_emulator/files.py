@@ -5,14 +5,18 @@ import difflib
 import re
 import tomllib
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import suppress
+from itertools import accumulate
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
+
+from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
 
 from plant_emulator.errors import BadInput
 
 VERSION = 1
 MAX_BYTES = 4 * 2**20
+MAX_NESTING = 32
 _SECONDS = {
     name: seconds
     for seconds, names in (
@@ -23,6 +27,13 @@ _SECONDS = {
         (86400.0, "d day days"),
     )
     for name in names.split()
+}
+_REMEDIES = {  # by pydantic's type of error
+    "value_error": "{ctx[error]}",
+    "extra_forbidden": "unknown key{input}",
+    "string_type": 'write it in quotes, as in "kg/h"',
+    "list_type": "start each event with a line [[event]]",
+    **dict.fromkeys(("dict_type", "model_type"), "write a table of names and values"),
 }
 
 
@@ -48,9 +59,12 @@ def read_toml(path: Path) -> dict[str, Any]:
     text = read_text(path)
     try:
         document = tomllib.loads(text)
+        if any(key.count(".") > MAX_NESTING for key in _keys(document, "")):
+            raise ValueError(f"it is nested deeper than {MAX_NESTING} levels")
     except (ValueError, RecursionError) as error:
-        quotes = "; use straight quotes" if re.search("[\u2018\u2019\u201c\u201d]", text) else ""
-        raise BadInput(f"{path}: it is not valid TOML: {error}{quotes}") from None
+        fix = "; use straight quotes" if re.search("[\u2018\u2019\u201c\u201d]", text) else ""
+        fix = "; remove the ``` lines" if text.lstrip().startswith("```") else fix
+        raise BadInput(f"{path}: it is not valid TOML: {error}{fix}") from None
     version = document.pop("version", VERSION)
     if type(version) is not int:
         raise BadInput(f"{path}: version: write version = {VERSION}, without quotes")
@@ -71,7 +85,8 @@ def unit_seconds(name: object) -> float:
 def duration_seconds(text: object) -> float:
     match = re.fullmatch(r"\s*(\d{1,12}(?:\.\d*)?|\.\d+)\s*([a-z]+)\s*", str(text).lower())
     if not match or match[2] not in _SECONDS:
-        raise BadInput(f'{text!r} is no duration; write a number and a unit, as in "1.5 min"')
+        fault = "it is missing" if text is None else f"{text!r} is no duration"
+        raise BadInput(f'{fault}; write a number and a unit, as in "1.5 min"')
     return float(match[1]) * _SECONDS[match[2]]
 
 
@@ -82,34 +97,71 @@ def suggestion(name: str, known: Iterable[str]) -> str:
     return f"; did you mean {by_lower[close[0]]}?" if close else ""
 
 
-class Problems:
-    """Collects what is wrong with one file, to report it all at once."""
+class Table(BaseModel):
+    """A required key that is absent reaches its validator as None, so that it can say the fix."""
 
-    def __init__(self, path: Path) -> None:
-        self._path = path
-        self._found: list[str] = []
+    model_config = ConfigDict(strict=True, extra="forbid")
 
-    def add(self, key: str, message: str) -> None:
-        self._found.append(f"{self._path}: {key}: {message}")
+    @model_validator(mode="before")
+    @classmethod
+    def _prepared(cls, given: object) -> object:
+        if not isinstance(given := {} if given is None else given, dict):
+            return given
+        known = {name if f.alias is None else f.alias: f for name, f in cls.model_fields.items()}
+        absent = {key: None for key, field in known.items() if field.is_required()}
+        # An unknown key's value gives way to the hint that its error will show.
+        unknown = [key for key in given if key not in known]
+        hints = {key: suggestion(key, known) or f"; use {', '.join(known)}" for key in unknown}
+        return absent | given | hints
 
-    @contextmanager
-    def at(self, key: str) -> Iterator[None]:
-        try:
-            yield
-        except BadInput as error:
-            self.add(key, str(error))
 
-    def table(self, key: str, value: object, known: Iterable[str] | None = None) -> dict[str, Any]:
-        """`value` if it is a table, else an empty one; keys outside `known` are problems."""
-        if not isinstance(value, dict):
-            self.add(key, "write a table of names and values")
-            return {}
-        allowed = list(value if known is None else known)
-        for name in value.keys() - allowed:
-            hint = suggestion(name, allowed) or f"; use {', '.join(allowed)}"
-            self.add(f"{key}.{name}".lstrip("."), f"unknown key{hint}")
-        return value
+T = TypeVar("T", bound=Table)
 
-    def raise_if_any(self) -> None:
-        if self._found:
-            raise BadInput("\n".join(self._found))
+
+def validated(path: Path, model: type[T], document: dict[str, Any], context: object) -> T:
+    """Raises BadInput with all of the file's errors, one to a line."""
+    try:
+        return model.model_validate(document, context=context)
+    except ValidationError as failure:
+        lines, found = _key_lines(read_text(path)), []
+        for error in failure.errors():
+            place = [part for part in error["loc"] if part != "[key]"]
+            keys = list(accumulate(place, _joined, initial=""))
+            line = next((f" (line {lines[key]})" for key in keys[::-1] if key in lines), "")
+            remedy = _REMEDIES.get(error["type"], "{msg}").format(**error)
+            found.append(f"{path}: {keys[-1]}: {remedy}{line}")
+        raise BadInput("\n".join(found)) from None
+
+
+def _joined(key: str, part: str | int) -> str:
+    """As in "cv.Level.unit" and "event 2: at"."""
+    if isinstance(part, int):
+        return f"{key} {part + 1}"
+    return f"{key}{': ' if ' ' in key and ':' not in key else '.'}{part}" if key else part
+
+
+def _key_lines(text: str) -> dict[str, int]:
+    """Where each key first appears. tomllib keeps no places, so it gets one statement at a time."""
+    lines: dict[str, int] = {}
+    table, events, start, rows = "", 0, 0, text.split("\n")
+    for end in range(1, len(rows) + 1):
+        if end - start > 100:  # so long a statement would take quadratic time
+            break
+        with suppress(tomllib.TOMLDecodeError):
+            statement = tomllib.loads("\n".join(rows[start:end]))
+            is_header = rows[start].lstrip().startswith("[")
+            keys = list(_keys(statement, "" if is_header else table))
+            if is_header:
+                events += keys[-1] == "event 1"
+                keys = [re.sub(r"^event( 1$|\.)", f"event {events}: ", k).strip(": ") for k in keys]
+                table = keys[-1]
+            lines.update({key: start + 1 for key in keys if key not in lines})
+            start = end
+    return lines
+
+
+def _keys(value: object, key: str) -> Iterator[str]:
+    if isinstance(value, dict | list):
+        for part, inner in value.items() if isinstance(value, dict) else enumerate(value):
+            yield _joined(key, part)
+            yield from _keys(inner, _joined(key, part))

@@ -12,8 +12,8 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from plant_emulator.cli import PASSWORD_VARIABLE
 from plant_emulator.clock import Clock
+from plant_emulator.environment import PASSWORD_VARIABLE
 from plant_emulator.errors import BadInput
 from plant_emulator.plant import Plant
 from plant_emulator.plant_file import find_plant, watchdog_seconds

@@ -2,43 +2,37 @@
 
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any, cast
+
+from pydantic import BeforeValidator, Field, PlainValidator, ValidationInfo
 
 from plant_emulator.errors import BadInput, Refused
-from plant_emulator.files import Problems, duration_seconds, read_toml, suggestion
+from plant_emulator.files import Table, duration_seconds, read_toml, suggestion, validated
 from plant_emulator.site import ADVANCE_TO, Event, Site
 
 
 def read_script(path: Path, rehearsal: Site) -> list[Event]:
     """Each write is tried on `rehearsal`, a site to throw away, so a mistake shows at the start."""
-    problems = Problems(path)
-    entries = problems.table("", read_toml(path), ["event"]).get("event")
-    if not isinstance(entries, list):
-        problems.add("event", "start each event with a line [[event]]")
-        entries = []
-    timed = []
-    for number, entry in enumerate(entries, 1):
-        key = f"event {number}"
-        with problems.at(key):
-            entry = problems.table(key, entry, ("at", "for", "set"))
-            if "at" not in entry or not entry.get("set"):
-                raise BadInput('give at = "10 min" and set = { "Tag.Name" = value }')
-            start_s = duration_seconds(entry["at"])
-            end_s = start_s + duration_seconds(entry["for"]) if "for" in entry else None
-            writes = list(_flattened(problems.table(f"{key}.set", entry["set"])))
-            timed.append((start_s, key, end_s, writes))
+    events = validated(path, ScriptFile, read_toml(path), rehearsal).event
     starts, ends = [], []
-    for start_s, key, end_s, writes in sorted(timed, key=lambda each: each[0]):
-        for tag, value in writes:
-            with problems.at(f"{key}: {tag}"):
-                normal = _rehearse(rehearsal, tag, value)
-                starts.append(Event(start_s, tag, value))
-                if end_s == start_s:
-                    raise BadInput('"for" must be longer than zero')
-                if end_s is not None:
-                    ends.append(Event(end_s, tag, normal))
-    problems.raise_if_any()
+    for event in sorted(events, key=lambda event: event.at):
+        for tag, (value, normal) in event.set.items():
+            starts.append(Event(event.at, tag, value))
+            if event.lasts_s:
+                ends.append(Event(event.at + event.lasts_s, tag, normal))
     return ends + starts  # at one instant, a fault ends before the next begins
+
+
+def _length(text: object) -> float:
+    if seconds := duration_seconds(text):
+        return seconds
+    raise BadInput("it must be longer than zero")
+
+
+def _writes(table: object) -> dict[str, tuple[str, object]]:
+    if not (table and isinstance(table, dict)):
+        raise BadInput('give at = "10 min" and set = { "Tag.Name" = value }')
+    return {tag: (tag, value) for tag, value in _flattened(table)}
 
 
 def _flattened(table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, object]]:
@@ -50,8 +44,9 @@ def _flattened(table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, o
             yield prefix + name, value
 
 
-def _rehearse(site: Site, tag: str, value: object) -> object:
-    """Make the write and undo it. Returns the value that the tag has at the start."""
+def _rehearse(write: tuple[str, object], info: ValidationInfo) -> tuple[object, object]:
+    """Make the write and undo it. Returns its value, and the one that the tag has at the start."""
+    (tag, value), site = write, cast(Site, info.context)
     if tag == ADVANCE_TO:
         raise BadInput("a script follows the clock and cannot move it")
     if not site.find(tag):
@@ -64,4 +59,14 @@ def _rehearse(site: Site, tag: str, value: object) -> object:
         site.write(tag, normal)
     except (Refused, OverflowError) as refusal:
         raise BadInput(f"{value!r} is refused: {refusal}") from None
-    return normal
+    return value, normal
+
+
+class EventTable(Table):
+    at: Annotated[float, PlainValidator(duration_seconds)]
+    lasts_s: Annotated[float, PlainValidator(_length)] = Field(0.0, alias="for")
+    set: Annotated[dict[str, Annotated[Any, PlainValidator(_rehearse)]], BeforeValidator(_writes)]
+
+
+class ScriptFile(Table):
+    event: list[EventTable]

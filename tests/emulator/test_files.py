@@ -61,7 +61,10 @@ def test_all_of_a_plant_files_errors_come_at_once_each_with_its_key(tmp_path):
         *("watchdog", "cv.Y.inital", "cv.Y.noise", "mv.U.limits", "mv.Watchdog"),
         *("model.time_unit", "model.Y.U", "model.Y.Watchdog"),
     }
-    assert "did you mean initial?" in found["cv.Y.inital"]
+    assert found["cv.Y.inital"] == "unknown key; did you mean initial? (line 4)"
+    lines = {key: re.search(r"\(line (\d+)\)$", message)[1] for key, message in found.items()}
+    assert [lines[key] for key in ("watchdog", "mv.Watchdog", "model.Y.U")] == ["2", "7", "9"]
+    assert lines["model.time_unit"] == "8"  # a missing key is placed at its table
 
 
 @pytest.mark.parametrize(
@@ -71,6 +74,8 @@ def test_all_of_a_plant_files_errors_come_at_once_each_with_its_key(tmp_path):
         ("[cv", "not valid TOML"),
         ("", r"add a \[cv\] table"),
         ("cv = 3\nmodel = []", "write a table"),
+        ("a." * 2000 + "b = 1", "nested deeper"),
+        ("```toml\n[cv]\n```", "remove the ``` lines"),
         ("[loop.a]", "controller's configuration"),
         ("#" * 5_000_000, "larger than 4 MiB"),
     ],
@@ -123,3 +128,24 @@ def test_back_to_back_faults_leave_no_gap_in_whatever_order_they_are_written(tmp
 def test_a_mistake_in_a_script_is_found_before_the_start(tmp_path, event, advice):
     with pytest.raises(BadInput, match=f"event 1: .*{advice}"):
         scripted(tmp_path, f"[[event]]\n{event}")
+
+
+def test_all_of_a_scripts_errors_come_at_once_each_with_its_line(tmp_path):
+    text = """[[event]]
+        at = '''
+        5 s'''
+        set = { "Column.Feed" = 99 }
+        [[event]]
+        fro = "5 s"
+        [event.set]
+        Column.Feed = 1
+        Column.Fed = 1
+    """
+    with pytest.raises(BadInput) as error:
+        scripted(tmp_path, text)
+    assert set(re.findall(r"toml: (event \d: \S+): .*line (\d+)", str(error.value))) == {
+        ("event 1: set.Column.Feed", "4"),
+        ("event 2: at", "5"),
+        ("event 2: fro", "6"),
+        ("event 2: set.Column.Fed", "9"),
+    }

@@ -1,0 +1,3 @@
+"""What the emulator reads from its environment."""
+
+PASSWORD_VARIABLE = "STEADYLOOP_EMULATOR_PASSWORD"
