@@ -283,8 +283,9 @@ class Station:
                 self.loops[slave].masters.setdefault(cv, []).append(view.name)
         self.alarms.forget_all_but(self.loops)
         self.starts.forget_all_but(list(self.loops))
-        self._orders.forget_overruled()
         self.fleet.reconfigure(config)
+        for order in self._orders.forget_overruled():
+            self.fleet.deliver(order)
         if self.standby:
             self.standby.peers.reconfigure(config)
         for folder in (*changed, STATION_FOLDER):

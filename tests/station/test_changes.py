@@ -168,3 +168,17 @@ async def test_limits_in_the_file_never_move_an_operators_setpoint_silently(tmp_
             await r.worker()
         await until(lambda: r.read("flow.y.Setpoint") == 80)  # with no further scan
         assert "flow.y.Setpoint = 85.0 has given way" in r.read("flow.Alarms")
+
+
+@pytest.mark.parametrize(
+    ("edit", "setpoint"), [(("setpoint = 50", "setpoint = 60"), 60), (("[10, 90]", "[10, 80]"), 80)]
+)
+async def test_a_reload_also_overrules_a_setpoint_that_no_scan_has_taken(tmp_path, edit, setpoint):
+    async with rig(tmp_path) as r:
+        worker = await r.worker()
+        await worker.scan()
+        assert await r.write("flow.y.Setpoint", 85) == "Good"
+        r.edit(*edit)
+        assert await r.write("Station.Reload", True) == "Good"
+        assert r.read("flow.y.Setpoint") == setpoint
+        assert (await worker.scan()).setpoint == (setpoint,)
