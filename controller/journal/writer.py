@@ -81,7 +81,7 @@ class Journal:
     def _store(self, db: sqlite3.Connection, batch: list[Checkpoint | Scanned], gap: bool) -> None:
         if db is not self._db:
             self._to_prune = 0  # it may be a new file, with other ids
-        # Forgotten until the commit, so that no later scan is joined on across a failure.
+        # Cleared until the commit succeeds, so that after a failure each loop starts a new segment.
         segments, self._segments = {} if gap or db is not self._db else self._segments, {}
         self._db = db
         rows = []

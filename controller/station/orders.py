@@ -54,7 +54,7 @@ class OrderBook:
         self._issued_at: dict[int, float] = {}  # of the pending requests for auto
 
     def inherit(self) -> None:
-        """Take up what an earlier station stored, except where the file has since overruled it."""
+        """Queue the commands that an earlier station stored, unless the file has changed since."""
         self.forget_overruled()
         for fact in sorted(self._ledger.facts(_FACT).values(), key=lambda f: f["command"][0]):
             order = Order(fact["loop"], decode_command(fact["command"]), fact["expires_at"])
@@ -91,7 +91,7 @@ class OrderBook:
             yield order
 
     def draft(self, view: LoopView, command: Command, target: Mode) -> Order:
-        """Give a command its id and its expiry. `target` is the mode that it finds."""
+        """Give a command its id and its expiry. `target` is the loop's mode before it."""
         now = time.time()
         # From the clock, so that ids keep rising even if the ledger is lost.
         self._last_id = max(self._last_id + 1, int(now * 1e6))
@@ -118,7 +118,7 @@ class OrderBook:
         self._before_stop[view.name] = self._last_id
 
     def starting(self, view: LoopView, last_taken: int, may_resume: bool) -> None:
-        """A request for auto from before a stop is as good as auto itself, and no better."""
+        """Drop what a restart voids. A request for auto counts only within `resume_within`."""
         self.taken(view, last_taken)
         now, within_s = time.time(), view.spec.resume_within_s if may_resume else 0
         self._fail(
@@ -182,7 +182,7 @@ def _tag(order: Order) -> str:
 
 
 def _no_longer_allowed(view: LoopView, command: Command) -> str:
-    """Why the file's new limits shut out an operator's setpoint that still stands."""
+    """Why the file's new limits exclude an operator's stored setpoint; empty if they do not."""
     follows = view.spec.track_setpoint or command.signal in view.masters
     if command.action is not Action.SETPOINT or follows:
         return ""
@@ -191,7 +191,7 @@ def _no_longer_allowed(view: LoopView, command: Command) -> str:
 
 
 def _configured(spec: LoopSpec, command: Command) -> Any:
-    """What the file says of the thing that the command sets."""
+    """The file's value for what the command sets. If that changes, the command is dropped."""
     if command.action is Action.MODE:
         return spec.start_in
     if command.action is Action.SETPOINT:

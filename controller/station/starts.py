@@ -1,4 +1,4 @@
-"""The state from which a loop starts, and what it means if that state is not the last one."""
+"""Chooses the state from which a loop starts, and keeps it out of auto if its last is lost."""
 
 import asyncio
 import math
@@ -30,7 +30,7 @@ class Starts:
         # For the first start of each loop that the service began with: when it last ran, if ever.
         self.last_run: dict[str, float] = {}
         self._overruled: set[str] = set()  # loops whose stored mode gave way to a new start_in
-        self._left_auto: set[str] = set()  # by their workers' own marks
+        self._left_auto: set[str] = set()  # as their workers marked them on disk
 
     async def placements(self, views: Sequence[LoopView]) -> list[Placement]:
         if not views:
@@ -89,7 +89,7 @@ class Starts:
         if not trouble and (state is None or scanned_at < view.time):
             trouble = "the journal lacks its last scans"
         state = state or loop.initial_state()
-        # The list outlives a lost checkpoint, and the loop holds each until it is disproved.
+        # The station's alarms survive a lost checkpoint. The loop keeps each until its cause ends.
         state = state._replace(latch=state.latch._replace(alarms=self._alarms.of_scans(view.name)))
 
         if trouble:

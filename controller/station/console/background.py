@@ -11,17 +11,17 @@ from controller.station.console.wire import RefusedError
 T = TypeVar("T")
 
 
-class Lane:
-    """One thread, since each more would take a larger share of the interpreter from the station."""
+class BoundedExecutor:
+    """It has one thread, since more would leave the station's event loop less CPU time."""
 
-    def __init__(self, name: str, places: int) -> None:
+    def __init__(self, name: str, slots: int) -> None:
         self._name = name
-        self._free = places
+        self._free = slots
         self._thread = ThreadPoolExecutor(1, name)
 
     @contextmanager
-    def place(self) -> Iterator[None]:
-        """Hold one for as long as a request uses `run`."""
+    def slot(self) -> Iterator[None]:
+        """Hold a slot for as long as a request uses `run`."""
         if not self._free:
             raise RefusedError(503, f"the station is busy with other {self._name}; try again")
         self._free -= 1
@@ -34,7 +34,7 @@ class Lane:
         return await asyncio.get_running_loop().run_in_executor(self._thread, work)
 
     async def once(self, work: Callable[[], T]) -> T:
-        with self.place():
+        with self.slot():
             return await self.run(work)
 
     def close(self) -> None:

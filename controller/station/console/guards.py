@@ -1,9 +1,7 @@
 """What every request passes through: who may be asking, how often, and how refusals look."""
 
 import ipaddress
-import time
-from collections import OrderedDict
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from urllib.parse import urlsplit
 
 from aiohttp import web
@@ -11,6 +9,7 @@ from aiohttp.typedefs import Handler, Middleware
 
 from controller.errors import SteadyloopError
 from controller.station.console.wire import RefusedError, reply
+from controller.station.rate_limit import RateLimit
 
 MAX_BODY_BYTES = 64 * 1024
 PROBES = ("/healthz", "/readyz")
@@ -30,35 +29,6 @@ _HEADERS = {
     "X-Content-Type-Options": "nosniff",
     "X-Frame-Options": "DENY",
 }
-
-
-class RateLimit:
-    """A token bucket for each client. The clients heard from longest ago are forgotten."""
-
-    MAX_CLIENTS = 4096
-
-    def __init__(
-        self, per_second: float, burst: int, clock: Callable[[], float] = time.monotonic
-    ) -> None:
-        self._per_second = per_second
-        self._burst = burst
-        self._clock = clock
-        self._buckets: OrderedDict[str, tuple[float, float]] = OrderedDict()
-
-    def take(self, client: str) -> bool:
-        now = self._clock()
-        tokens, then = self._buckets.pop(client, (self._burst, now))
-        tokens = min(tokens + (now - then) * self._per_second, self._burst)
-        allowed = tokens >= 1
-        self._buckets[client] = (tokens - allowed, now)
-        if len(self._buckets) > self.MAX_CLIENTS:
-            self._buckets.popitem(last=False)
-        return allowed
-
-    def give_back(self, client: str) -> None:
-        if client in self._buckets:
-            tokens, then = self._buckets[client]
-            self._buckets[client] = (tokens + 1, then)
 
 
 async def add_headers(_: web.Request, response: web.StreamResponse) -> None:

@@ -11,7 +11,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from controller.ipc.messages import Scanned
-from controller.station.console.background import Lane
+from controller.station.console.background import BoundedExecutor
 from controller.station.console.wire import reply
 from controller.station.station import Station
 
@@ -30,9 +30,9 @@ class _Loop(NamedTuple):
 
 
 class Monitoring:
-    def __init__(self, station: Station, lane: Lane) -> None:
+    def __init__(self, station: Station, executor: BoundedExecutor) -> None:
         self._station = station
-        self._lane = lane
+        self._executor = executor
         self._timing = CollectorRegistry()
         self._duration = self._histogram("duration", "Time to read, step and write one tick.")
         self._lateness = self._histogram("lateness", "How long after its deadline a tick began.")
@@ -64,9 +64,9 @@ class Monitoring:
         return reply({"status": "ready"})
 
     async def _metrics(self, _: web.Request) -> web.Response:
-        with self._lane.place():
+        with self._executor.slot():
             snapshot = _Snapshot(self._station, self._started_at)
-            body = await self._lane.run(
+            body = await self._executor.run(
                 lambda: generate_latest(self._timing) + generate_latest(snapshot)
             )
         return web.Response(body=body, headers={"Content-Type": _TEXT_FORMAT})

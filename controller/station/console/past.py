@@ -16,7 +16,7 @@ from controller.journal.history import History
 from controller.journal.ledger import Event, read_events
 from controller.journal.times import LATEST
 from controller.journal.trend import read_trend
-from controller.station.console.background import Lane
+from controller.station.console.background import BoundedExecutor
 from controller.station.console.views import Json, loop_named, present
 from controller.station.console.wire import (
     RefusedError,
@@ -35,7 +35,9 @@ STALLED_DOWNLOAD_S = 30
 
 
 class PastApi:
-    def __init__(self, station: Station, queries: Lane, downloads: Lane) -> None:
+    def __init__(
+        self, station: Station, queries: BoundedExecutor, downloads: BoundedExecutor
+    ) -> None:
         self._station = station
         self._folder = station.settings.data
         self._queries = queries
@@ -122,7 +124,7 @@ class PastApi:
         response.content_type, response.charset = "text/csv", "utf-8"
         response.headers["Content-Disposition"] = f'attachment; filename="{name}.csv"'
         next_piece = partial(next, pieces, None)
-        with self._downloads.place():
+        with self._downloads.slot():
             piece = await self._downloads.run(next_piece)
             with suppress(SteadyloopError, TimeoutError, ConnectionError):
                 await response.prepare(request)

@@ -12,7 +12,7 @@ from controller.config.settings import StationSettings
 from controller.errors import InputError
 from controller.security.certificates import read_certificate
 from controller.station.console import assets, guards
-from controller.station.console.background import Lane
+from controller.station.console.background import BoundedExecutor
 from controller.station.console.live import LiveApi
 from controller.station.console.login import session_routes, signed_in
 from controller.station.console.monitoring import Monitoring
@@ -40,8 +40,9 @@ async def serve_console(station: Station) -> AsyncIterator[None]:
         ],
     )
     app.on_response_prepare.append(guards.add_headers)
-    lanes = Lane("queries", 16), Lane("downloads", 4), Lane("scrapes", 4)
-    queries, downloads, scrapes = lanes
+    slots = {"queries": 16, "downloads": 4, "scrapes": 4}
+    executors = [BoundedExecutor(name, count) for name, count in slots.items()]
+    queries, downloads, scrapes = executors
     app.add_routes(assets.routes)
     app.add_routes(session_routes(sessions))
     app.add_routes(LiveApi(station).routes())
@@ -50,8 +51,8 @@ async def serve_console(station: Station) -> AsyncIterator[None]:
 
     runner = web.AppRunner(app, access_log=None, shutdown_timeout=1, keepalive_timeout=75)
     async with AsyncExitStack() as stack:
-        for lane in lanes:
-            stack.callback(lane.close)
+        for executor in executors:
+            stack.callback(executor.close)
         await runner.setup()
         stack.push_async_callback(runner.cleanup)
         with listening("console", address.geturl()):

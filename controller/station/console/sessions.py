@@ -11,8 +11,8 @@ from dataclasses import dataclass
 from controller.errors import InputError
 from controller.journal.ledger import Event
 from controller.security.users import ANONYMOUS, Account, User, Users
-from controller.station.console.guards import RateLimit
 from controller.station.console.wire import RefusedError
+from controller.station.rate_limit import RateLimit
 
 IDLE_S = 30 * 60.0  # an open page keeps its session busy
 LIFETIME_S = 12 * 3600.0

@@ -1,4 +1,4 @@
-"""Who gets a session, and as whom it acts. Each class closes a gap in asyncua's defaults."""
+"""Decides who gets a session, and as which user. asyncua's defaults admit too much."""
 
 import time
 from typing import Any
@@ -14,16 +14,16 @@ from asyncua.server.user_managers import UserManager
 from controller.journal.ledger import Event
 from controller.security import trust
 from controller.security.users import ANONYMOUS, User
-from controller.station.console.guards import RateLimit
 from controller.station.opcua.requests import Requests
 from controller.station.opcua.session import ClientSession
 from controller.station.opcua.subscriptions import Subscriptions
+from controller.station.rate_limit import RateLimit
 from controller.station.station import Station
 
 _NOBODY = SessionUser()
 
 
-class Doorman(UserManager):
+class Authenticator(UserManager):
     """Makes nobody Admin, so asyncua refuses every client's change to the address space."""
 
     def __init__(self, station: Station) -> None:
@@ -59,8 +59,8 @@ class Doorman(UserManager):
         self._note(known.name if known else "", f"refused: {reason or 'wrong name or password'}")
         return None
 
-    def present(self, admitted: SessionUser) -> User:
-        """With the role of this moment: a user who was removed or demoted has no grace."""
+    def current_user(self, admitted: SessionUser) -> User:
+        """The user as the users file has it now, so that a removal or demotion acts at once."""
         users = self._station.users
         user = users.find(admitted.name or "") if users else ANONYMOUS
         if user is None:
@@ -76,15 +76,15 @@ class GuardedServer(InternalServer):
     subscription_service: Subscriptions
 
     def __init__(self, station: Station) -> None:
-        self.doorman = Doorman(station)
-        super().__init__(user_manager=self.doorman)
+        self.authenticator = Authenticator(station)
+        super().__init__(user_manager=self.authenticator)
         self.subscription_service = Subscriptions(self.aspace, self)
 
     def create_session(
         self, name: str, user: SessionUser = _NOBODY, external: bool = False
     ) -> InternalSession:
         if external:
-            return ClientSession(self, name, self.requests, self.doorman.present)
+            return ClientSession(self, name, self.requests, self.authenticator.current_user)
         return super().create_session(name, user)
 
     def register_server(self, *_: Any, **__: Any) -> None:

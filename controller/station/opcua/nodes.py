@@ -41,7 +41,7 @@ def status_code(name: str) -> ua.StatusCode:
 
 
 class Nodes(dict[ua.NodeId, NodeData]):
-    """Stands in for the address space's own table, which keeps the standard nodes."""
+    """Replaces the address space's table of nodes. The standard nodes are copied into it."""
 
     def __init__(self, standard: dict[ua.NodeId, NodeData], station: Station, namespace: int):
         super().__init__(standard)
@@ -169,7 +169,7 @@ class Nodes(dict[ua.NodeId, NodeData]):
         return _Id.FolderType, _Id.Organizes
 
     def _reference(self, target: str, child: str) -> ua.ReferenceDescription:
-        """To `target`, which is either `child` or its parent."""
+        """A reference to `target`, which is either `child` itself or its parent."""
         kind, last = self._kind(target)[0], target.rpartition(".")[2]
         return ua.ReferenceDescription(
             ReferenceTypeId=standard_id(self._kind(child)[1]),

@@ -15,7 +15,7 @@ from controller.station.opcua.subscriptions import Subscriptions
 from controller.station.station import Station
 from controller.station.time_slices import in_slices
 
-REST_S = 0.02  # between rounds, so that a fast lock-step run is sampled and not copied
+REST_S = 0.02  # between rounds, so that a fast lock-step run does not send every scan
 MAX_WAITING_EVENTS = 10_000
 
 log = structlog.get_logger()
@@ -26,7 +26,7 @@ class Publisher:
         self._subscriptions = subscriptions
         self._nodes = nodes
         self._changed: set[str] = set()
-        # Those from before the server was up are there for ConditionRefresh.
+        # It starts with the alarms from before the server was up, for ConditionRefresh.
         self._alarms = deque(station.alarms.listed(), MAX_WAITING_EVENTS)
         self._wake = asyncio.Event()
         self._wake.set()

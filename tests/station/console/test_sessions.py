@@ -5,10 +5,10 @@ import pytest
 from controller.security import users as users_module
 from controller.security.users import Role, User, Users
 from controller.station.console import sessions as sessions_module
-from controller.station.console.background import Lane
-from controller.station.console.guards import RateLimit
+from controller.station.console.background import BoundedExecutor
 from controller.station.console.sessions import IDLE_S, LIFETIME_S, Sessions
 from controller.station.console.wire import RefusedError
+from controller.station.rate_limit import RateLimit
 
 ANN = User("ann", Role.OPERATOR)
 
@@ -89,9 +89,9 @@ def test_a_rate_limit_allows_a_burst_and_then_its_rate():
     assert [limit.take("a") for _ in range(3)] == [True, True, False]
 
 
-async def test_a_full_lane_refuses_at_once_and_recovers():
-    lane = Lane("queries", 1)
-    with lane.place(), pytest.raises(RefusedError, match="busy"):
-        await lane.once(int)
-    assert await lane.once(int) == 0
-    lane.close()
+async def test_a_full_executor_refuses_at_once_and_recovers():
+    executor = BoundedExecutor("queries", 1)
+    with executor.slot(), pytest.raises(RefusedError, match="busy"):
+        await executor.once(int)
+    assert await executor.once(int) == 0
+    executor.close()
