@@ -32,7 +32,8 @@ def test_a_frame_a_path_and_the_command_give_the_same_numbers(tmp_path):
     frame["y"] += 0.5 * frame.d.shift(2, fill_value=0)
     frame.to_csv(path, index=False)
     flags = ["--mv", "u", "--cv", "y", "--dv", "d", "--cut", "80 s..1 h", "--sign", "y.u=+"]
-    printed = steadyloop("identify", path, *flags, "--model-unit", "min", "--json").json
+    flags += ["--form", "first-order", "--model-unit", "min"]
+    printed = steadyloop("identify", path, *flags, "--json").json
     keys = {
         "dv": "d",
         "cut": [(pd.Timedelta("80s"), "1 h")],
@@ -40,7 +41,7 @@ def test_a_frame_a_path_and_the_command_give_the_same_numbers(tmp_path):
         "model_unit": "min",
     }
     for data in (frame, path):
-        fit = sl.identify(data, mv=["u"], cv=["y"], **keys)
+        fit = identified(data, **keys)
         assert fit.to_dict() == printed
     assert (fit.fit, fit.warnings) == (printed["fit"], printed["warnings"])
     assert list(fit.model.entries["y"].values()) == [c["model"] for c in printed["channels"]]

@@ -92,7 +92,8 @@ def test_no_design_is_lost_to_a_repeated_label():
 
 
 def test_tuning_a_loaded_loop_writes_the_commands_file(tmp_path):
-    path, output = saved(tmp_path, "# ours\n" + CASCADE), tmp_path / "tuned.toml"
+    text = "# ours\n" + CASCADE.replace("imc", "pid")
+    path, output = saved(tmp_path, text), tmp_path / "tuned.toml"
     flags = ["--loop", "inner", "--max-sensitivity", 1.4, "--mismatch", 0, "--json"]
     printed = steadyloop("tune", path, "-o", output, *flags).json
     tuning = sl.tune(sl.load(path).loops["inner"], max_sensitivity=np.float64(1.4), mismatch=0)
@@ -104,7 +105,7 @@ def test_tuning_a_loaded_loop_writes_the_commands_file(tmp_path):
 
 def test_bounds_that_no_tuning_meets_raise():
     with pytest.raises(sl.SteadyloopError, match="raise --max-effort"):
-        sl.tune(lag_loop(), max_effort=1e-12, mismatch=0, scenario=STEP)
+        sl.tune(lag_loop("pid"), max_effort=1e-12, mismatch=0, scenario=STEP)
 
 
 def test_a_loaded_loop_changes_in_its_file_and_keeps_the_rest(tmp_path):
@@ -186,6 +187,7 @@ def test_bad_input_raises_the_one_exception(attempt, message):
         attempt()
 
 
+@pytest.mark.tier2
 def test_the_emulator_runs_silently_under_a_notebooks_event_loop(tmp_path, capfd):
     loop = sl.load(saved(tmp_path, COLUMN)).loops["composition"]
     step = {"at": "0 min", "setpoint": {"xD": 96.5}}

@@ -59,7 +59,8 @@ def python(code, folder):
 def objects(tmp_path_factory):
     loop = lag_loop()
     loop.to_toml(path := tmp_path_factory.mktemp("api") / "loop.toml")
-    results = sl.identify(step_test(), mv="u", cv="y"), sl.tune(loop, mismatch=0, scenario=STEP)
+    fit = sl.identify(step_test(), mv="u", cv="y", form="first")
+    results = fit, sl.tune(lag_loop("pid"), mismatch=0, scenario=STEP)
     results += sl.simulate(loop, STEP), sl.compare(loop, STEP, laws="pid")
     made = loop, loop.model, loop.controller(), sl.load(path), *results
     return {type(each).__name__: each for each in made}
@@ -88,6 +89,7 @@ def test_every_argument_of_a_function_is_explained():
             assert re.search(rf"^ +\**{name}: ", function.__doc__, re.M), (function, name)
 
 
+@pytest.mark.tier2
 def test_the_manuals_page_runs_from_a_frame_to_a_tuned_file(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
@@ -111,8 +113,8 @@ import steadyloop as sl
 assert not {"numpy", "scipy", "pydantic", "plotly", "tomlkit"} & set(sys.modules)
 
 from tests.support.api import STEP, lag_loop, step_test
-fit = sl.identify(step_test(), mv="u", cv="y")
-lag_loop().replace(model=fit.model).to_toml("loop.toml")
+fit = sl.identify(step_test(), mv="u", cv="y", form="first")
+lag_loop("pid").replace(model=fit.model).to_toml("loop.toml")
 tuning = sl.tune(sl.load("loop.toml").loops["main"], mismatch=0, scenario=STEP)
 loop = tuning.loop
 run, comparison = sl.simulate(loop, STEP), sl.compare(loop, STEP, laws="all")
@@ -170,7 +172,8 @@ def test_users_text_stays_text_in_a_notebook():
     loop = lag_loop().replace(cv={"y": {"unit": markup}})
     data = step_test()
     data[markup] = data.pop("y")
-    for each in (loop, sl.compare({markup: loop}, STEP), sl.identify(data, mv="u", cv=[markup])):
+    fit = sl.identify(data, mv="u", cv=[markup], form="first")
+    for each in (loop, sl.compare({markup: loop}, STEP), fit):
         page = ElementTree.fromstring(each._repr_html_())
         assert not page.findall(".//{*}img")
         assert markup in "".join(page.itertext())
