@@ -16,8 +16,7 @@ from controller.laws.interface import DesignError, Law, Problem
 from controller.laws.objective import require_consistent, require_sound
 from controller.loop.loop import Loop
 from controller.loop.orders import configured_setpoint
-from controller.loop.outputs import configured_limits
-from controller.loop.problem import problem_of
+from controller.loop.problem import limits_of, problem_of
 from controller.loop.spec import LoopSpec
 from controller.models.responses import leading_gain
 from controller.models.transfer import Model
@@ -105,7 +104,7 @@ def _built(name: str, table: LoopTable, definition: Mapping[str, Any]) -> LoopCo
 
 
 def _check_objective(spec: LoopSpec, problem: Problem, context: Context) -> None:
-    limits = configured_limits(spec)
+    limits = limits_of(spec)
     require_sound(problem, limits)
     if not context.changed:
         require_consistent(problem, limits, [configured_setpoint(cv) for cv in spec.cvs])

@@ -6,13 +6,12 @@ from collections.abc import Sequence
 from controller.loop.actuators import clip
 from controller.loop.excitation import Excitation, abandoned, aborted
 from controller.loop.loop import Loop
+from controller.loop.measurements import Measurements, no_measurements
 from controller.loop.model_watch import Watch
 from controller.loop.orders import configured_setpoint
 from controller.loop.oscillation import CALM
-from controller.loop.outputs import solve
-from controller.loop.recast import layout, rearranged, resampled
+from controller.loop.recast import rearranged, resampled, same_signals
 from controller.loop.result import AlarmKind
-from controller.loop.senses import Senses, blank_senses
 from controller.loop.signals import Signal
 from controller.loop.spec import LoopSpec, Mode, SignalSpec
 from controller.loop.state import LoopState
@@ -34,21 +33,21 @@ def reconfigured(loop: Loop, previous: Loop, state: LoopState) -> LoopState:
     )
     if loop.law is None and orders.target in (Mode.AUTO, Mode.SHADOW):
         orders = orders.tripped("the loop no longer has a law", Mode.OFF)
-    state, same_signals = state._replace(orders=orders), layout(spec) == layout(previous.spec)
+    state, same = state._replace(orders=orders), same_signals(spec, previous.spec)
     rows: Sequence[Row] = state.tracking.rows()
     before, watch = state, _watch(loop, previous, state.watch)
-    if not same_signals:
+    if not same:
         fitted = None if testing else rearranged(spec, previous.spec, state, rows)
         state, rows = fitted or (_afresh(loop, previous.spec, state), ())
     state = state._replace(watch=watch)
     if loop.law is None:
         return state._replace(tracking=Tracking())
-    if same_signals and spec.period_s == previous.spec.period_s:
+    if same and spec.period_s == previous.spec.period_s:
         tracking = handed_over(loop.law, previous.law, state.tracking)
     else:
         rows, tracking = resampled(rows, previous.spec.period_s, spec.period_s), None
     if tracking is None:
-        tracking = _rebuilt(loop, state, rows, previous, before, same_design=not same_signals)
+        tracking = _rebuilt(loop, state, rows, previous, before, same_design=not same)
     return state._replace(tracking=tracking)
 
 
@@ -56,7 +55,7 @@ def _afresh(loop: Loop, previous: LoopSpec, state: LoopState) -> LoopState:
     fresh = loop.initial_state()
     return fresh._replace(
         orders=state.orders._replace(manual=fresh.orders.manual),
-        senses=_signals_restarted(loop.spec, previous, state),
+        measurements=_signals_restarted(loop.spec, previous, state),
         mode=state.mode,
         patience=state.patience,
         counters=state.counters,
@@ -100,17 +99,14 @@ def _next_move(loop: Loop, state: LoopState, tracking: Tracking, row: Row) -> di
     assert loop.law
     assert tracking.state is not None
     ahead = loop.law.observe(tracking.state, row.sample())
-    solution = solve(loop.law, ahead, loop.law_limits(state))
-    return (
-        dict(zip((mv.name for mv in loop.spec.mvs), solution[0], strict=True)) if solution else {}
-    )
+    decision = loop.control.decide(ahead, loop.law_limits(state))
+    return dict(zip(loop.spec.names.mv, decision.mv.tolist(), strict=True)) if decision else {}
 
 
-def _signals_restarted(spec: LoopSpec, previous: LoopSpec, state: LoopState) -> Senses:
+def _signals_restarted(spec: LoopSpec, previous: LoopSpec, state: LoopState) -> Measurements:
     """Values are forgotten, but a sensor that stood still is no sounder than it was."""
-    old, blank = state.senses, blank_senses(spec)
-    names = [signal.name for signal in (*previous.cvs, *previous.mvs, *previous.dvs)]
-    was = dict(zip(names, old.cv + old.mv + old.dv, strict=True))
+    old, blank = state.measurements, no_measurements(spec)
+    was = {s.name: last for s, last in zip(previous.signals, old.signals, strict=True)}
     alarmed = {alarm.signal for alarm in state.latch.alarms if alarm.kind is AlarmKind.SIGNAL}
 
     def kept(signal: SignalSpec) -> Signal:
@@ -124,21 +120,21 @@ def _signals_restarted(spec: LoopSpec, previous: LoopSpec, state: LoopState) -> 
 
 def with_other_sensors(loop: Loop, state: LoopState) -> LoopState:
     """CVs or DVs come from other tags now, and the difference is no disturbance."""
-    old = state.senses
-    senses = _signals_restarted(loop.spec, loop.spec, state)
-    senses = senses._replace(mv=old.mv, actuators=old.actuators)
+    old = state.measurements
+    measurements = _signals_restarted(loop.spec, loop.spec, state)
+    measurements = measurements._replace(mv=old.mv, actuators=old.actuators)
     tracking, watch = state.tracking.stopped(), state.watch.stopped()
-    return state._replace(senses=senses, tracking=tracking, watch=watch)
+    return state._replace(measurements=measurements, tracking=tracking, watch=watch)
 
 
 def on_another_server(loop: Loop, state: LoopState) -> LoopState:
     """It may be another plant, such as the real one after a rehearsal: take it as it is found."""
     fresh, test = loop.initial_state(), state.test
     if test and test.phase.active:
-        test = abandoned(test, loop.spec, state.senses, "the plant's address was changed")
+        test = abandoned(test, loop.spec, state.measurements, "the plant's address was changed")
     return with_other_sensors(loop, state)._replace(
         orders=state.orders._replace(manual=fresh.orders.manual),
-        senses=fresh.senses,
+        measurements=fresh.measurements,
         sent=fresh.sent,
         test=test,
     )
@@ -164,13 +160,17 @@ def resumed(loop: Loop, state: LoopState, downtime_s: float) -> LoopState:
     tracking = state.tracking.paused(downtime_s / spec.period_s if downtime_s else math.inf)
     if state.detached:  # its inner setpoints may have jumped since it last read them
         tracking = tracking.stopped()
-    senses = _signals_restarted(spec, spec, state)._replace(actuators=state.senses.actuators)
+    measurements = _signals_restarted(spec, spec, state)._replace(
+        actuators=state.measurements.actuators
+    )
     if tracking.paused_for:
-        dv = tuple(dv._replace(bad_for=dv.bad_for + tracking.paused_for) for dv in state.senses.dv)
-        senses = senses._replace(dv=dv, dv_bias=state.senses.dv_bias)
+        dv = tuple(
+            dv._replace(bad_for=dv.bad_for + tracking.paused_for) for dv in state.measurements.dv
+        )
+        measurements = measurements._replace(dv=dv, dv_bias=state.measurements.dv_bias)
     return fresh._replace(
         orders=orders,
-        senses=senses,
+        measurements=measurements,
         tracking=tracking,
         watch=state.watch.stopped(),
         patience=patience,
@@ -184,8 +184,8 @@ def _test_after_change(spec: LoopSpec, previous: LoopSpec, state: LoopState) -> 
     test, why = state.test, "the loop was reconfigured"
     if test is None or not test.phase.active or spec == previous:
         return test
-    if layout(spec) != layout(previous):
-        return abandoned(test, previous, state.senses, why)
+    if not same_signals(spec, previous):
+        return abandoned(test, previous, state.measurements, why)
     return aborted(test, spec, why)
 
 

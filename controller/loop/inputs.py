@@ -66,6 +66,16 @@ class Command(NamedTuple):
     value: float | str | bool
 
 
+class Interlocks(NamedTuple):
+    """Who else has a say in what a loop does. See `ScanInputs`."""
+
+    denied: str
+    hold: str
+    remote: tuple[tuple[int, float], ...]
+    mirrored: bool
+    wait_ticks: float  # for which the loop may still wait for the plant, after a start
+
+
 class ScanInputs(NamedTuple):
     """The journal stores it by position: add fields at the end, with a default."""
 
@@ -82,10 +92,13 @@ class ScanInputs(NamedTuple):
     denied: str = ""  # writing is forbidden, as by the permissive: trip to off at once
     hold: str = ""  # stand by and track, then carry on by itself
     remote: tuple[tuple[int, float], ...] = ()  # (CV index, setpoint) from a cascade's master
-    # An inner loop's CV may not be following its setpoint, so a change of that is no move.
+    # An inner loop is out of auto, so a change of its setpoint did not move the plant.
     detached: bool = False
     mirrored: bool = False  # while it holds, another host has the loop in auto
     # Per MV, 1 while the plant acts on its writes and 0 while it does not. May be empty.
     available: tuple[Reading, ...] = ()
     # Per MV, the share of its largest step that it may move now. Empty means all of it.
     rate_share: tuple[float, ...] = ()
+
+    def interlocks(self, wait_ticks: float) -> Interlocks:
+        return Interlocks(self.denied, self.hold, self.remote, self.mirrored, wait_ticks)

@@ -12,18 +12,18 @@ from typing import NamedTuple
 import numpy as np
 
 from controller.loop import oscillation
-from controller.loop.misfit import WRONG_GAIN, Finding, Verdict, contradict, judge
+from controller.loop.inputs import Action, Command
+from controller.loop.measurements import Measurements, Observation, law_value
+from controller.loop.mismatch import WRONG_GAIN, Finding, Verdict, contradict, judge
 from controller.loop.oscillation import CALM, FINEST_SWING, Swing
 from controller.loop.predictor import predictor_of
-from controller.loop.result import Alarm, AlarmKind
-from controller.loop.senses import Senses, law_value
-from controller.loop.spec import LoopSpec
+from controller.loop.spec import LoopSpec, Mode
 from controller.loop.tracking import MAX_CATCH_UP_TICKS
 from controller.models.transfer import Array, Model
 
 SUSPECTS_TO_ALARM = 3
 _MOST_BINS = 48
-# The unrest is noted twice a window, so that one load raises about five notes.
+# The variance is noted twice a window. One load then shows in about five notes.
 _NOTES, _NOTES_OF_ONE_LOAD = 20, 5
 _BEYOND_LOADS = 12
 _FINEST_ERROR = 0.0002  # of a CV's span: below this a sensor's resolution could explain anything
@@ -48,7 +48,7 @@ class Trial(NamedTuple):
 class Watch(NamedTuple):
     """Per-signal tuples follow the spec's order. With no `lags`, the model starts afresh."""
 
-    misfit: str = ""  # the alarm's text
+    mismatch: str = ""  # the alarm's text
     suspects: int = 0
     lags: Array | None = None
     rest: Floats = ()  # the recursion's inputs when it started
@@ -56,18 +56,30 @@ class Watch(NamedTuple):
     age: int = 0
     predicted: Floats = ()
     offset: Floats = ()  # the CV less the prediction, smoothed: the loads
-    unrest: Floats = ()  # the mean square of the prediction error outside trials
+    variance: Floats = ()  # the mean square of the prediction error outside trials
     error: Floats = ()
     swings: tuple[Swing, ...] = ()
     trial: Trial | None = None
     centre: Floats = ()  # each CV, smoothed
-    unrest_notes: tuple[Floats, ...] = ()
+    variance_notes: tuple[Floats, ...] = ()
     suspected: Floats = ()  # the shape of the last response that missed
 
     def stopped(self) -> "Watch":
         """With only what it has found wrong."""
         swings = tuple(swing if swing.sustained else CALM for swing in self.swings)
-        return Watch(self.misfit, self.suspects, swings=swings)
+        return Watch(self.mismatch, self.suspects, swings=swings)
+
+
+def operator_move(
+    commands: Sequence[Command], mode: Mode, was: Floats, now: Floats
+) -> Floats | None:
+    """The change in each setpoint, or () for a move in manual. None if nothing was moved."""
+    if commands and mode is Mode.AUTO:
+        changes = tuple(map(sub, now, was))
+        return changes if any(abs(change) > 0 for change in changes) else None
+    if commands and mode is Mode.MANUAL and any(c.action is Action.MANUAL for c in commands):
+        return ()
+    return None
 
 
 class ModelWatch:
@@ -86,53 +98,39 @@ class ModelWatch:
         self._calm = (CALM,) * len(spec.cvs)
 
     def step(
-        self,
-        was: Watch,
-        senses: Senses,
-        missed: int,
-        setpoint: Floats,
-        in_auto: bool,
-        move: Floats | None,
+        self, was: Watch, seen: Observation, setpoint: Floats, in_auto: bool, move: Floats | None
     ) -> Watch:
-        """`move` is given when an operator has just moved something: the change
-        in each setpoint, or nothing for a manual move."""
-        now = [actuator.applied for actuator in senses.actuators]
-        now += map(law_value, senses.dv, senses.dv_bias)
-        now += [senses.cv[i].value for i in self._predictor.filtered]
+        """`move` is from `operator_move`."""
+        measurements, missed = seen.now, seen.missed
+        if seen.fault and measurements.mv[0].bad_for > self._spec.coast_ticks:
+            return was.stopped()
+        now = [actuator.applied for actuator in measurements.actuators]
+        if measurements.dv:
+            now += map(law_value, measurements.dv, measurements.dv_bias)
+        for i in self._predictor.filtered:
+            now.append(measurements.cv[i].value)
         if math.isnan(sum(now)) or missed > MAX_CATCH_UP_TICKS:
             return was.stopped()
         if was.lags is None:
             was = self._started(was, now)
         lags, outputs = self._advanced(was, now, missed)
-        readings = [signal.value if signal.fresh else math.nan for signal in senses.cv]
+        readings = [signal.value if signal.fresh else math.nan for signal in measurements.cv]
         for k, i in enumerate(self._predictor.filtered, len(readings)):
             readings[i] -= outputs[k]
         predicted = tuple(outputs[: len(readings)])
-        offset, unrest, error = self._compared(was, readings, predicted)
-        centre, notes = self._centre(was, senses), was.unrest_notes
-        swings = self._swings(was.swings, senses, setpoint, centre, in_auto and move is None)
+        offset, variance, error = self._compared(was, readings, predicted)
+        centre = self._centre(was, measurements) if self._has_zones else ()
+        swings = self._swings(was, measurements, setpoint, centre, in_auto and move is None)
+        notes = was.variance_notes
         if not was.trial and (was.age + 1) % (self._window // 2) == 0:
-            notes = (*notes[1 - _NOTES :], unrest)
+            notes = (*notes[1 - _NOTES :], variance)
         watch = Watch(
-            was.misfit, was.suspects, lags, was.rest, tuple(now), was.age + 1,
-            predicted, offset, unrest, error, swings, was.trial, centre, notes, was.suspected,
+            was.mismatch, was.suspects, lags, was.rest, tuple(now), was.age + 1,
+            predicted, offset, variance, error, swings, was.trial, centre, notes, was.suspected,
         )  # fmt: skip
         if was.trial:
             return self._tried(watch, was.trial, readings, missed)
         return watch if move is None else watch._replace(trial=self._opened(watch, move))
-
-    def alarms(self, watch: Watch) -> tuple[Alarm, ...]:
-        alarms: tuple[Alarm, ...] = ()
-        if watch.misfit:
-            alarms += (Alarm(AlarmKind.MODEL, "", watch.misfit),)
-        for cv, swing in zip(self._spec.cvs, watch.swings, strict=False):
-            if swing.sustained:
-                message = (
-                    f"{cv.name} keeps oscillating: the model may no longer fit, or a valve sticks, "
-                    "or a disturbance cycles"
-                )
-                alarms += (Alarm(AlarmKind.MODEL, cv.name, message),)
-        return alarms
 
     def _started(self, was: Watch, now: list[float]) -> Watch:
         unknown, zeros = (math.nan,) * len(self._calm), (0.0,) * len(self._calm)
@@ -155,51 +153,49 @@ class ModelWatch:
     def _compared(
         self, was: Watch, readings: list[float], predicted: Floats
     ) -> tuple[Floats, Floats, Floats]:
-        offset, unrest, error = list(was.offset), list(was.unrest), list(was.error)
+        offset, variance, error = list(was.offset), list(was.variance), list(was.error)
         for i, reading in enumerate(readings):
             if math.isnan(reading):
                 continue
             if math.isnan(offset[i]):
                 offset[i] = reading - predicted[i]
             error[i] = miss = reading - predicted[i] - offset[i]
-            youth = 1 / (was.age + 1)  # plain means at first
-            offset[i] += max(self._rates[i], youth) * miss
+            rate, least = self._rates[i], 1 / (was.age + 1)  # which gives plain means at first
+            offset[i] += (rate if rate > least else least) * miss
             if not was.trial:
-                unrest[i] += max(self._rates[i] / 2, youth) * (miss * miss - unrest[i])
-        return tuple(offset), tuple(unrest), tuple(error)
+                variance[i] += max(rate / 2, least) * (miss * miss - variance[i])
+        return tuple(offset), tuple(variance), tuple(error)
 
-    def _centre(self, was: Watch, senses: Senses) -> Floats:
-        if not self._has_zones:
-            return ()
-        values = [signal.value for signal in senses.cv]
+    def _centre(self, was: Watch, measurements: Measurements) -> Floats:
+        values = [signal.value for signal in measurements.cv]
         return tuple(
             value if math.isnan(old + value) else old + rate / 3 * (value - old)
             for old, value, rate in zip(was.centre or values, values, self._rates, strict=True)
         )
 
     def _swings(
-        self, was: Sequence[Swing], senses: Senses, setpoint: Floats, centre: Floats, steady: bool
+        self, was: Watch, now: Measurements, setpoint: Floats, centre: Floats, steady: bool
     ) -> tuple[Swing, ...]:
         """New swings count only in `steady` auto. Sustained ones are followed until they stop."""
-        swings, brisk = [], 2 * self._window // 3
-        for i, signal in enumerate(senses.cv):
-            if was[i].sustained and signal.fault:
-                swings.append(was[i])
-                continue
+        swings, settling = [], 2 * self._window // 3
+        for i, signal in enumerate(now.cv):
+            swing = was.swings[i]
             error, floor = signal.value - setpoint[i], FINEST_SWING * self._spans[i]
             if (zone := self._spec.cvs[i].zone) and not self._spec.cvs[i].has_setpoint:
                 # The law acts only at an edge, so only swings that reach one can be its doing.
                 error = signal.value - centre[i]
                 floor = max(floor, min(centre[i] - zone[0], zone[1] - centre[i]) / 2)
-            if (steady or was[i].sustained) and not math.isnan(error):
-                swings.append(oscillation.follow(was[i], error, floor, self._spans[i], brisk))
+            if swing.sustained and signal.fault:
+                swings.append(swing)
+            elif (steady or swing.sustained) and not math.isnan(error):
+                swings.append(oscillation.follow(swing, error, floor, self._spans[i], settling))
             else:
                 swings.append(CALM)
         return tuple(swings)
 
     def _opened(self, watch: Watch, move: Floats) -> Trial | None:
-        pairs = zip(watch.unrest, self._spans, strict=True)
-        noise = tuple(math.sqrt(unrest) + _FINEST_ERROR * span for unrest, span in pairs)
+        pairs = zip(watch.variance, self._spans, strict=True)
+        noise = tuple(math.sqrt(variance) + _FINEST_ERROR * span for variance, span in pairs)
         too_small = move and not any(abs(m) > 5 * n for m, n in zip(move, noise, strict=True))
         if too_small or watch.age < max(8, self._window / 8):
             return None
@@ -239,17 +235,17 @@ class ModelWatch:
         if verdict.finding is Finding.UNCLEAR:
             return watch
         if verdict.finding is Finding.FITS:
-            return watch._replace(misfit="", suspects=0, suspected=())
+            return watch._replace(mismatch="", suspects=0, suspected=())
         unlike = contradict(watch.suspected, verdict.shape)
         suspects = 1 if unlike else min(watch.suspects + 1, SUSPECTS_TO_ALARM)
         watch = watch._replace(suspects=suspects, suspected=verdict.shape)
-        # One response is proof only where no load is likely to have caused it.
+        # A single response is proof only if it missed by far more than recent loads have.
         plain = verdict.miss > _BEYOND_LOADS * _loads(watch, verdict.cv)
         proven = verdict.finding is Finding.WRONG and plain and not unlike
         if not proven and suspects < (2 if verdict.finding is Finding.WRONG else SUSPECTS_TO_ALARM):
             return watch
         if verdict.finding is Finding.SUSPECT:
-            if watch.misfit:
+            if watch.mismatch:
                 return watch
             what = f"answered the last {SUSPECTS_TO_ALARM} moves unlike the model"
         elif 1 / WRONG_GAIN < verdict.gain < WRONG_GAIN:
@@ -258,12 +254,14 @@ class ModelWatch:
             what = f"answers {seconds:.3g} s {when} than the model"
         else:
             what = f"answers with {verdict.gain:.2f} times the model's gain"
-        return watch._replace(misfit=f"the model no longer fits: {name} {what}; identify it again")
+        return watch._replace(
+            mismatch=f"the model no longer fits: {name} {what}; identify it again"
+        )
 
 
 def _loads(watch: Watch, cv: int) -> float:
-    """The size of prediction error that has come more than once of late, with no move to blame."""
-    ranked = sorted((note[cv] for note in watch.unrest_notes), reverse=True)
+    """How large recent loads have been, as a prediction error. The largest one is left out."""
+    ranked = sorted((note[cv] for note in watch.variance_notes), reverse=True)
     if len(ranked) <= _NOTES_OF_ONE_LOAD:
         return 0.0
     return math.sqrt(max(ranked[_NOTES_OF_ONE_LOAD] - 3 * ranked[-1], 0.0))  # Less the noise.

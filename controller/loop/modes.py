@@ -1,54 +1,76 @@
-"""Decides the actual mode from the requested one and whatever stands in its way."""
+"""The third stage of a scan: the actual mode, from the request and whatever stands in its way."""
 
+import math
 from typing import NamedTuple
 
-from controller.loop.inputs import ScanInputs
+from controller.loop import manual
+from controller.loop.actuators import clip
+from controller.loop.inputs import Interlocks
+from controller.loop.measurements import Fault, Health, Observation
 from controller.loop.orders import Orders
-from controller.loop.spec import LoopSpec, Mode
+from controller.loop.spec import AUTO, MANUAL, OFF, LoopSpec, Mode
+
+UNSOLVED = "the law gave no finite output"
 
 
-class Trouble(NamedTuple):
-    """The longest-standing fault that auto cannot live with."""
-
-    reason: str
-    ticks: int
-
-
-class Verdict(NamedTuple):
+class Settled(NamedTuple):
     orders: Orders
     mode: Mode
     reason: str = ""
-    waiting: bool = False
+    waiting: bool = False  # for the plant, after a start
 
 
-def arbitrate(
+def settle(
     spec: LoopSpec,
     orders: Orders,
     was: Mode,
-    inputs: ScanInputs,
-    trouble: Trouble | None,
-    may_wait: bool,
-) -> Verdict:
-    """`may_wait` is true from the service's start until the loop first gets its mode.
-
-    Until then a missing plant or permissive is no fault: nothing was being controlled.
-    """
-    target = orders.target
+    health: Health,
+    unsolved_for: int,
+    seen: Observation,
+    interlocks: Interlocks,
+) -> Settled:
+    """docs/faults.md has the diagram."""
+    target, denied, fault = orders.target, interlocks.denied, health.fault
     if not target.writes:
-        return Verdict(orders, target, orders.trip)
-    if inputs.hold:
-        return Verdict(orders, Mode.OFF, inputs.hold)
+        return Settled(orders, target, orders.trip)
+    if interlocks.hold:
+        return Settled(orders, OFF, interlocks.hold)
 
-    unfit = trouble.reason if trouble and target is Mode.AUTO else ""
-    if may_wait and (obstacle := inputs.fault or inputs.denied or unfit):
-        return Verdict(orders, Mode.OFF, orders.trip or f"waiting: {obstacle}", waiting=True)
-    if inputs.denied:
-        reason = f"{orders.trip}; then {inputs.denied}" if orders.trip else inputs.denied
-        return Verdict(orders.tripped(reason, Mode.OFF), Mode.OFF, reason)
-    if not (trouble and unfit):
-        return Verdict(orders, target, orders.trip)
-    if trouble.ticks > spec.coast_ticks:
-        return Verdict(orders.tripped(unfit, spec.fallback), spec.fallback, unfit)
-    if was is Mode.AUTO:
-        return Verdict(orders, Mode.AUTO, f"coasting: {unfit}")
-    return Verdict(orders, Mode.MANUAL if was is Mode.MANUAL else Mode.OFF, f"waiting: {unfit}")
+    if unsolved_for > 1 and unsolved_for > spec.coast_ticks:
+        fault = Fault(UNSOLVED, unsolved_for)
+    unfit = fault.reason if fault and target is AUTO else ""
+    # Until a loop first gets its mode, a missing plant is no fault: nothing was being controlled.
+    if interlocks.wait_ticks > seen.missed and (obstacle := seen.fault or denied or unfit):
+        return Settled(orders, OFF, orders.trip or f"waiting: {obstacle}", waiting=True)
+    if denied:
+        reason = f"{orders.trip}; then {denied}" if orders.trip else denied
+        return Settled(orders.tripped(reason, OFF), OFF, reason)
+    if not (fault and unfit):
+        return Settled(orders, target, orders.trip)
+    if fault.ticks > spec.coast_ticks:
+        return Settled(orders.tripped(unfit, spec.fallback), spec.fallback, unfit)
+    if was is AUTO:
+        return Settled(orders, AUTO, f"coasting: {unfit}")
+    return Settled(orders, MANUAL if was is MANUAL else OFF, f"waiting: {unfit}")
+
+
+def with_tracked_values(
+    spec: LoopSpec, settled: Settled, remote: tuple[tuple[int, float], ...], seen: Observation
+) -> Orders:
+    """Fill in the setpoints and manual values that follow something else in this mode."""
+    orders, mode, _, waiting = settled
+    track = spec.track_setpoint and not waiting and mode in (OFF, MANUAL)
+    if track or remote or math.isnan(sum(orders.setpoint)):
+        setpoint, cascaded = list(orders.setpoint), dict(remote)
+        for i, (cv, signal) in enumerate(zip(spec.cvs, seen.now.cv, strict=True)):
+            if i in cascaded:
+                setpoint[i] = clip(cascaded[i], *cv.setpoint_limits)
+            elif signal.fresh and cv.has_setpoint and (track or math.isnan(setpoint[i])):
+                setpoint[i] = clip(signal.value, *cv.setpoint_limits)
+        orders = orders._replace(setpoint=tuple(setpoint))
+
+    if mode is MANUAL:
+        return orders if seen.fault else orders._replace(manual=manual.filled(orders.manual, seen))
+    if waiting or all(map(math.isnan, orders.manual)):
+        return orders
+    return orders._replace(manual=(math.nan,) * len(spec.mvs))

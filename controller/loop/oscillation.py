@@ -7,12 +7,14 @@ are like the one 1, 2 or 3 cycles earlier, and for swings that are too large to 
 
 from typing import NamedTuple
 
+from controller.loop.actuators import clip
+
 SWINGS_TO_ALARM = 12  # a slow one counts as half, since a run of loads can look the same
 # Shares of a CV's span. A sensor's resolution could explain less; noise could not explain more.
 FINEST_SWING = 0.003
 _LARGE_SWING = 0.05
 _CYCLES = 3
-_SLOWEST = 15  # times `brisk`, the longest swing
+_SLOWEST = 15  # times `settling`, the longest swing
 
 
 class Swing(NamedTuple):
@@ -33,54 +35,53 @@ class Swing(NamedTuple):
 CALM = Swing()
 
 
-def follow(was: Swing, error: float, floor: float, span: float, brisk: int) -> Swing:
-    """Swings under `floor` are no oscillation. The answer to a load is over in `brisk` ticks."""
+def follow(was: Swing, error: float, floor: float, span: float, settling: int) -> Swing:
+    """Swings under `floor` are no oscillation. The answer to a load is over in `settling` ticks."""
     if not abs(error) > floor and was == CALM:
         return CALM
     sign, ticks, peak, area, earlier, scores, sustained, size, quiet_for, centre = was
     if sustained:
         longest = max(earlier[::2])
-        if quiet_for > max(3 * brisk, 6 * longest):
+        if quiet_for > max(3 * settling, 6 * longest):
             return CALM
-        if ticks > max(brisk, 2 * longest):
+        if ticks > max(settling, 2 * longest):
             return was._replace(ticks=0, peak=0.0, area=0.0, centre=_mean(was, floor))
-    elif ticks > _SLOWEST * brisk:  # it may yet be swinging about another level, so look there
+    elif ticks > _SLOWEST * settling:  # it may yet be swinging about another level, so look there
         return Swing(centre=_mean(was, floor))
-    elif ticks > brisk and area <= 0.3 * peak * ticks:
+    elif ticks > settling and area <= 0.3 * peak * ticks:
         return Swing(centre=centre)
 
     along = sign * (error - centre)
     # A swing ends only once the error is well across, so that noise does not split it.
     if along < -peak / 4:
-        return _finished(was, floor, span, brisk)._replace(peak=-along, area=-along)
+        return _next_swing(was, -along, floor, span, settling)
     peak, area = along if along > peak else peak, area + along
     return Swing(
         sign, ticks + 1, peak, area, earlier, scores, sustained, size, quiet_for + 1, centre
     )
 
 
-def _finished(swing: Swing, floor: float, span: float, brisk: int) -> Swing:
-    """Score this swing, and begin the next."""
+def _next_swing(swing: Swing, first: float, floor: float, span: float, settling: int) -> Swing:
+    """Score this swing, and begin the next, whose `first` error is known."""
     sign, ticks, peak, area, earlier, scores, sustained, size, quiet_for, centre = swing
     # The answer to a load step is a bump and then quiet; an oscillation fills its time.
-    filled = peak > floor and area > 0.4 * peak * ticks
-    alike = [
-        peak > 0.8 * its_peak and abs(ticks - its_ticks) <= max(its_ticks / 4, its_ticks > 2)
-        for its_ticks, its_peak in zip(earlier[2::4], earlier[3::4], strict=True)
-    ]
-    large = max(peak, earlier[1]) > _LARGE_SWING * span > 0
-    point = 1 if ticks <= brisk else 0.5
-    scores = tuple(
-        min(score + point, SWINGS_TO_ALARM) if filled and counts else max(score - 3, 0)
-        for score, counts in zip(scores, (*alike, large), strict=True)
-    )
+    signs = [False] * len(scores)
+    if peak > floor and area > 0.4 * peak * ticks:
+        for k in range(_CYCLES):
+            length, height = earlier[4 * k + 2], earlier[4 * k + 3]
+            signs[k] = peak > 0.8 * height and abs(ticks - length) <= max(length / 4, length > 2)
+        signs[-1] = max(peak, earlier[1]) > _LARGE_SWING * span > 0
+    if True in signs or any(scores):
+        point = 1 if ticks <= settling else 0.5
+        changed = [score + (point if signs[k] else -3) for k, score in enumerate(scores)]
+        scores = tuple([clip(score, 0, SWINGS_TO_ALARM) for score in changed])
     cycle = ticks * peak + earlier[0] * earlier[1]
     if SWINGS_TO_ALARM in scores:
-        sustained, size = True, size or cycle
-    if SWINGS_TO_ALARM in scores or (cycle > size / 3 and max(peak, earlier[1]) > floor):
+        sustained, size, quiet_for = True, size or cycle, 0
+    elif sustained and cycle > size / 3 and max(peak, earlier[1]) > floor:
         quiet_for = 0
     earlier = (ticks, peak, *earlier[:-2])
-    return Swing(-sign, 1, 0.0, 0.0, earlier, scores, sustained, size, quiet_for, centre)
+    return Swing(-sign, 1, first, first, earlier, scores, sustained, size, quiet_for, centre)
 
 
 def _mean(swing: Swing, floor: float) -> float:

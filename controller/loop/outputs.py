@@ -1,25 +1,30 @@
-"""Chooses what to write. Whatever the law says, it is finite, in range and within rate."""
+"""The last stage of a scan. Whatever is wanted, a write is finite, in range and within rate."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
-import numpy as np
+from controller.loop.actuators import Actuator, clip
+from controller.loop.inputs import CANNOT_FALL, CANNOT_RISE
+from controller.loop.spec import LoopSpec, MvSpec
 
-from controller.laws.interface import Law, Limits, State
-from controller.loop.actuators import WIND_UP, Window, active_limit, clip, window
-from controller.loop.inputs import FLAG_UNREAD
-from controller.loop.problem import economics_of
-from controller.loop.senses import Senses
-from controller.loop.spec import LoopSpec
-
+WIND_UP = "wind-up"
 OUT_OF_SERVICE = "out of service"
+
+
+class Window(NamedTuple):
+    """Where an MV may be written now (never empty), and where it may go later."""
+
+    next_low: float
+    next_high: float
+    low: float
+    high: float
 
 
 class Outputs(NamedTuple):
     value: tuple[float, ...]
     write: tuple[bool, ...]
     limit: tuple[str, ...]
-    given_up: tuple[str, ...] = ()
 
 
 def no_outputs(spec: LoopSpec) -> Outputs:
@@ -29,84 +34,44 @@ def no_outputs(spec: LoopSpec) -> Outputs:
 
 def windows_of(
     spec: LoopSpec,
-    senses: Senses,
-    sent: tuple[float, ...],
-    windup: tuple[int, ...],
+    actuators: Sequence[Actuator],
+    sent: Sequence[float],
     out_of_service: tuple[str, ...],
+    windup: tuple[int, ...] = (),
     rate_share: tuple[float, ...] = (),
 ) -> list[Window]:
     windows = []
     for j, mv in enumerate(spec.mvs):
-        standing = senses.actuators[j].standing
+        position = actuators[j].position
         if mv.name in out_of_service:
-            windows.append(Window(*[0.0 if math.isnan(standing) else standing] * 4))
+            windows.append(Window(*[0.0 if math.isnan(position) else position] * 4))
         else:
-            flags, share = windup[j] if windup else 0, rate_share[j] if rate_share else 1.0
-            windows.append(window(mv, standing, sent[j], flags, share))
+            step = mv.max_step * rate_share[j] if rate_share else mv.max_step
+            windows.append(_window(mv, step, position, sent[j], windup[j] if windup else 0))
     return windows
 
 
-def limit_lifted(
-    spec: LoopSpec,
-    limits: tuple[str, ...],
-    sent: tuple[float, ...],
-    windup: tuple[int, ...],
-    out_of_service: tuple[str, ...],
-) -> bool:
-    """Whether one of the `limits` that the last scan's outputs met is no longer there."""
-    for j, (mv, limit) in enumerate(zip(spec.mvs, limits, strict=True)):
-        if limit == WIND_UP:
-            stands = bool(windup and windup[j] & ~FLAG_UNREAD)
-        elif limit == OUT_OF_SERVICE:
-            stands = mv.name in out_of_service
-        elif limit in ("low", "high") and not math.isnan(sent[j]):
-            stands = active_limit(mv, Window(*mv.limits, *mv.limits), sent[j]) == limit
-        else:
-            continue
-        if not stands:
-            return True
-    return False
+def _window(spec: MvSpec, step: float, position: float, sent: float, windup: int) -> Window:
+    """`sent` is the previous scan's write, or NaN if it made none."""
+    low, high = spec.limits
+    if step == math.inf and not (windup or math.isnan(position)):
+        return Window(low, high, low, high)
+    floor, ceiling = position - step, position + step
+    if abs(sent - position) <= 2 * step:
+        # Keep the rate both at the actuator and from one write to the next.
+        floor = max(floor, sent - step)
+        ceiling = max(floor, min(ceiling, sent + step))
+    elif spec.separate_readback and not math.isnan(sent):
+        # The read-back may be the one that is wrong: close the gap, but do not jump.
+        nearer = sent + math.copysign(step, position - sent)
+        floor = ceiling = clip(nearer, min(low, sent), max(high, sent))
 
-
-def any_spent(spec: LoopSpec, senses: Senses, windup: tuple[int, ...]) -> bool:
-    """Whether the plant shows some MV at a limit, held by a wind-up flag, or not available."""
-    if senses.unavailable:
-        return True
-    return any(flags & ~FLAG_UNREAD for flags in windup) or any(
-        min(now.standing - mv.limits[0], mv.limits[1] - now.standing) <= mv.readback_tolerance
-        for mv, now in zip(spec.mvs, senses.actuators, strict=True)
-    )
-
-
-def configured_limits(spec: LoopSpec) -> Limits:
-    low, high = np.array([mv.limits for mv in spec.mvs], dtype=float).T.copy()
-    zones = np.array([cv.zone or (-math.inf, math.inf) for cv in spec.cvs], dtype=float).T.copy()
-    max_step = np.array([mv.max_step for mv in spec.mvs], dtype=float)
-    in_service = np.ones(len(spec.cvs), dtype=bool)
-    return Limits(
-        low, high, low, high, max_step, zones[0], zones[1], in_service, economics_of(spec)
-    )
-
-
-def law_limits(configured: Limits, windows: list[Window], cv_out: tuple[bool, ...]) -> Limits:
-    bounds = np.array(tuple(zip(*windows, strict=True)), dtype=float)
-    _, _, _, _, max_step, zone_low, zone_high, in_service, economics, _ = configured
-    if any(cv_out):
-        in_service = ~np.array(cv_out)
-    next_low, next_high, low, high = bounds[0], bounds[1], bounds[2], bounds[3]
-    return Limits(
-        next_low, next_high, low, high, max_step, zone_low, zone_high, in_service, economics
-    )
-
-
-def solve(law: Law, state: State, limits: Limits) -> tuple[list[float], tuple[str, ...]] | None:
-    """The law's MVs and the limits that it gave up, or None if it has no finite answer."""
-    try:
-        decision = law.decide(state, limits)
-    except (ArithmeticError, ValueError):
-        return None
-    wanted = decision.mv.tolist()
-    return (wanted, decision.given_up) if math.isfinite(sum(wanted)) else None
+    if windup:
+        here = clip(position, low, high)
+        low = here if windup & CANNOT_FALL else low
+        high = here if windup & CANNOT_RISE else high
+    # The rate wins over the range, so an MV found outside its limits ramps back.
+    return Window(clip(low, floor, ceiling), clip(high, floor, ceiling), low, high)
 
 
 def bounded(
@@ -115,12 +80,11 @@ def bounded(
     windows: list[Window],
     out_of_service: tuple[str, ...],
     write: bool,
-    given_up: tuple[str, ...] = (),
 ) -> Outputs:
     """Bring each wanted value inside its window. NaN leaves that MV alone."""
     values, writes, limits = [], [], []
-    for mv, value, bounds in zip(spec.mvs, wanted, windows, strict=True):
-        is_out = mv.name in out_of_service
+    for j, mv in enumerate(spec.mvs):
+        value, bounds, is_out = wanted[j], windows[j], mv.name in out_of_service
         if is_out or math.isnan(value + bounds.next_low):
             value, limit = math.nan, OUT_OF_SERVICE if is_out else ""
         else:
@@ -129,4 +93,18 @@ def bounded(
         values.append(value)
         writes.append(write and not math.isnan(value))
         limits.append(limit)
-    return Outputs(tuple(values), tuple(writes), tuple(limits), given_up)
+    return Outputs(tuple(values), tuple(writes), tuple(limits))
+
+
+def active_limit(spec: MvSpec, bounds: Window, output: float) -> str:
+    low, high = spec.limits
+    near = 1e-9 * (high - low)
+    if output <= low + near:
+        return "low"
+    if output >= high - near:
+        return "high"
+    if output <= bounds.low + near or output >= bounds.high - near:
+        return WIND_UP
+    if output <= bounds.next_low + near or output >= bounds.next_high - near:
+        return "rate"
+    return ""

@@ -37,10 +37,10 @@ def predictor_of(model: Model, period_s: float) -> Predictor:
     rows, filters = [], {}
     for i, (from_mv, from_dv) in enumerate(zip(model.from_mv, model.from_dv, strict=True)):
         row = [*from_mv, *from_dv]
-        if restless := _restless_poles(row):
-            calm = [-max(abs(p.real), 4 / (window * period_s)) + 1j * p.imag for p in restless]
-            row = [_filtered(channel, restless, calm) for channel in row]
-            filters[i] = _ratio(np.polysub(np.poly(calm), np.poly(restless)), np.poly(calm))
+        if cancelled := _poles_to_cancel(row):
+            stable = [-max(abs(p.real), 4 / (window * period_s)) + 1j * p.imag for p in cancelled]
+            row = [_filtered(channel, cancelled, stable) for channel in row]
+            filters[i] = _ratio(np.polysub(np.poly(stable), np.poly(cancelled)), np.poly(stable))
         rows.append(row)
     gains = np.array([[leading_gain(channel) for channel in row] for row in rows])
     matrix = [row + [ZERO] * len(filters) for row in rows] + [
@@ -59,15 +59,15 @@ def _timing(channel: Channel, period_s: float) -> tuple[float, float]:
     return delay, float(lags) + (delay if 0 in poles(channel) else 0)
 
 
-def _own_restless(channel: Channel) -> list[complex]:
+def _undamped_poles(channel: Channel) -> list[complex]:
     return [complex(pole) for pole in poles(channel) if pole.real >= -1e-9 * abs(pole)]
 
 
-def _restless_poles(row: list[Channel]) -> list[complex]:
+def _poles_to_cancel(row: list[Channel]) -> list[complex]:
     """Those that do not decay, each as often as any one channel has it."""
     found: list[complex] = []
     for channel in row:
-        found += _less(_own_restless(channel), found)
+        found += _less(_undamped_poles(channel), found)
     return found
 
 
@@ -79,24 +79,24 @@ def _less(these: list[complex], those: list[complex]) -> list[complex]:
     return left
 
 
-def _filtered(channel: Channel, restless: list[complex], calm: list[complex]) -> Channel:
+def _filtered(channel: Channel, cancelled: list[complex], stable: list[complex]) -> Channel:
     if is_zero(channel):
         return ZERO
     if isinstance(channel, PulseResponse):
         # The same filter in discrete time, run until its slowest pole has died away.
         period_s = channel.period_s
-        tail = math.ceil(8 / min(-pole.real * period_s for pole in calm))
+        tail = math.ceil(8 / min(-pole.real * period_s for pole in stable))
         terms = np.pad(np.array(channel.terms, dtype=complex), (0, tail))
-        for zero, pole in zip(restless, calm, strict=True):
+        for zero, pole in zip(cancelled, stable, strict=True):
             response = np.exp(pole * period_s * np.arange(tail))
             shaped = np.convolve(response, [1, -np.exp(zero * period_s)])[:tail]
             terms = np.convolve(terms, shaped)[: len(terms)]
         return PulseResponse(tuple(terms.real.tolist()), period_s)
     num, den = polynomials(channel)
-    own = _own_restless(channel)
+    own = _undamped_poles(channel)
     settling = np.polydiv(den, np.real(np.atleast_1d(np.poly(own))))[0]
-    num = np.polymul(num, np.poly(_less(restless, own)))
-    return _ratio(num, np.polymul(settling, np.poly(calm)), channel.delay_s)
+    num = np.polymul(num, np.poly(_less(cancelled, own)))
+    return _ratio(num, np.polymul(settling, np.poly(stable)), channel.delay_s)
 
 
 def _ratio(num: np.ndarray, den: np.ndarray, delay_s: float = 0.0) -> TransferFunction:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from controller.laws.interface import Economics, Problem
+from controller.laws.interface import Economics, Limits, Problem
 from controller.loop.spec import CvSpec, LoopSpec
 from controller.models.transfer import Model
 
@@ -23,6 +23,15 @@ def problem_of(model: Model, spec: LoopSpec, mv_ranges: Sequence[tuple[float, fl
         dv_measured=tuple(dv.measured for dv in spec.dvs),
         dv_span=tuple(dv.range[1] - dv.range[0] for dv in spec.dvs),
     )
+
+
+def limits_of(spec: LoopSpec) -> Limits:
+    """With every MV free within its limits, and every CV in service."""
+    low, high = np.array([mv.limits for mv in spec.mvs], dtype=float).T.copy()
+    zones = np.array([cv.zone or (-math.inf, math.inf) for cv in spec.cvs], dtype=float).T.copy()
+    steps = np.array([mv.max_step for mv in spec.mvs], dtype=float)
+    in_service = np.ones(len(spec.cvs), dtype=bool)
+    return Limits(low, high, low, high, steps, zones[0], zones[1], in_service, economics_of(spec))
 
 
 def economics_of(spec: LoopSpec) -> Economics | None:

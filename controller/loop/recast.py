@@ -10,7 +10,7 @@ from typing import TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from controller.loop.senses import Senses
+from controller.loop.measurements import Measurements
 from controller.loop.signals import Signal
 from controller.loop.spec import LoopSpec
 from controller.loop.state import LoopState
@@ -21,13 +21,12 @@ T = TypeVar("T")
 _NEW_DV = Signal(bad_for=1)  # as one that was never read, so that its first value is no step
 
 
-def layout(spec: LoopSpec) -> tuple[Sequence[Hashable], ...]:
-    """What makes each CV, MV and DV the same signal as before."""
-    return (
-        [cv.name for cv in spec.cvs],
-        [(mv.name, mv.actuator, mv.cascade) for mv in spec.mvs],
-        [dv.name for dv in spec.dvs],
-    )
+def same_signals(spec: LoopSpec, previous: LoopSpec) -> bool:
+    return spec.names == previous.names and _actuators(spec) == _actuators(previous)
+
+
+def _actuators(spec: LoopSpec) -> set[Hashable]:
+    return {(mv.name, mv.actuator, mv.cascade) for mv in spec.mvs}
 
 
 def rearranged(
@@ -36,12 +35,12 @@ def rearranged(
     """With signals dropped or reordered, or DVs added. None if a CV or an MV has no past."""
     cvs, mvs, dvs = (
         [was.index(signal) if signal in was else None for signal in now]
-        for now, was in zip(layout(spec), layout(previous), strict=True)
+        for now, was in zip(spec.names, previous.names, strict=True)
     )
-    if None in cvs or None in mvs:
+    if None in cvs or not _actuators(spec) <= _actuators(previous):
         return None
-    old = state.senses
-    senses = Senses(
+    old = state.measurements
+    measurements = Measurements(
         _picked(old.cv, cvs),
         _picked(old.mv, mvs),
         _picked_or(old.dv, dvs, _NEW_DV),
@@ -51,7 +50,7 @@ def rearranged(
     )
     state = state._replace(
         orders=state.orders._replace(manual=_picked(state.orders.manual, mvs)),
-        senses=senses,
+        measurements=measurements,
         sent=_picked(state.sent, mvs),
         limit=_picked(state.limit, mvs),
     )
@@ -86,7 +85,7 @@ def resampled(rows: Sequence[Row], was_s: float, period_s: float) -> Sequence[Ro
         columns = [np.interp(instants, times, column) for column in np.array(series, float).T]
         return [tuple(float(column[k]) for column in columns) for k in range(count)]
 
-    # A row holds the MVs of the period that ends with it, so their sum grows evenly between rows.
+    # Each new period gets the mean of the MVs over it: the change in their integral, by its length.
     moved = np.cumsum([np.subtract(row.mv, rows[0].mv) for row in rows], axis=0) * was_s
     mv = np.subtract(at(moved, wanted), at(moved, wanted - period_s)) / period_s
     samples = np.cumsum([row.cv_fresh for row in rows], axis=0)

@@ -31,6 +31,12 @@ class Counters(NamedTuple):
     in_auto: int = 0
     at_limit: int = 0  # scans in auto with some MV at a limit
 
+    def after_scan(self, missed: int, in_auto: bool, limited: bool) -> "Counters":
+        scans, overruns, auto, at_limit = self
+        return Counters(
+            scans + 1, overruns + missed, auto + in_auto, at_limit + (in_auto & limited)
+        )
+
 
 class Phase(StrEnum):
     NONE = "none"

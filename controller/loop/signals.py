@@ -33,18 +33,18 @@ class Signal(NamedTuple):
 
 def check(spec: SignalSpec, was: Signal, reading: Reading, ticks: int, plant_fault: str) -> Signal:
     """Judge a reading taken `ticks` after the previous one."""
-    raw, _, stamp = reading
+    raw, status, stamp = reading
     age = was.age + ticks
     if plant_fault:
         return was._replace(fresh=False, fault=plant_fault, bad_for=was.bad_for + ticks, age=age)
 
     raw_for = was.raw_for + ticks if raw == was.raw else 0
     stamp_for = was.stamp_for + ticks if stamp == was.stamp else 0
-    fault = _fault(spec, reading, raw_for, stamp_for)
+    fault = _fault(spec, raw, status, raw_for, stamp_for)
     is_sample = not spec.update_ticks or _is_new_sample(was, reading, spec.update_ticks)
     jumps = was.jumps
     if is_sample and not fault:
-        jumps = _jumps(spec, was, raw)
+        jumps = _jumps(spec, was, raw) if abs(raw - was.value) > spec.max_jump else 0
         if not jumps:
             return Signal(raw, True, "", 0, 0, raw, raw_for, stamp, stamp_for)
         fault = f"jumped from {was.value:g} to {raw:g}"
@@ -55,8 +55,7 @@ def check(spec: SignalSpec, was: Signal, reading: Reading, ticks: int, plant_fau
     return Signal(was.value, False, fault, bad_for, age, raw, raw_for, stamp, stamp_for, jumps)
 
 
-def _fault(spec: SignalSpec, reading: Reading, raw_for: int, stamp_for: int) -> str:
-    value, status, _ = reading
+def _fault(spec: SignalSpec, value: float, status: str, raw_for: int, stamp_for: int) -> str:
     if status != GOOD:
         if not is_good(status):
             return f"has status {status}"

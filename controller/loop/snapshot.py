@@ -6,6 +6,17 @@ from controller.loop.state import LoopState
 from controller.loop.stored import by_name, reader
 
 VERSION = 2
+# The keys of version 1 that have other names now.
+_RENAMED = {
+    "senses": "measurements",
+    "standing": "position",
+    "position": "law_position",
+    "habit": "timing",
+    "astray_for": "deviating_for",
+    "misfit": "mismatch",
+    "unrest": "variance",
+    "unrest_notes": "variance_notes",
+}
 
 
 def snapshot(state: LoopState) -> dict[str, Any]:
@@ -30,16 +41,18 @@ def is_from_earlier_release(data: dict[str, Any]) -> bool:
     return data.get("version") != VERSION
 
 
-def _from_version_1(data: dict[str, Any]) -> dict[str, Any]:
-    data["senses"] = data["senses"] | {"dv_bias": data.pop("dv_bias")}
+def _from_version_1(data: Any) -> Any:
+    law = data.pop("law")  # its keys are the law's own
+    data = _renamed(data)
+    data["measurements"]["dv_bias"] = data.pop("dv_bias")
     last = data.pop("last_sample")
     data["tracking"] = {
-        "state": data.pop("law"),
+        "state": law,
         "running": data.pop("running"),
         "recent": [last] if last else [],
         "paused_for": data.pop("paused_for"),
     }
-    watch = data["watch"] = dict(data["watch"])
+    watch = data["watch"]
     if (lags := watch["lags"]) is not None:
         watch["lags"] = {"type": "float64", "shape": [len(lags)], "values": lags}
     watch["swings"] = [
@@ -47,3 +60,9 @@ def _from_version_1(data: dict[str, Any]) -> dict[str, Any]:
         for *now, past, score, sustained in watch["swings"]
     ]
     return data
+
+
+def _renamed(data: Any) -> Any:
+    if isinstance(data, dict):
+        return {_RENAMED.get(key, key): _renamed(value) for key, value in data.items()}
+    return list(map(_renamed, data)) if isinstance(data, list) else data

@@ -1,8 +1,10 @@
 """What a loop is configured to do, apart from its law. Times are whole ticks of its period."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from enum import StrEnum
+from typing import Any, NamedTuple
 
 
 class Mode(StrEnum):
@@ -13,7 +15,10 @@ class Mode(StrEnum):
 
     @property
     def writes(self) -> bool:
-        return self is Mode.AUTO or self is Mode.MANUAL
+        return self is AUTO or self is MANUAL
+
+
+OFF, MANUAL, SHADOW, AUTO = Mode  # for the scan: looking up an enum's member is slow
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -74,6 +79,19 @@ class MvSpec(SignalSpec):
         return self.separate_readback and not self.accept_override
 
 
+class SignalNames(NamedTuple):
+    """A loop's signals, in the order of every per-signal tuple."""
+
+    cv: tuple[str, ...]
+    mv: tuple[str, ...]
+    dv: tuple[str, ...]
+
+    @classmethod
+    def of(cls, definition: Mapping[str, Any]) -> "SignalNames":
+        """From a loop's table, without building the loop."""
+        return cls(*(tuple(definition.get(kind) or ()) for kind in cls._fields))
+
+
 @dataclass(frozen=True, slots=True, kw_only=True)
 class LoopSpec:
     name: str
@@ -86,3 +104,11 @@ class LoopSpec:
     fallback: Mode = Mode.MANUAL  # where it goes then: manual or off
     track_setpoint: bool = False  # outside auto and shadow, setpoints follow their CVs
     resume_within_s: float = 0.0  # auto survives a restart of the service no longer than this
+
+    @property
+    def signals(self) -> tuple[SignalSpec, ...]:
+        return self.cvs + self.mvs + self.dvs
+
+    @property
+    def names(self) -> SignalNames:
+        return SignalNames(*(tuple(s.name for s in of) for of in (self.cvs, self.mvs, self.dvs)))

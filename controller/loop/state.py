@@ -3,19 +3,19 @@
 import math
 from typing import NamedTuple
 
+from controller.loop.alarms import NO_ALARMS, Latch
 from controller.loop.excitation import Excitation
-from controller.loop.latch import NO_ALARMS, Latch
+from controller.loop.measurements import Measurements, no_measurements
 from controller.loop.model_watch import Watch
 from controller.loop.orders import Orders, initial_orders
 from controller.loop.result import Counters
-from controller.loop.senses import Senses, blank_senses
 from controller.loop.spec import LoopSpec, Mode
 from controller.loop.tracking import Tracking
 
 
 class LoopState(NamedTuple):
     orders: Orders
-    senses: Senses
+    measurements: Measurements
     sent: tuple[float, ...]  # what the last scan wrote; NaN where it wrote nothing
     limit: tuple[str, ...]
     tracking: Tracking = Tracking()
@@ -31,4 +31,4 @@ class LoopState(NamedTuple):
 
 def initial_state(spec: LoopSpec) -> LoopState:
     mvs = len(spec.mvs)
-    return LoopState(initial_orders(spec), blank_senses(spec), (math.nan,) * mvs, ("",) * mvs)
+    return LoopState(initial_orders(spec), no_measurements(spec), (math.nan,) * mvs, ("",) * mvs)

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from controller.laws.interface import Law, Sample, State
-from controller.loop.actuators import WIND_UP, clip
-from controller.loop.outputs import OUT_OF_SERVICE
-from controller.loop.senses import Senses, law_value
+from controller.loop.actuators import FOLLOWING, LATE, clip
+from controller.loop.measurements import Measurements, law_value
+from controller.loop.outputs import OUT_OF_SERVICE, WIND_UP
 
 # After a longer gap, catching up would cost more of the scan than the old state is worth.
 MAX_CATCH_UP_TICKS = 200
@@ -21,6 +21,7 @@ MAX_PAUSE_TICKS = 50
 # Samples kept for rebuilding the state of a retuned law.
 RECENT_SAMPLES = 100
 _BUNDLE = 10
+_NO_DVS = np.zeros(0)
 _MOST_TICKS_TO_SETTLE = 1000
 
 
@@ -40,15 +41,16 @@ class Row(NamedTuple):
     def sample(self) -> Sample:
         cv, fresh, setpoint, mv, dv, closed, hindered, idle, clamped = self
         array = np.array
-        signals = array(cv), array(fresh), array(setpoint), array(mv), array(dv)
+        signals = array(cv), array(fresh), array(setpoint), array(mv), array(dv) if dv else _NO_DVS
         return Sample(*signals, closed, hindered, idle, clamped)
 
     def opened(self) -> "Row":
-        """Outside auto the law sees no error, or its memory runs ahead of moves never made."""
+        """As in open loop: with no error, so that the law does not wind up outside auto."""
         return self._replace(setpoint=self.cv, closed=False)
 
     def opened_since(self, last: "Row") -> "Row":
-        """Opened, but for what is left of the error at `last`, which has had its move."""
+        """Like `opened`, but the law still sees the error that it had answered by `last`, or as
+        much of it as remains. It would otherwise answer it again on the return to auto."""
         answered = map(sub, last.setpoint, last.cv)
         setpoint = tuple(
             cv + clip(error, *sorted((0.0, wanted - cv)))
@@ -72,7 +74,7 @@ class Tracking(NamedTuple):
         return Tracking(self.state, False, self.recent[-1:])
 
     def paused(self, ticks: float) -> "Tracking":
-        """Not running for `ticks` more, but able to catch up if that is soon."""
+        """After `ticks` more without a sample. A short pause is caught up, a long one is not."""
         ticks += self.paused_for
         if not (self.running or self.paused_for) or ticks > MAX_PAUSE_TICKS:
             return self.stopped()
@@ -80,40 +82,35 @@ class Tracking(NamedTuple):
 
 
 def row_of(
-    senses: Senses,
+    now: Measurements,
     setpoint: tuple[float, ...],
-    out: tuple[bool, ...],
+    idle: tuple[int, ...],
     limits: tuple[str, ...],
     lifted: bool = False,
     impatient: bool = False,
 ) -> Row:
-    """`out` marks the CVs out of service, `limits` names those that the last MVs met, and `lifted`
-    says that one of those is gone. `impatient` is the law's. An optional signal never yet read
-    gets a placeholder."""
+    """`idle` are the CVs out of service. `limits` are those that the last outputs met, and `lifted`
+    says that one of them is gone. An optional signal that was never read gets a placeholder."""
     cv, fresh, target = [], [], []
-    for signal, wanted, is_out in zip(senses.cv, setpoint, out, strict=True):
-        wanted = 0.0 if math.isnan(wanted) else wanted
+    for i, signal in enumerate(now.cv):
+        wanted = 0.0 if math.isnan(setpoint[i]) else setpoint[i]
         cv.append(wanted if math.isnan(signal.value) else signal.value)
-        fresh.append(signal.fresh and not is_out)
+        fresh.append(signal.fresh and i not in idle)
         target.append(wanted)
-    mv, prompt = [], True
-    for actuator in senses.actuators:
-        mv.append(0.0 if math.isnan(actuator.position) else actuator.position)
-        prompt = prompt and actuator.is_prompt
-    dv = map(law_value, senses.dv, senses.dv_bias)
-    hindered = lifted
-    clamped: tuple[int, ...] = ()
-    if any(limits) or not prompt:
-        if impatient:
-            mv = [a.accepted if a.is_late else u for a, u in zip(senses.actuators, mv, strict=True)]
-        clamped = tuple(j for j, a in enumerate(senses.actuators) if a.clamped)
-        hindered |= all(
-            a.held_back or limit in (WIND_UP, OUT_OF_SERVICE)
-            for a, limit in zip(senses.actuators, limits, strict=True)
-        )
-    idle = tuple(i for i, is_out in enumerate(out) if is_out) if True in out else ()
-    signals = tuple(cv), tuple(fresh), tuple(target), tuple(mv), tuple(dv)
-    return Row(*signals, True, hindered, idle, clamped)
+    mv, clamped, all_held = [], [], True
+    for j, actuator in enumerate(now.actuators):
+        mv.append(0.0 if math.isnan(actuator.law_position) else actuator.law_position)
+        held = limits[j] in (WIND_UP, OUT_OF_SERVICE)
+        if actuator.state is not FOLLOWING:
+            if impatient and actuator.state is LATE:
+                mv[j] = actuator.accepted
+            if actuator.clamped:
+                clamped.append(j)
+            held = held or actuator.held_back
+        all_held = all_held and held
+    dv = tuple(map(law_value, now.dv, now.dv_bias)) if now.dv else ()
+    signals = tuple(cv), tuple(fresh), tuple(target), tuple(mv), dv
+    return Row(*signals, True, lifted or all_held, idle, tuple(clamped))
 
 
 def catch_up(law: Law, was: Tracking, row: Row, missed: int) -> Tracking:

@@ -10,7 +10,7 @@ from collections.abc import Iterable, Mapping
 from graphlib import TopologicalSorter
 
 from controller.loop.inputs import CANNOT_FALL, CANNOT_RISE, NO_READING, Reading, ScanInputs
-from controller.loop.outputs import OUT_OF_SERVICE
+from controller.loop.outputs import OUT_OF_SERVICE, WIND_UP
 from controller.loop.spec import LoopSpec, Mode
 from controller.loop.state import LoopState
 
@@ -57,14 +57,14 @@ def wired(
     for j, mv in enumerate(spec.mvs):
         if mv.cascade:
             slave, state = unit[mv.cascade[0]]
-            i = [cv.name for cv in slave.cvs].index(mv.cascade[1])
+            i = slave.names.cv.index(mv.cascade[1])
             setpoint = state.orders.setpoint[i]
             readings[j] = NO_READING if math.isnan(setpoint) else Reading(setpoint)
-            error = setpoint - state.senses.cv[i].value
+            error = setpoint - state.measurements.cv[i].value
             windup[j] = _blocked(slave.cvs[i].gain_signs, state.limit, error)
             if state.mode is not Mode.AUTO:
                 hold = hold or f"waiting: its inner loop {slave.name} is not in auto"
-                detached |= error != 0  # a setpoint that tracks its CV tells what the plant did
+                detached |= error != 0  # unless the setpoint tracks the CV, and so is true
 
     remote = []
     actuators = {mv.actuator for mv in spec.mvs if mv.actuator}
@@ -88,15 +88,15 @@ def wired(
 
 
 def _blocked(gain_signs: tuple[int, ...], limits: tuple[str, ...], error: float) -> int:
-    """Which ways a slave cannot follow its setpoint, because every MV that could is spent.
+    """Which ways a slave cannot follow its setpoint, because all its MVs are at a limit.
 
-    An MV that its own wind-up flag holds is spent in the way that the slave's `error` asks for.
+    An MV held by a wind-up flag is taken to be held in the direction that `error` calls for.
     """
-    spent = [
-        error if limit == "wind-up" else sign * {"high": 1, "low": -1}.get(limit, 0)
+    held = [
+        error if limit == WIND_UP else sign * {"high": 1, "low": -1}.get(limit, 0)
         for sign, limit in zip(gain_signs, limits, strict=False)
         if sign and limit != OUT_OF_SERVICE
     ]
-    if spent and min(spent) > 0:
+    if held and min(held) > 0:
         return CANNOT_RISE
-    return CANNOT_FALL if spent and max(spent) < 0 else 0
+    return CANNOT_FALL if held and max(held) < 0 else 0

@@ -15,8 +15,7 @@ from controller.laws import objective
 from controller.laws.analysis import ClosedLoop, facts_of, margins_of
 from controller.laws.analysis.margins import weakest_channel
 from controller.laws.interface import Law, Problem
-from controller.loop.outputs import configured_limits
-from controller.loop.problem import problem_of
+from controller.loop.problem import limits_of, problem_of
 from controller.models.formatter import format_transfer
 from controller.models.responses import leading_gain
 from controller.models.sampling import is_zero
@@ -156,5 +155,5 @@ def _warnings(config: LoopConfig, data: dict[str, Any]) -> list[str]:
     if config.loop.law is None:
         warnings.append("it has no law, so it offers off and manual only")
     else:
-        warnings += objective.warnings(config.loop.law.problem, configured_limits(config.loop.spec))
+        warnings += objective.warnings(config.loop.law.problem, limits_of(config.loop.spec))
     return warnings

@@ -42,7 +42,7 @@ class Plc(Rig):
     def tick(self):
         self.asked.append(self.mv[0])
         self.position = self.mv[0] = self.valve(self.asked, self.position)
-        self.clamped.append(self.state.senses.actuators[0].clamped)
+        self.clamped.append(self.state.measurements.actuators[0].clamped)
         super().tick()
 
 
@@ -82,10 +82,10 @@ def test_a_late_plc_that_stops_winds_nothing_up():
 def test_what_is_known_of_an_actuator_survives_a_snapshot():
     plc = Plc("imc", "double", late(2))
     plc.run(8)
-    was = plc.state.senses.actuators[0]
-    now = restore(json.loads(json.dumps(snapshot(plc.state)))).senses.actuators[0]
-    assert now.is_late
-    assert (now.habit, now.pending) == (was.habit, was.pending)
+    was = plc.state.measurements.actuators[0]
+    now = restore(json.loads(json.dumps(snapshot(plc.state)))).measurements.actuators[0]
+    assert now.state == "late"
+    assert (now.timing, now.pending) == (was.timing, was.pending)
 
 
 @pytest.mark.parametrize(
@@ -124,7 +124,7 @@ def test_a_spare_mv_takes_over_from_a_stuck_one_with_a_noisy_readback():
     cvs, _ = plc.run(150)
     # It may be thought to have moved by its tolerance of 0.5, which is worth 1 at the CV.
     assert cvs[-100:] == pytest.approx(STEP, abs=0.5)
-    assert plc.state.senses.actuators[0].bias == 0
+    assert plc.state.measurements.actuators[0].bias == 0
     plc.valve = late(0)
     plc.command(Action.SETPOINT, "y1", CV_REST)
     plc.run(10)

@@ -116,7 +116,7 @@ def test_a_valve_that_is_merely_slow_is_not_taken_for_clamped():
         rig.first_clamp = rig.mv[0] + 0.05
         rig.run(1)
         assert not rig.state.tracking.recent[-1].clamped
-    assert rig.state.senses.actuators[0].held_back
+    assert rig.state.measurements.actuators[0].held_back
 
 
 @pytest.mark.parametrize("weight", [0.5, 3.0, 6.0])

@@ -2,7 +2,7 @@
 
 from controller.config.loops import build_loop
 from controller.loop import tracking
-from controller.loop.senses import blank_senses
+from controller.loop.measurements import no_measurements
 from controller.loop.tracking import RECENT_SAMPLES, Tracking
 
 LOOP = {
@@ -16,9 +16,9 @@ LOOP = {
 
 def test_exactly_the_latest_samples_are_kept_in_order():
     loop = build_loop("loop", LOOP).loop
-    senses = blank_senses(loop.spec)
+    measurements = no_measurements(loop.spec)
     rows = [
-        tracking.row_of(senses, (float(k),), (False,), ("",)) for k in range(2 * RECENT_SAMPLES)
+        tracking.row_of(measurements, (float(k),), (), ("",)) for k in range(2 * RECENT_SAMPLES)
     ]
     kept = tracking.catch_up(loop.law, Tracking(), rows[0], 0)
     for count, row in enumerate(rows, 1):
