@@ -19,11 +19,10 @@ from controller.workbench.simulation.trials import (
     source_of,
     with_default_law,
 )
-from controller.workbench.tuning.study import Study
+from controller.workbench.tuning.study import LARGE_PAIRS, Study
 from controller.workbench.tuning.tuner import Tuned, tune
 
-MAX_SCANS = 100_000
-MAX_CHANNELS = 100  # CVs times MVs
+MAX_SCANS = 100_000  # and fewer in proportion for a large loop
 MAX_DELAY_PERIODS = 1000  # beyond it a search takes many minutes, and no default scenario settles
 
 
@@ -49,10 +48,10 @@ def study_of(
     design = _tunable(design, warnings)
     scenario = None if given is None else _scenario(given, design, warnings)
     study, source = Study(design.loops, scenario, mismatch), source_of(design, given)
-    if study.scans > MAX_SCANS:
+    if study.scans > (most := MAX_SCANS * LARGE_PAIRS // max(study.pairs, LARGE_PAIRS)):
         raise InputError(
             f"{source}: the scenario has {study.scans:,} scans, and tune takes at most"
-            f" {MAX_SCANS:,}; give a --scenario with a shorter duration"
+            f" {most:,}; give a --scenario with a shorter duration"
         )
     try:
         run = study.run(study.given, 0)
@@ -96,11 +95,6 @@ def _check_numbers(max_sensitivity: float, mismatch: float, max_effort: float | 
 def _tunable(design: Design, warnings: list[str]) -> Design:
     config, path = design.loops[0], design.source
     spec = config.loop.spec
-    if len(spec.cvs) * len(spec.mvs) > MAX_CHANNELS:
-        raise InputError(
-            f"{path}: loop.{config.name}: has {len(spec.cvs)} CVs and {len(spec.mvs)} MVs, and tune"
-            f" takes at most {MAX_CHANNELS} pairs of them; keep the law's defaults, or split it"
-        )
     assert config.model
     delay = max(whole_delay(c, spec.period_s) for row in config.model.from_mv for c in row)
     if delay > MAX_DELAY_PERIODS:

@@ -24,11 +24,12 @@ from controller.workbench.tuning.study import Study
 
 
 class Work:
-    def __init__(self, report: Callable[[float], None]) -> None:
-        self.spent, self._report = 0.0, report
+    def __init__(self, report: Callable[[float], None], allowance: float = 1.0) -> None:
+        """`allowance` seconds count as one."""
+        self.spent, self._report, self.allowance = 0.0, report, allowance
 
     def charge(self, seconds: float) -> None:
-        self.spent += seconds
+        self.spent += seconds / self.allowance
         self._report(self.spent)
 
 
@@ -92,22 +93,28 @@ class LinearJudge(Judge):
     def _probed(self, tuning: Any) -> LinearForm:
         study, model = self.study, self.study.problem.model
         self.work.charge(1.5e-3 * len(model.cvs) * len(model.mvs))
-        form = linear_form(design(study.law_type, study.problem, tuning), self._scenario.moves_dvs)
+        # The cache of designs would keep every large one that was ever tried.
+        build = design.__wrapped__ if study.is_large else design
+        form = linear_form(build(study.law_type, study.problem, tuning), self._scenario.moves_dvs)
         self.work.charge(5e-5 * len(form.from_cv))
         return form
 
     def _analysed(self, tuning: Any) -> tuple[float, float]:
-        """A zone holds its CV only at an edge, so the loop is also judged with every CV held."""
-        study, model = self.study, self.study.problem.model
+        """A zone holds its CV only at an edge, so the loop is also judged with every zone held."""
+        study, spec = self.study, self.study.config.loop.spec
+        free = tuple(
+            zoned and not np.isfinite(cv.zone or ()).any()
+            for zoned, cv in zip(study.problem.zoned, spec.cvs, strict=True)
+        )
+        can_hold_all = free.count(False) <= len(spec.mvs)
+        at_edges = free != study.problem.zoned and (can_hold_all or not study.is_large)
         try:
             with np.errstate(all="ignore"):
                 peak, noise = self._peak_and_noise(self._form(tuning))
-                if any(study.problem.zoned) and math.isfinite(peak):
-                    held = replace(study.problem, zoned=(False,) * len(model.cvs))
-                    at_edge = self._peak_and_noise(
-                        linear_form(design(study.law_type, held, tuning))
-                    )
-                    if len(model.cvs) <= len(model.mvs):
+                if at_edges and math.isfinite(peak):
+                    held = design(study.law_type, replace(study.problem, zoned=free), tuning)
+                    at_edge = self._peak_and_noise(linear_form(held))
+                    if can_hold_all:
                         return max(peak, at_edge[0]), max(noise, at_edge[1])
                     # Too few MVs to hold them all: the sensitivity of that says nothing.
                     noise = max(noise, at_edge[1]) if math.isfinite(at_edge[1]) else noise
@@ -155,8 +162,10 @@ class Simulator(Judge):
             (5e-5 + 1.2e-5 * (len(spec.cvs) + len(spec.mvs))) * period_s / spec.period_s
             for spec in (config.loop.spec for config in study.layout.loops)
         )
+        if study.is_large:
+            scan_cost += 1e-5 * study.pairs  # the plan's quadratic program
         self.run_cost = scan_cost * study.scans
-        self._most = max(int(seconds / self.run_cost), 2)
+        self._most = max(int(seconds / self.run_cost), 1 if study.is_large else 2)
 
     def analysis(self, tuning: Any) -> tuple[float, float]:
         return self._linear.analysis(tuning)

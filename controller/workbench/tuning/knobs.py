@@ -16,10 +16,11 @@ import numpy as np
 
 from controller.config.loops import design
 from controller.laws.defaults import slowest_lag_s, tidy
-from controller.laws.interface import DesignError, Problem
+from controller.laws.interface import DesignError
 from controller.laws.keys import Filter, Key, Kind, Per, keys_of
 from controller.models.responses import any_integrates, integrators, leading_gain, settling_time_s
 from controller.models.transfer import Array
+from controller.workbench.tuning.study import Study
 
 _REACH = 7.0  # a knob stays within exp(_REACH) times its first value
 
@@ -38,31 +39,37 @@ class Knob(NamedTuple):
 
 @dataclass(frozen=True)
 class Form:
-    """A point has an entry for each value of each knob, and is 0 at their first values."""
+    """A point has an entry for each value of each knob, and is 0 at their first values. If they
+    move `together`, it has one for each knob."""
 
     fixed: Any  # a tuning with the keys that are not searched
     knobs: Sequence[Knob]
+    together: bool = False
 
     @property
     def slower(self) -> Array:
-        return np.array([knob.slower for knob in self.knobs for _ in knob.first])
+        return np.array([knob.slower for knob in self.knobs for _ in self._searched(knob)])
 
     @property
     def bounds(self) -> tuple[Array, Array]:
         low = [
             math.log(knob.floor / (first + knob.floor)) if knob.floor else -knob.fall
             for knob in self.knobs
-            for first in knob.first
+            for first in self._searched(knob)
         ]
         return np.array(low), np.full(len(low), _REACH)
 
     def tuning(self, point: Array) -> Any:
-        factors = iter(np.exp(point).tolist())
+        repeats = [len(knob.first) for knob in self.knobs] if self.together else 1
+        factors = iter(np.repeat(np.exp(point), repeats).tolist())
         keys = {
             knob.field: knob.write(tuple(_value(knob, v, next(factors)) for v in knob.first))
             for knob in self.knobs
         }
         return replace(self.fixed, **keys)
+
+    def _searched(self, knob: Knob) -> Sequence[float]:
+        return [min(knob.first)] if self.together else knob.first
 
 
 def _value(knob: Knob, first: float, factor: float) -> float:
@@ -71,14 +78,16 @@ def _value(knob: Knob, first: float, factor: float) -> float:
 
 
 class Forms:
-    """The forms of one loop's law. `given` holds the keys that its file gives."""
+    """The forms of one loop's law."""
 
-    def __init__(self, law_type: str, problem: Problem, given: Any, time_unit_s: float) -> None:
-        self._type, self._problem, self._given, self._unit_s = law_type, problem, given, time_unit_s
-        self._blank: Any = type(given)
-        self._several = len(problem.model.cvs) > 1
+    def __init__(self, study: Study) -> None:
+        self._type, self._problem, self._given = study.law_type, study.problem, study.given
+        self._unit_s, self._together = study.config.time_unit_s, study.is_large
+        self._blank: Any = type(study.given)
+        self._several = len(study.problem.model.cvs) > 1
 
-    def all(self) -> list[Form]:
+    def all(self) -> Iterator[Form]:
+        """Each takes a design or two, so they come one at a time."""
         by_law = {
             "imc": self._imc,
             "dmc": self._dmc,
@@ -90,7 +99,8 @@ class Forms:
             "smith": self._smith,
             "ogunnaike_ray": self._smith,
         }
-        return list(by_law.get(self._type, self._declared)())
+        forms = by_law.get(self._type, self._declared)()
+        return (replace(form, together=self._together) for form in forms)
 
     def _worked_out(self, *tunings: Any) -> Iterator[Any]:
         """Each with its defaults filled in, if the law can be built from it."""
@@ -130,11 +140,13 @@ class Forms:
             ]
             if any(keys.disturbance_time_s):
                 knobs.append(self._time("disturbance_time_s", keys.disturbance_time_s, 0))
+            if keys.inference_time_s:
+                knobs.append(self._time("inference_time_s", keys.inference_time_s))
             yield self._weighted(self._blank(), knobs, keys.output_weight[0])
 
     def _weighted(self, fixed: Any, knobs: list[Knob], weights: Sequence[float]) -> Form:
         """Only the weights' ratios matter, so the first stays as it is."""
-        if not self._several:
+        if not self._several or self._together:
             return Form(replace(fixed, output_weight=(tuple(weights),)), knobs)
         others = Knob("output_weight", weights[1:], 0, write=lambda rest: ((weights[0], *rest),))
         return Form(fixed, [*knobs, others])

@@ -10,27 +10,55 @@ from controller.config.settings import LoopConfig
 from controller.laws.interface import DesignError, Problem
 from controller.laws.predictive.defaults import Character
 from controller.laws.predictive.dynamics import Dynamics
+from controller.loop.spec import CvSpec, SignalSpec
 from controller.models.transfer import Array
 from controller.workbench.simulation.default_scenario import default_scenario, effect_of
 from controller.workbench.simulation.layout import PlantLayout
 from controller.workbench.simulation.model_plant import rest_values
 from controller.workbench.simulation.scenario import Event, Scenario
 
+_DV_STEP_OF_SPAN = 0.1
 
-def own_scenario(loops: Sequence[LoopConfig]) -> Scenario:
-    """That of `simulate`, on the loop's own model. A load then pushes each zone's CV out of it."""
+
+def own_scenario(loops: Sequence[LoopConfig], at_once: bool = False) -> Scenario:
+    """That of `simulate`, on the loop's own model. Each unmeasured DV then steps, and a load pushes
+    each zone's CV out of it. `at_once` shortens all that to two phases, for a large loop."""
     scenario = default_scenario(loops, Scenario(inner_loops=False))
-    events = list(scenario.events)
-    phase_s = scenario.duration_s / len(events)
-    for cv in loops[0].loop.spec.cvs:
-        if cv.zone:
-            low, high = cv.zone
-            room = max(cv.range[0] - low, cv.range[1] - high, key=abs)
-            beyond = min(abs(room), high - low) / 4
-            load = math.copysign((high - low) / 2 + beyond, room)
-            events.append(Event(len(events) * phase_s, output_load={cv.name: load}))
-            events.append(Event(len(events) * phase_s, output_load={cv.name: 0.0}))
-    return replace(scenario, events=tuple(events), duration_s=len(events) * phase_s)
+    spec, rest = loops[0].loop.spec, rest_values(PlantLayout(loops[:1]), {})
+    phase_s = scenario.duration_s / len(scenario.events)
+    *steps, input_load = scenario.events
+    dvs = {dv.name: rest[dv.name] + _dv_step(dv) for dv in spec.dvs if not dv.measured}
+    pushes = {cv.name: load for cv in spec.cvs if (load := _push(cv, rest[cv.name]))}
+    if at_once:
+        # No more zones than the MVs can bring back while they hold the setpoints.
+        every = math.ceil(len(pushes) / max((len(spec.mvs) - len(steps)) // 2, 1)) or 1
+        setpoints = {name: value for step in steps for name, value in step.setpoint.items()}
+        events = [Event(0.0, setpoints)] if setpoints else []
+        events.append(replace(input_load, dv=dvs, output_load=dict([*pushes.items()][::every])))
+        phase_s /= 2
+    else:
+        events = [*steps, input_load, *(Event(0.0, dv={dv: value}) for dv, value in dvs.items())]
+        for name, load in pushes.items():
+            events += (Event(0.0, output_load={name: size}) for size in (load, 0.0))
+    timed = tuple(replace(event, at_s=n * phase_s) for n, event in enumerate(events))
+    return replace(scenario, events=timed, duration_s=len(events) * phase_s)
+
+
+def _dv_step(dv: SignalSpec) -> float:
+    span = dv.range[1] - dv.range[0]
+    return _DV_STEP_OF_SPAN * (span if math.isfinite(span) else 1.0)
+
+
+def _push(cv: CvSpec, rest: float) -> float:
+    """The load that takes a CV past the edge of its zone that has most of its range beyond."""
+    if cv.has_setpoint or not cv.zone:
+        return 0.0
+    ends = zip(cv.zone, cv.range, strict=True)
+    rooms = {edge: abs(end - edge) for edge, end in ends if math.isfinite(edge)}
+    if not rooms:
+        return 0.0
+    edge = max(rooms, key=rooms.__getitem__)
+    return edge - rest + math.copysign(min(rooms[edge], 2 * abs(edge - rest)) / 4, edge - rest)
 
 
 def scan_weights(config: LoopConfig, scenario: Scenario, scans: int) -> Array:
@@ -39,10 +67,12 @@ def scan_weights(config: LoopConfig, scenario: Scenario, scans: int) -> Array:
     assert config.loop.law
     problem, rest = config.loop.law.problem, rest_values(PlantLayout([config]), {})
     model, scales = problem.model, _cv_scales(problem)
-    effects = np.array([[effect_of(c, problem.period_s) for c in row] for row in model.from_mv])
+    rows = (mv + dv for mv, dv in zip(model.from_mv, model.from_dv, strict=True))
+    effects = np.array([[effect_of(c, problem.period_s) for c in row] for row in rows])
     weights = np.ones((scans, len(scales)))
     for event in scenario.events:
-        upset = effects @ [event.input_load.get(mv, 0.0) for mv in model.mvs]
+        loads = [event.input_load.get(mv, 0.0) for mv in model.mvs]
+        upset = effects @ [*loads, *(event.dv.get(dv, rest[dv]) - rest[dv] for dv in model.dvs)]
         upset += [event.setpoint.get(cv, rest[cv]) - rest[cv] for cv in model.cvs]
         upset += [event.output_load.get(cv, 0.0) for cv in model.cvs]
         if upset.any():

@@ -1,6 +1,6 @@
 """The plants that a tuning must suit: the nominal one, and those with wrong gains and delays."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import product
 from typing import NamedTuple
@@ -16,18 +16,25 @@ class Plant(NamedTuple):
     entries: Entries
 
 
-def plants_around(nominal: Entries, mvs: Sequence[str], mismatch: float) -> list[Plant]:
-    """The nominal plant comes first. A plant with no dead time has no error in it either."""
+def plants_around(
+    nominal: Entries, mvs: Sequence[str], mismatch: float, singly: bool = True
+) -> list[Plant]:
+    """The nominal plant comes first. A plant with no dead time has no error in it either.
+
+    The errors are in all the MVs together, and then `singly` or else in every other MV.
+    """
+    groups = {f"{mv}'s ": [mv] for mv in mvs} if singly else {"every other MV's ": mvs[::2]}
     plants = [Plant("as modelled", nominal)]
-    for plant in _corners(nominal, mvs, mismatch):
+    for plant in _corners(nominal, {"": mvs, **groups}, mismatch):
         if all(plant.entries != other.entries for other in plants):
             plants.append(plant)
     return plants
 
 
-def _corners(nominal: Entries, mvs: Sequence[str], mismatch: float) -> Iterator[Plant]:
+def _corners(
+    nominal: Entries, groups: Mapping[str, Sequence[str]], mismatch: float
+) -> Iterator[Plant]:
     factors = (1 + mismatch, 1 - mismatch) if mismatch else ()
-    groups = {"": mvs, **{f"{mv}'s ": [mv] for mv in mvs}}
     for (whose, group), gain, delay in product(groups.items(), factors, factors):
         wrong = {key: _scaled(c, gain, delay) for key, c in nominal.items() if key[1] in group}
         yield Plant(f"{whose}gains x {gain:g} and delays x {delay:g}", {**nominal, **wrong})

@@ -21,6 +21,9 @@ from controller.workbench.tuning.goal import Outcome
 from controller.workbench.tuning.own_scenario import own_scenario, scan_weights
 from controller.workbench.tuning.plants import plants_around
 
+# A loop with more pairs of a CV and an MV gets fewer events, plants and knobs.
+LARGE_PAIRS = 100
+
 
 class Study:
     """`loops` is the loop to tune, then any beneath it. A tuning holds only the keys that a file
@@ -34,11 +37,15 @@ class Study:
         model = self.problem.model
         self.given = self.config.given_tuning
 
-        self.scenario = scenario or own_scenario(loops)
+        self.pairs = len(model.cvs) * len(model.mvs)
+        self.is_large = self.pairs > LARGE_PAIRS
+        self._configured: dict[Any, LoopConfig] = {self.given: self.config}  # the latest only
+
+        self.scenario = scenario or own_scenario(loops, at_once=self.is_large)
         self.scans = math.ceil(self.scenario.duration_s / self.problem.period_s - 1e-6)
         self.layout = self.scenario.layout(loops)
         nominal = {**self.layout.modelled(), **self.scenario.plant}
-        self.plants = plants_around(nominal, list(self.layout.mvs), mismatch)
+        self.plants = plants_around(nominal, list(self.layout.mvs), mismatch, not self.is_large)
         self.is_weighted = scenario is None and len(model.cvs) > 1
         self._weights = np.ones((self.scans, len(model.cvs)))
         if self.is_weighted:
@@ -71,7 +78,10 @@ class Study:
 
     def configured(self, tuning: Any) -> LoopConfig:
         """The loop as it will be read back from the file."""
-        return build_loop(self.config.name, {**self.config.definition, "law": self.keys(tuning)})
+        if tuning not in self._configured:
+            definition = {**self.config.definition, "law": self.keys(tuning)}
+            self._configured = {tuning: build_loop(self.config.name, definition)}
+        return self._configured[tuning]
 
     def run(self, tuning: Any, plant: int) -> Run:
         scenario = replace(self.scenario, plant=self.plants[plant].entries)

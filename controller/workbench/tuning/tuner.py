@@ -18,6 +18,7 @@ from controller.workbench.tuning.study import Study
 # Budgets, in the judges' estimated seconds.
 _LINEAR_WORK, _REFINING_WORK, _WORK_PER_SIMULATED_TUNING = 14.0, 12.0, 1.6
 _USUAL_WORK = 30.0
+_PAIRS_PER_BUDGET = 400  # a large loop gets those budgets several times over
 _FIRST_SLOWDOWNS = (1, 0.5, 2, 0.25, 4)
 _FINER_SPEEDUPS = (2**0.5, 2**0.25)  # for a loop so large that the budget buys no step
 _LAST_RESORTS = (8, 16, 64, 256)
@@ -60,7 +61,8 @@ def tune(
     progress: Callable[[float], None] = lambda share: None,
 ) -> Tuned:
     """Without `max_effort`, the MVs' activity is bounded by their gain for noise."""
-    work = Work(lambda spent: progress(math.tanh(1.5 * spent / _USUAL_WORK)))
+    allowance = max(study.pairs / _PAIRS_PER_BUDGET, 2.0) if study.is_large else 1.0
+    work = Work(lambda spent: progress(math.tanh(1.5 * spent / _USUAL_WORK)), allowance)
     linear = LinearJudge(study.without_inner_loops(), work)
     simulator = Simulator(study, linear, _WORK_PER_SIMULATED_TUNING)
     start = _simulated(simulator, study.given)
@@ -107,15 +109,15 @@ def _linear_best(judge: LinearJudge, goal: Goal) -> Candidate | None:
     """Every form gets a few steps, and those that stay near the best get the rest."""
     study, work = judge.study, judge.work
     until = work.spent + _LINEAR_WORK
-    forms = Forms(study.law_type, study.problem, study.given, study.config.time_unit_s).all()
     searches: list[Search] = []
-    for form in forms:
-        if not searches or work.spent < until - _LINEAR_WORK * 2 / 3:
-            searches.append(search := Search(judge, goal, form, active_plants=4))
-            search.scan(_FIRST_SLOWDOWNS)
-            # Slowing down can meet any bound but that on the error.
-            if not search.best or replace(goal, max_error=math.inf).broken(search.best.figures):
-                search.scan(_LAST_RESORTS)
+    for form in Forms(study).all():
+        searches.append(search := Search(judge, goal, form, active_plants=4))
+        search.scan(_FIRST_SLOWDOWNS)
+        # Slowing down can meet any bound but that on the error.
+        if not search.best or replace(goal, max_error=math.inf).broken(search.best.figures):
+            search.scan(_LAST_RESORTS)
+        if study.is_large or work.spent >= until - _LINEAR_WORK * 2 / 3:
+            break
     rounds = 0
     while running := _worth_a_step(searches, rounds, (until - work.spent) / _LINEAR_WORK):
         for search in running:
@@ -153,7 +155,7 @@ def _settled(simulator: Simulator, goal: Goal, found: Candidate) -> Candidate:
     if not _agree(figures, found.figures) or goal.broken(figures) != goal.broken(found.figures):
         for point in _rungs(found, simulator):
             search.visit(point)
-        step_cost = 3 * simulator.run_cost * len(found.point)
+        step_cost = 3 * simulator.run_cost * len(found.point) / simulator.work.allowance
         while not search.finished and simulator.work.spent + step_cost < until:
             search.step()
     assert search.best
