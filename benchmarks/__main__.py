@@ -9,13 +9,15 @@ os.environ.update(OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1", MKL_NUM_THREADS
 
 import click
 
-from benchmarks import capacity, lateness, scale, steps
+from benchmarks import capacity, lateness, release, scale, steps
 from benchmarks.report import HEADER, Row, conditions, note, unmeasured
 from controller.logs import quieten_asyncua
 
 ROWS = {
     "small-dmc": steps.small_dmc,
     "large-dmc": steps.large_dmc,
+    "unit": release.large_unit,
+    "release": release.small_loops,
     "loops": capacity.most_loops,
     "lateness": lateness.under_load,
     "scale": scale.many_loops,

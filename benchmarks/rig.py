@@ -23,6 +23,8 @@ SETTLE_S = 10.0  # from readiness until the loops are in auto, and as much again
 STATION_BEHIND_S = 2.0  # any more, and the journal is not keeping up
 _STARTING = ("waiting", "coasting", "the loop is not being scanned")
 
+Env = dict[str, str] | None  # added to the service's environment
+
 
 class Tally(NamedTuple):
     """Over all loops."""
@@ -67,9 +69,10 @@ def single_plants(count: int, period_s: float) -> Iterator[str]:
 
 
 class Rig:
-    def __init__(self, folder: Path, tables: str, workers: int | None) -> None:
+    def __init__(self, folder: Path, tables: str, workers: int | None, env: Env = None) -> None:
         station = '[station]\nsecurity = "none"\nconsole = "http://"\ndata = "data"\n'
-        self.service = Service(folder, station + (f"workers = {workers}\n" if workers else ""))
+        station += f"workers = {workers}\n" if workers else ""
+        self.service = Service(folder, station, env)
         with self.service.config.open("a") as config:
             config.write(f"\n{tables}")
         self.loops = len(re.findall(r"^\[loop\.\w+\]", tables, re.MULTILINE))
@@ -163,9 +166,9 @@ class Rig:
 
 
 @contextmanager
-def running(tables: str, workers: int | None = None) -> Iterator[Rig]:
+def running(tables: str, workers: int | None = None, env: Env = None) -> Iterator[Rig]:
     with tempfile.TemporaryDirectory(prefix="steadyloop-bench-") as folder:
-        rig = Rig(Path(folder), tables, workers)
+        rig = Rig(Path(folder), tables, workers, env)
         try:
             rig.start()
             yield rig
@@ -175,8 +178,10 @@ def running(tables: str, workers: int | None = None) -> Iterator[Rig]:
 
 
 @contextmanager
-def running_singles(count: int, period_s: float, workers: int | None = None) -> Iterator[Rig]:
+def running_singles(
+    count: int, period_s: float, workers: int | None = None, env: Env = None
+) -> Iterator[Rig]:
     with single_plants(count, period_s) as endpoint:
         tables = plant_table("singles", endpoint) + single_loops(count, period_s)
-        with running(tables, workers) as rig:
+        with running(tables, workers, env) as rig:
             yield rig

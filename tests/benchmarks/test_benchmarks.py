@@ -6,10 +6,10 @@ import pytest
 from click.testing import CliRunner
 
 from benchmarks import __main__ as command
-from benchmarks import capacity, lateness, scale, steps
+from benchmarks import capacity, lateness, release, scale, steps
 from benchmarks.peers import tag_by_tag
 from benchmarks.peers.bare_dmc import BareDmc
-from benchmarks.problems import WOOD_BERRY, coupled
+from benchmarks.problems import WOOD_BERRY, coupled, sparse_unit
 from benchmarks.report import Row, Unsound, verdict
 from benchmarks.rig import running_singles, single_loops, single_plants
 from tests.support.emulator import tags
@@ -20,6 +20,23 @@ def test_the_bare_peer_makes_the_same_moves_at_active_limits(problem):
     found = steps.race(problem, BareDmc(problem), scans=60, rounds=2)
     assert found.difference < 1e-6
     assert found.at_limit > 0.2
+
+
+def test_the_large_unit_is_as_the_docs_describe_it():
+    unit = sparse_unit(40, 80)
+    cvs = unit.loop()["cv"].values()
+    assert (unit.gain != 0).mean() == pytest.approx(0.15, abs=0.01)
+    assert (unit.lag.min(), unit.lag.max(), unit.delay.max()) == (8, 50, 15)
+    assert sum("setpoint" in cv for cv in cvs) == 13
+    assert [sum(cv.get("priority") == rank for cv in cvs) for rank in (1, 2, 3)] == [23, 22, 22]
+
+
+def test_a_race_runs_the_source_that_it_was_given(tmp_path):
+    unit = sparse_unit(3, 6)
+    (cost,) = release.raced([release.TODAY], unit.loop(), unit, scans=20, rounds=1)
+    assert (len(cost.steps_s), cost.error > 0) == (20, True)
+    with pytest.raises(Unsound, match="in place of"):
+        release.raced([tmp_path], unit.loop(), unit, scans=1, rounds=1)
 
 
 def test_a_peer_that_solves_another_problem_is_refused():
