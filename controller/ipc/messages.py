@@ -17,7 +17,7 @@ from controller.loop.inputs import Command, Reading, ScanInputs, Written
 from controller.loop.result import Counters, ScanResult
 from controller.loop.state import LoopState
 
-LOOPS_PER_PARCEL = 50
+LOOPS_PER_CHUNK = 50
 # A restart replays the scans since the last checkpoint, so there must not be many.
 CHECKPOINT_EVERY_S = 60.0
 CHECKPOINT_EVERY_SCANS = 1000
@@ -33,7 +33,7 @@ class Placement(NamedTuple):
     idle_since: float = math.inf  # nothing has moved its MVs since then, if that is known
 
 
-class Parcel(NamedTuple):
+class Chunk(NamedTuple):
     """Loops of the next `Assign`. Thousands in one message would be held several times over."""
 
     loops: tuple[Placement, ...]
@@ -46,7 +46,7 @@ class Assign(NamedTuple):
     loops: tuple[Placement, ...]
     removed: tuple[str, ...] = ()
     standby: StandbySettings | None = None
-    parcels: int = 0  # how many of those just sent belong to it; any earlier ones are void
+    chunks: int = 0  # how many of those just sent belong to it; any earlier ones are void
 
 
 class Order(NamedTuple):
@@ -122,8 +122,8 @@ class ForecastReply(NamedTuple):
     forecast: Forecast | None
 
 
-class Standing(NamedTuple):
-    """A worker's standing on one unit of a standby pair."""
+class UnitStatus(NamedTuple):
+    """A worker's status on one unit of a standby pair."""
 
     unit: str
     epoch: int = 0  # while it is the owner
@@ -131,21 +131,21 @@ class Standing(NamedTuple):
     reason: str = ""  # why it is not writing
     attended: bool = False  # it is writing, or the fence's echo shows that another is
     trouble: str = ""
-    news: str = ""  # of the last takeover
+    notice: str = ""  # of the last takeover
     last_command: int = 0  # the highest id that any host has given
     announced: bool = False  # the plant's echo shows that this owner has unshared writes
 
 
-class Duties(NamedTuple):
+class StandbyStatus(NamedTuple):
     """Sent on each change, and after `Hello`."""
 
     worker: int
     trouble: str  # with etcd
-    units: tuple[Standing, ...]
+    units: tuple[UnitStatus, ...]
 
 
-ToWorker: TypeAlias = Assign | Parcel | Order | ForecastRequest | Synced
-ToStation: TypeAlias = Hello | Checkpoint | Scanned | LinkState | ForecastReply | Duties
+ToWorker: TypeAlias = Assign | Chunk | Order | ForecastRequest | Synced
+ToStation: TypeAlias = Hello | Checkpoint | Scanned | LinkState | ForecastReply | StandbyStatus
 
 
 def _as_plain_tuple(record: Any) -> tuple[Any, ...]:

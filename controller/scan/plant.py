@@ -5,7 +5,6 @@ import random
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import structlog
 
@@ -18,12 +17,10 @@ from controller.scan.exchange import Exchange
 from controller.scan.handshake import Handshake
 from controller.scan.heartbeat import Heartbeat, Liveness
 from controller.scan.outbox import Outbox
+from controller.scan.redundancy import Redundancy
 from controller.scan.runner import Runner
 from controller.scan.schedule import ScanClass, Schedule
 from controller.scan.tick import Batch, Ticker
-
-if TYPE_CHECKING:
-    from controller.scan.duty import Duty
 
 CONNECT_GRACE_S = 5.0  # how long the first scan waits for a server that is slow to answer
 SLOW_S = 1.0  # a longer period is too long to leave the handshake unwatched
@@ -41,13 +38,13 @@ class PlantScanner:
         outbox: Outbox,
         liveness: Liveness,
         runners: Mapping[str, Runner],
-        duty: "Duty | None" = None,
+        redundancy: Redundancy,
     ) -> None:
         """`runners` are all of the worker's, since a cascade may span plants."""
         self._settings = settings
         self._outbox = outbox
         self._liveness = liveness
-        self._duty = duty
+        self._redundancy = redundancy
         self._all_runners = runners
         self._runners: Sequence[Runner] = ()
         self._assigned: Sequence[Runner] = ()
@@ -109,7 +106,7 @@ class PlantScanner:
             heartbeat,
             self._outbox,
             self._all_runners,
-            self._duty,
+            self._redundancy,
         )
         await clock.wait(clock.now(), self._wake)  # in lock-step, finds out if the plant follows
         await self._await_heartbeat(ticker)
@@ -164,7 +161,7 @@ class PlantScanner:
         if self._gaps != self._outbox.gaps:
             self._gaps = self._outbox.gaps
             for runner in self._live_runners():
-                runner.mend_gap(clock.stamp())
+                runner.checkpoint_after_gap(clock.stamp())
 
     async def _tick(self, ticker: Ticker, due: list[ScanClass], lateness_s: float) -> None:
         periods = tuple(scan_class.period_s for scan_class in due)
@@ -226,7 +223,7 @@ class PlantScanner:
             runners = [runner for runner in self._runners if runner.spec.period_s in periods]
             tags = [*self._handshake.tags, *(tag for r in runners for tag in r.port.read_tags)]
             tags += filter(None, [self._handshake.settings.heartbeat])
-            tags += self._duty.tags(runners) if self._duty else ()
+            tags += self._redundancy.tags(runners)
             self._batches[periods] = Batch(runners, list(dict.fromkeys(tags)))
         return self._batches[periods]
 

@@ -4,6 +4,7 @@ import time
 import zlib
 from collections.abc import Mapping
 from pathlib import Path
+from typing import NamedTuple
 
 import structlog
 
@@ -21,14 +22,22 @@ from controller.loop.handover import on_another_server, reconfigured, resumed, w
 from controller.loop.inputs import Command, ScanInputs, Written
 from controller.loop.result import ScanResult
 from controller.loop.snapshot import snapshot
-from controller.loop.spec import LoopSpec, Mode
-from controller.loop.state import LoopState
+from controller.loop.spec import Mode
 from controller.loop.tracking import Tracking
 from controller.loop.units import wired
 from controller.scan.outbox import Outbox
 from controller.scan.rates import RateLimiter
 
 log = structlog.get_logger()
+
+
+class Hold(NamedTuple):
+    """Keeps a loop from writing for one scan, in which it only tracks. See `ScanInputs`."""
+
+    hold: str
+    remote: tuple[tuple[int, float], ...]
+    detached: bool
+    mirrored: bool
 
 
 class Runner:
@@ -45,15 +54,9 @@ class Runner:
         self.state = self.loop.initial_state()
         self.unit: tuple[str, ...] = ()  # the loops that it is wired to, itself included
         self.orders: dict[int, Order] = {}
-        if previous:  # it may scan once more, and would judge them by its old limits
+        if previous:  # which may scan once more, and must not judge them by its old limits
             self.orders, previous.orders = previous.orders, {}
         self.written: tuple[Written | None, ...] = ()
-        # While another host owns the loop: why it holds, and the owner's setpoints by index.
-        self.hold = ""
-        self.followed: tuple[tuple[int, float], ...] = ()
-        self.mirrored = False
-        # Scans at which its inner loops' setpoints may be old news, as they are at the first.
-        self.detached_for: int = previous.detached_for if previous else 1
         self.started: bool = False
         self.retired = False
         self.scanned_at = 0.0
@@ -67,11 +70,6 @@ class Runner:
         self._failure = ""
         self._checkpoint_at = 0.0
         self._scans_to_checkpoint = 0
-
-    @property
-    def standing(self) -> tuple[LoopSpec, LoopState]:
-        """What the other loops of its unit see."""
-        return self._previous.standing if self._previous else (self.spec, self.state)
 
     @property
     def in_service(self) -> "Runner":
@@ -107,7 +105,7 @@ class Runner:
         self._gaps = previous._gaps
         was, tags = previous.config.tags, self.config.tags
         if was.plant != tags.plant:
-            # That plant may be in mid-tick, and its record belongs before the new checkpoint.
+            # The old plant may be in mid-tick, and its record must precede the new checkpoint.
             self._outbox.collect()
         elif previous.written:
             outcomes = dict(zip((mv.tag for mv in was.mv), previous.written, strict=True))
@@ -128,7 +126,7 @@ class Runner:
         definition = self.config.definition
         self._outbox.put(Checkpoint(self.name, now, definition, snapshot(self.state), after_gap))
 
-    def mend_gap(self, now: float) -> None:
+    def checkpoint_after_gap(self, now: float) -> None:
         if self._gaps != self._outbox.gaps:
             self.checkpoint(now)
 
@@ -149,6 +147,7 @@ class Runner:
         commands: tuple[Command, ...],
         runners: Mapping[str, "Runner"],
         due_at: float | None = None,
+        hold: Hold | None = None,
     ) -> Record:
         """`due_at` is the monotonic time for which the scan was scheduled; None in lock-step."""
         self._scans_to_checkpoint -= 1
@@ -158,19 +157,16 @@ class Runner:
         inputs = self.port.inputs(readings, self.written, missed, commands, interlock)
         self.written, self.scanned_at = (), now
         due_at = due_at if self.rates.budgets else None
-        if self.hold:
+        if hold:
             self.rates.forget()
         elif due_at is not None and (shares := self.rates.shares(due_at)):
             inputs = inputs._replace(rate_share=shares)
         try:
             if self.unit:
-                unit = {name: runners[name].standing for name in self.unit if name in runners}
-                inputs = wired(self.spec, inputs, unit)
-            if self.hold:
-                detached, self.detached_for = self.detached_for > 0, max(self.detached_for - 1, 0)
-                inputs = inputs._replace(
-                    hold=self.hold, remote=self.followed, detached=detached, mirrored=self.mirrored
-                )
+                unit = (runners[name].in_service for name in self.unit if name in runners)
+                inputs = wired(self.spec, inputs, {r.name: (r.spec, r.state) for r in unit})
+            if hold:
+                inputs = inputs._replace(**hold._asdict())
             self.state, result = self.loop.step(self.state, inputs)
         except Exception as error:
             inputs, result = self._fail(now, inputs, error)

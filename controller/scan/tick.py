@@ -3,25 +3,23 @@
 import asyncio
 import time
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import structlog
 
 from controller.ipc.messages import Record, Scanned
 from controller.link.driver import NOT_SENT
 from controller.link.link import LinkDown
-from controller.link.ports import Interlock, Move, Readings
+from controller.link.ports import Interlock, Readings
 from controller.loop.inputs import Written, is_good
 from controller.scan.clocks import Clock
 from controller.scan.exchange import NO_ANSWER, Exchange
 from controller.scan.handshake import Handshake
 from controller.scan.heartbeat import Heartbeat
 from controller.scan.outbox import Outbox
-from controller.scan.runner import Runner
+from controller.scan.redundancy import Redundancy
+from controller.scan.runner import Hold, Runner
 from controller.scan.schedule import ScanClass
-
-if TYPE_CHECKING:
-    from controller.scan.duty import Duty
 
 YIELD_EVERY_S = 0.002  # lets the scans of other plants run between this one's loops
 
@@ -44,9 +42,9 @@ class Ticker:
         heartbeat: Heartbeat,
         outbox: Outbox,
         runners: Mapping[str, Runner],
-        duty: "Duty | None" = None,
+        redundancy: Redundancy,
     ) -> None:
-        self._duty = duty
+        self._redundancy = redundancy
         self._exchange = exchange
         self._clock = clock
         self._handshake = handshake
@@ -82,13 +80,14 @@ class Ticker:
             return None
 
         for runner in batch.runners:
-            runner.mend_gap(stamp)
-        gaps, expired, handed_in = self._outbox.gaps, list[int](), 0
+            runner.checkpoint_after_gap(stamp)
+        gaps, n_sent = self._outbox.gaps, 0
+        holds, expired = self._redundancy.begin(batch.runners, readings, interlock, stamp)
         stepped: list[tuple[Runner, Record]] = []
 
-        def hand_in(finished: bool = False) -> None:
-            nonlocal handed_in
-            records, handed_in = tuple([r for _, r in stepped[handed_in:]]), len(stepped)
+        def send_records(finished: bool = False) -> None:
+            nonlocal n_sent
+            records, n_sent = tuple([r for _, r in stepped[n_sent:]]), len(stepped)
             # Records from before a gap would reach the station without their checkpoints.
             if gaps == self._outbox.gaps and (records or finished):
                 duration_s = time.monotonic() - started
@@ -96,20 +95,17 @@ class Ticker:
                     Scanned(self._plant, stamp, records, lateness_s, duration_s, tuple(expired))
                 )
 
-        if self._duty:
-            self._duty.begin(batch.runners, readings, interlock, stamp, expired)
-        self._outbox.unfinished.add(hand_in)
+        self._outbox.unfinished.add(send_records)
         try:
-            await self._step(batch, due, stamp, readings, interlock, stepped, expired)
+            await self._step(batch, due, stamp, readings, interlock, holds, stepped, expired)
             if readings:
                 wait_s = self._clock.time_limits(period_s).reply_s
                 await self._write(stepped, readings, period_s, send_by, started + wait_s)
                 self.has_written = True
         finally:
-            self._outbox.unfinished.remove(hand_in)
-        if self._duty:
-            self._duty.end(batch.runners)
-        hand_in(finished=True)
+            self._outbox.unfinished.remove(send_records)
+        self._redundancy.end(batch.runners)
+        send_records(finished=True)
         return interlock
 
     async def _step(
@@ -119,6 +115,7 @@ class Ticker:
         stamp: float,
         readings: Readings,
         interlock: Interlock,
+        holds: Mapping[str, Hold],
         stepped: list[tuple[Runner, Record]],
         expired: list[int],
     ) -> None:
@@ -131,10 +128,13 @@ class Ticker:
         for runner in batch.runners:
             if runner.retired:
                 continue
-            commands = runner.take_orders(expired) if runner.orders and not runner.hold else ()
+            hold = holds.get(runner.name)
+            commands = runner.take_orders(expired) if runner.orders and not hold else ()
             lost, at = missed[runner.spec.period_s], due_at.get(runner.spec.period_s)
             try:
-                record = runner.scan(stamp, readings, interlock, lost, commands, self._runners, at)
+                record = runner.scan(
+                    stamp, readings, interlock, lost, commands, self._runners, at, hold
+                )
             except Exception:
                 # The station alarms for a loop that is no longer scanned.
                 log.exception("loop stopped until it is reconfigured", loop=runner.name)
@@ -153,24 +153,13 @@ class Ticker:
         send_by: float,
         wait_until: float,
     ) -> None:
-        moves: list[Move] = []
-        writers = []
-        for runner, record in stepped:
-            if own := runner.port.moves(record.result, record.inputs.rate_share):
-                moves += own
-                writers.append(runner)
-        duty, sent = self._duty, moves
-        if duty:
-            sent, leased_until = duty.route([runner for runner, _ in stepped], writers, moves)
-            send_by = min(send_by, leased_until)
-        # Last, so that in a split request it arrives only if the moves before it did.
-        vote = duty.heartbeat_vote(self._plant) if duty else True
-        heartbeat = self._heartbeat.moves(self._link, readings, period_s, vote)
+        moves = {r: r.port.moves(record.result, record.inputs.rate_share) for r, record in stepped}
+        routing = self._redundancy.route(self._plant, moves)
+        heartbeat = self._heartbeat.moves(self._link, readings, period_s, routing.heartbeat)
 
-        def report(outcomes: dict[str, Written]) -> None:
-            if duty:
-                outcomes = duty.outcomes(writers, moves, outcomes)
-            for runner in writers:
+        def report(sent: dict[str, Written]) -> None:
+            outcomes = self._redundancy.outcomes(moves, sent)
+            for runner in filter(moves.get, moves):
                 runner.written = runner.port.written(outcomes)
             for tag, *_ in heartbeat:
                 status = outcomes[tag].status
@@ -179,8 +168,9 @@ class Ticker:
                 trouble = f"the write of the heartbeat {tag} failed with {status}"
                 self.heartbeat_trouble = "" if is_good(status) else trouble
 
-        if sent or heartbeat:
+        # The heartbeat is last, so that in a split request it arrives only if the moves did.
+        if request := routing.moves + heartbeat:
             wait_s = wait_until - time.monotonic()
-            await self._exchange.write(sent + heartbeat, send_by, wait_s, report)
-        elif moves:  # none could be sent
+            await self._exchange.write(request, min(send_by, routing.send_by), wait_s, report)
+        else:
             report({})

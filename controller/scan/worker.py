@@ -6,7 +6,6 @@ import gc
 from collections import defaultdict
 from itertools import chain
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import structlog
 
@@ -14,11 +13,11 @@ from controller.config.settings import PlantSettings
 from controller.ipc.channel import Channel, connect
 from controller.ipc.messages import (
     Assign,
+    Chunk,
     ForecastReply,
     ForecastRequest,
     Hello,
     Order,
-    Parcel,
     ToWorker,
 )
 from controller.loop.units import units_of
@@ -26,13 +25,11 @@ from controller.scan.heartbeat import Liveness
 from controller.scan.outbox import Outbox
 from controller.scan.plant import PlantScanner
 from controller.scan.rates import share_actuators
+from controller.scan.redundancy import Redundancy, Simplex
 from controller.scan.runner import Runner
 
-if TYPE_CHECKING:
-    from controller.scan.duty import Duty
-
 RECONNECT_S = 0.1
-FAREWELL_S = 3.0  # for the last tick, and again for the station to take the last checkpoints
+SHUTDOWN_S = 3.0  # for the last tick, and again for the station to take the last checkpoints
 
 log = structlog.get_logger()
 
@@ -45,9 +42,9 @@ class Worker:
         self._liveness = Liveness(socket.parent, number)
         self._channel: Channel | None = None
         self._stopping = False
-        self._duty: Duty | None = None
+        self._redundancy: Redundancy = Simplex()
         self._plants: dict[str, PlantSettings] = {}
-        self._parcels: list[Parcel] = []
+        self._chunks: list[Chunk] = []
         self._runners: dict[str, Runner] = {}
         self._scanners: dict[str, PlantScanner] = {}
         self._tasks: set[asyncio.Task[None]] = set()
@@ -55,25 +52,24 @@ class Worker:
 
     async def run(self, stop: asyncio.Event) -> None:
         """Raises whatever ends one of its tasks, so that the supervisor starts it afresh."""
-        talking = asyncio.create_task(self._stay_in_touch())
-        talking.add_done_callback(self._finished)
+        connection = asyncio.create_task(self._stay_connected())
+        connection.add_done_callback(self._finished)
         self._failure.add_done_callback(lambda _: stop.set())
         await stop.wait()
         self._stopping = True
         for scanner in self._scanners.values():
             scanner.stop()
         if self._tasks:
-            await asyncio.wait(self._tasks, timeout=FAREWELL_S)
-        if self._duty:
-            await self._duty.resign()
+            await asyncio.wait(self._tasks, timeout=SHUTDOWN_S)
+        await self._redundancy.stop()
         if channel := self._channel:
             self._outbox.flush(channel)
-            await channel.finish(FAREWELL_S)
-        talking.cancel()
+            await channel.finish(SHUTDOWN_S)
+        connection.cancel()
         if self._failure.done():
             self._failure.result()
 
-    async def _stay_in_touch(self) -> None:
+    async def _stay_connected(self) -> None:
         while True:
             try:
                 channel = await connect(self._socket)
@@ -81,12 +77,12 @@ class Worker:
                 await asyncio.sleep(RECONNECT_S)
                 continue
             with contextlib.suppress(ConnectionError):
-                await self._converse(channel)
+                await self._serve(channel)
             # There is no telling what the station had stored.
             self._outbox.mark_gap()
             await asyncio.sleep(RECONNECT_S)
 
-    async def _converse(self, channel: Channel) -> None:
+    async def _serve(self, channel: Channel) -> None:
         running = {name: runner.config.definition for name, runner in self._runners.items()}
         channel.send(Hello(self._number, running))
         self._channel = channel
@@ -94,28 +90,28 @@ class Worker:
         self._report()
         try:
             while True:
-                self._obey(await channel.receive())
+                self._handle(await channel.receive())
         finally:
             self._channel = None
             channel.close()
             delivery.cancel()
             await asyncio.gather(delivery, return_exceptions=True)
 
-    def _obey(self, message: ToWorker) -> None:
+    def _handle(self, message: ToWorker) -> None:
         if self._stopping:
             return
         if isinstance(message, Assign):
             self._assign(message)
-        elif isinstance(message, Parcel):
-            self._parcels.append(message)
+        elif isinstance(message, Chunk):
+            self._chunks.append(message)
         elif (runner := self._runners.get(message.loop)) is None:
             return
         elif isinstance(message, Order):
             runner.orders[message.command.id] = message
         elif isinstance(message, ForecastRequest):
             self._forecast(runner)
-        elif self._duty:
-            self._duty.hear(message)
+        else:
+            self._redundancy.receive(message)
 
     def _assign(self, assignment: Assign) -> None:
         first, before = not self._runners, list(self._runners.values())
@@ -123,23 +119,23 @@ class Worker:
         for name in assignment.removed:
             if runner := self._runners.pop(name, None):
                 runner.retired = True
-        parcels, self._parcels = self._parcels[len(self._parcels) - assignment.parcels :], []
-        for placement in chain(*(parcel.loops for parcel in parcels), assignment.loops):
+        chunks, self._chunks = self._chunks[len(self._chunks) - assignment.chunks :], []
+        for placement in chain(*(chunk.loops for chunk in chunks), assignment.loops):
             name = placement.config.name
             self._runners[name] = Runner(placement, self._outbox, self._runners.get(name))
         share_actuators(runner.rates for runner in chain(before, self._runners.values()))
-        if assignment.standby and not self._duty:
-            from controller.scan.duty import Duty
+        if assignment.standby and isinstance(self._redundancy, Simplex):
+            from controller.scan.hot_standby import HotStandby
 
-            self._duty = Duty(assignment.standby, self._number, self._outbox, self._runners)
-            self._duty.task.add_done_callback(self._finished)
-        if self._duty:
-            self._duty.assign()
+            standby = HotStandby(assignment.standby, self._number, self._outbox, self._runners)
+            standby.task.add_done_callback(self._finished)
+            self._redundancy = standby
+        self._redundancy.reconfigure()
         self._distribute()
         # A tick makes many objects and no cycles: a collection in each would find nothing.
         gc.set_threshold(max(20_000, 50 * len(self._runners)), 20, 20)
         if first:
-            gc.freeze()  # what exists now lives on, and need never be searched for garbage
+            gc.freeze()  # these objects live as long as the process, so never search them
         log.info("loops assigned", loops=len(self._runners), plants=len(self._scanners))
 
     def _distribute(self) -> None:
@@ -154,7 +150,7 @@ class Worker:
             settings = self._plants[plant]
             if plant not in self._scanners:
                 scanner = PlantScanner(
-                    settings, self._outbox, self._liveness, self._runners, self._duty
+                    settings, self._outbox, self._liveness, self._runners, self._redundancy
                 )
                 self._scanners[plant] = scanner
                 self._tasks.add(scanner.task)
@@ -171,8 +167,7 @@ class Worker:
         self._outbox.put(ForecastReply(runner.name, runner.scanned_at, forecast))
 
     def _report(self) -> None:
-        if self._duty:
-            self._duty.report_again()
+        self._redundancy.report()
         for scanner in self._scanners.values():
             scanner.report()
 

@@ -13,7 +13,7 @@ NOT_ECHOED = "no echo from the fence"  # in place of a write's status
 
 
 class Fence:
-    """Times are monotonic. A mark is (epoch, sequence), and the plant takes only a higher one.
+    """Times are monotonic. The plant takes a message only if its (epoch, sequence) is the highest.
 
     A sequence that ends in .5 says that its owner has acknowledged writes which etcd lacks. Without
     etcd, the plant is the only place where the next owner is sure to look.
@@ -25,9 +25,9 @@ class Fence:
         self.unshared = False  # the echo's sequence ends in .5
         self.fault = "its echo has not been read"
         self.mismatched = False  # the PLC's arrays have another layout, so nothing may be sent
-        self.heard = False  # whether the plant answered the last read at all
+        self.answered = False  # whether the plant answered the last read at all
         self.still_s = 0.0  # for how long this host has seen the echo stand still
-        self.moved_after = -math.inf  # someone wrote later than this
+        self.moved_after = -math.inf  # the echo last changed after this time
         self._read_at = self._still_since = -math.inf
         self._sent = self._due = (0, 0)
 
@@ -39,9 +39,9 @@ class Fence:
     def overtaken(self, epoch: int) -> bool:
         return self.echoed > max(self._sent, (epoch, 0))
 
-    def hear(self, readings: Readings, now: float) -> None:
+    def read_echo(self, readings: Readings, now: float) -> None:
         was_blind, reading = self.fault, readings.get(self.settings.echo, NO_READING)
-        self.heard = bool(readings)
+        self.answered = bool(readings)
         self.still_s = 0.0
         if not isinstance(reading, Doubles):
             self.fault = f"its echo {self.settings.echo} cannot be read ({reading.status})"
@@ -51,13 +51,13 @@ class Fence:
         except ValueError as error:
             self.fault, self.mismatched = f"its echo {self.settings.echo} {error}", True
             return
-        self.fault, self.mismatched, mark = "", False, (epoch, int(sequence))
+        self.fault, self.mismatched, echoed = "", False, (epoch, int(sequence))
         self.unshared = sequence % 1 == 0.5
-        if mark != self.echoed:
+        if echoed != self.echoed:
             self.moved_after = self._read_at
-        if mark != self.echoed or was_blind:
+        if echoed != self.echoed or was_blind:
             self._still_since = now
-        self.echoed, self._read_at, self.still_s = mark, now, now - self._still_since
+        self.echoed, self._read_at, self.still_s = echoed, now, now - self._still_since
 
     def message(self, epoch: int, moves: Iterable[Move], unshared: bool = False) -> Move:
         """With no moves it still shows that the owner is scanning."""

@@ -11,7 +11,7 @@ from controller.standby.etcd import Etcd, EtcdError
 
 RENEWALS_PER_LEASE = 6
 _TRUSTED_SHARE = 0.9  # this clock and etcd's need not run at quite the same rate
-_NEARLY_A_SECOND = 0.7  # the rest goes in polling and claiming
+_NEARLY_A_SECOND = 0.7  # leaves 0.3 s of the lease for polling and claiming
 
 
 class Lease:
@@ -44,7 +44,7 @@ class Lease:
         self.proven_until = asked_at + _TRUSTED_SHARE * seconds
 
 
-class Lookout:
+class LeaseMonitor:
     """Tells when other workers' leases end. etcd itself looks only twice a second."""
 
     def __init__(self, etcd: Etcd) -> None:

@@ -1,4 +1,4 @@
-"""A local image of the cluster's keys, all as of one revision."""
+"""A local copy of the cluster's keys, all as of one revision."""
 
 import math
 import time
@@ -6,10 +6,10 @@ from collections import defaultdict
 from typing import Any, NamedTuple
 
 from controller.standby.etcd import Entry, Etcd, EtcdError
-from controller.standby.records import READY, Claim, R, Stamp, decoded
+from controller.standby.records import Claim, Kind, R, Stamp, decoded
 
 
-class Tenure(NamedTuple):
+class Term(NamedTuple):
     claim: Claim
     revision: int
     lease: int
@@ -24,7 +24,7 @@ class Tenure(NamedTuple):
 
 
 class Mirror:
-    """It polls. A watch that has gone quiet looks the same as one with nothing to say."""
+    """It polls, since a broken watch cannot be told from one that has no changes to report."""
 
     def __init__(self, etcd: Etcd) -> None:
         self.revision = 0
@@ -37,7 +37,7 @@ class Mirror:
         self._children: dict[str, list[str]] = {}
 
     async def refresh(self) -> bool:
-        """Whether anything may have changed. Raises EtcdError, and keeps the last image."""
+        """Whether anything may have changed. Raises EtcdError, and keeps the last copy."""
         asked_at = time.monotonic()
         try:
             changed = bool(self.trouble) or await self._etcd.revision() != self.revision
@@ -69,12 +69,14 @@ class Mirror:
         names = self._children.get(parent, ())
         return [record for name in names if (record := self.record(of, parent, name))]
 
-    def tenure(self, kind: str, unit: str) -> Tenure | None:
+    def term(self, kind: str, unit: str) -> Term | None:
         entry, claim = self.entry(kind, unit), self.record(Claim, kind, unit)
-        return Tenure(claim, entry.modified, entry.lease) if entry and claim else None
+        return Term(claim, entry.modified, entry.lease) if entry and claim else None
 
     def ready_units(self, host: str) -> set[str]:
-        return {unit for stamp in self.children(Stamp, f"{READY}/{host}") for unit in stamp.units}
+        return {
+            unit for stamp in self.children(Stamp, f"{Kind.READY}/{host}") for unit in stamp.units
+        }
 
     async def _fetch(self) -> None:
         # After an outage this may be another etcd, with other revisions.

@@ -4,6 +4,7 @@ import hashlib
 import json
 import math
 from collections.abc import Mapping, Sequence
+from enum import StrEnum
 from typing import Any, NamedTuple, TypeVar, get_origin
 
 from controller.errors import SteadyloopError
@@ -13,18 +14,20 @@ from controller.loop.spec import Mode
 
 _JSON_TYPES: dict[Any, Any] = {float: int | float, Sequence: list, Mapping: dict}
 
-# By unit.
-OWNER = "owner"  # a Claim, on its worker's lease
-CLAIM = "claim"  # the newest Claim; it outlives the lease
-RELEASED = "released"  # a Stamp: the newest owner is known to have stopped writing
-WISH = "wish"  # a Wish, on a short lease of its own
-# By worker, as host/number.
-READY = "ready"  # a Stamp, on its lease: the units that it could take
-ALIVE = "alive"  # a Stamp: the units that it was controlling
-# By loop.
-COPY = "copy"
-TUNING = "tuning"
-ORDER = "order"  # by loop/tag: the last acknowledged command
+
+class Kind(StrEnum):
+    # By unit.
+    OWNER = "owner"  # a Claim, on its worker's lease
+    CLAIM = "claim"  # the newest Claim; it outlives the lease
+    RELEASED = "released"  # a Stamp: the newest owner is known to have stopped writing
+    HANDOVER = "wish"  # a HandoverRequest, on a short lease of its own
+    # By worker, as host/number.
+    READY = "ready"  # a Stamp, on its lease: the units that it could take
+    ALIVE = "alive"  # a Stamp: the units that it was controlling
+    # By loop.
+    REPLICA = "copy"
+    TUNING = "tuning"
+    ORDER = "order"  # by loop/tag: the last acknowledged command
 
 
 class RecordError(SteadyloopError):
@@ -44,11 +47,11 @@ class Stamp(NamedTuple):
     at: float = 0.0  # Unix seconds
 
 
-class Wish(NamedTuple):
+class HandoverRequest(NamedTuple):
     host: str
 
 
-class Copy(NamedTuple):
+class Replica(NamedTuple):
     """What a standby cannot read from the plant. Signals are by name, where they have a value."""
 
     host: str
@@ -83,11 +86,11 @@ class SharedOrder(NamedTuple):
         return Order(loop, command, self.expires_at)
 
 
-R = TypeVar("R", Claim, Stamp, Wish, Copy, Tuning, SharedOrder)
-_NEWEST_VERSION = {Tuning: 2, SharedOrder: 2}  # else 1. Tuning 2 spells its changes anew.
+R = TypeVar("R", Claim, Stamp, HandoverRequest, Replica, Tuning, SharedOrder)
+_NEWEST_VERSION = {Tuning: 2, SharedOrder: 2}  # else 1. Tuning 2 has new names for its changes.
 
 
-def encoded(record: Claim | Stamp | Wish | Copy | Tuning | SharedOrder, version: int = 1) -> str:
+def encoded(record: NamedTuple, version: int = 1) -> str:
     return json.dumps({"version": version} | record._asdict(), separators=(",", ":"))
 
 
@@ -121,7 +124,7 @@ def _checked(record: R) -> R:
             declared(value)
         elif not isinstance(value, _JSON_TYPES.get(get_origin(declared) or declared, declared)):
             raise TypeError(declared)
-    if isinstance(record, Copy) and not math.isfinite(
+    if isinstance(record, Replica) and not math.isfinite(
         sum(record.setpoint.values()) + sum(record.manual.values())
     ):
         raise ValueError(record)

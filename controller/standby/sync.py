@@ -11,7 +11,7 @@ from controller.standby.records import Tuning, fingerprint
 class LoopSync:
     def __init__(self) -> None:
         self.unshared = False  # this host has acknowledged something that etcd lacks
-        self.lost = ""  # what the station could not take over from the last owner
+        self._lost = ""  # what the station could not take over from the last owner
         self._record: Tuning | None = None
         self._stored = ""  # fingerprints: of the last record seen in etcd,
         self._applied: str | None = None  # and of the last that the station dealt with
@@ -26,18 +26,21 @@ class LoopSync:
         """What will be missing if this host takes the loop over, or empty."""
         if not (self.behind or self._record) and self._stored not in ("", self._applied):
             return "etcd lost the last owner's online changes before this host had them"
-        return self.lost
+        return self._lost
 
     def see(self, record: Tuning | None) -> None:
         if record and record is not self._record:
             self._stored = fingerprint(record.filed, record.changes)
         self._record = record
 
-    def hear(self, synced: Synced) -> None:
+    def receive(self, synced: Synced, is_owner: bool) -> None:
         self._applied, self.unshared = synced.fingerprint, synced.unshared
+        # A new owner's station stores its own settings and sees no loss, perhaps before any scan.
+        if synced.lost or not is_owner:
+            self._lost = synced.lost
 
     def settle(self) -> None:
         """This host is controlling the loop, so its own settings are the ones that count."""
-        self.lost = ""
+        self._lost = ""
         if not self._record:
             self._stored = ""

@@ -26,7 +26,7 @@ from controller.station.time_slices import in_slices
 from controller.station.view import LoopView
 
 if TYPE_CHECKING:
-    from controller.station.standby.peers import Peers
+    from controller.station.standby.writes import SharedWrites
 
 MAX_TEXT = 200  # characters in a tag's name or value
 MAX_HINTS = 3  # unknown tags in one request for which a similar name is looked up, which is slow
@@ -72,7 +72,7 @@ class Commands:
         change: Callable[[Event, Value], Awaitable[None]],
     ) -> None:
         self.last_refusal = ""
-        self.peers: Peers | None = None
+        self.shared: SharedWrites | None = None
         self._tags = tags
         self._loops = loops
         self._ledger = ledger
@@ -133,9 +133,9 @@ class Commands:
             reason = f"this needs the role {tag.role}, and {user.name} has the role {user.role}"
             return Refusal("BadUserAccessDenied", reason)
         if (
-            self.peers
+            self.shared
             and not isinstance(tag.effect, Do)
-            and (elsewhere := self.peers.objection(folder_of(name)))
+            and (elsewhere := self.shared.objection(folder_of(name)))
         ):
             return elsewhere
         value = _typed(tag, raw)
@@ -192,7 +192,7 @@ class Commands:
             except StorageError as error:
                 for place, order, _, stands_down in staged:
                     # A full disk must never keep a loop in auto; and what is in etcd stands.
-                    if not (stands_down or self.peers):
+                    if not (stands_down or self.shared):
                         outcomes[place] = _unstored(error)
                     elif order.loop in self._loops:
                         self._ledger.remember(self._orders.as_fact(order))
@@ -203,17 +203,17 @@ class Commands:
                 if outcomes[place] is None and order.loop in self._loops:
                     self._orders.accept(order, time.time())
                     self._deliver(order)
-        if self.peers:
-            unsure = await self.peers.confirm(s.order for s in staged)
+        if self.shared:
+            unsure = await self.shared.confirm(s.order for s in staged)
             for place, order, *_ in staged:
                 outcomes[place] = unsure.get(order.command.id)
 
     async def _shared(self, staged: list[_Staged], outcomes: list[Refusal | None]) -> list[_Staged]:
         """Those that may go ahead: in a standby pair, once the other hosts can find them."""
-        if not self.peers:
+        if not self.shared:
             return staged
         urgent = {s.order.command.id for s in staged if s.stands_down}
-        refused = await self.peers.share([s.order for s in staged], urgent)
+        refused = await self.shared.share([s.order for s in staged], urgent)
         for place, order, *_ in staged:
             outcomes[place] = refused.get(order.command.id)
         return [s for s in staged if outcomes[s.place] is None and s.order.loop in self._loops]

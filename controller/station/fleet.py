@@ -10,14 +10,14 @@ from typing import Any
 from controller.config.settings import Config, PlantSettings
 from controller.ipc.channel import Channel
 from controller.ipc.messages import (
-    LOOPS_PER_PARCEL,
+    LOOPS_PER_CHUNK,
     Assign,
+    Chunk,
     ForecastReply,
     ForecastRequest,
     Hello,
     LinkState,
     Order,
-    Parcel,
     Placement,
     ToStation,
 )
@@ -187,14 +187,14 @@ class Fleet:
         ]
         new = [view for name, view in mine.items() if name not in worker.running]
         started = await self._starts.placements(new)
-        parcels, rest = await _send_ahead(worker.channel, (*swapped, *started))
+        chunks, rest = await _send_ahead(worker.channel, (*swapped, *started))
         if self.workers.get(worker.id) is not worker or config is not self._config:
             return  # either has already asked for another round
 
         plants = {p: config.plants[p] for p in (view.config.tags.plant for view in mine.values())}
         removed = tuple(worker.running.keys() - mine.keys())
         if swapped or started or removed or plants != worker.plants:
-            worker.channel.send(Assign(plants, rest, removed, config.standby, parcels))
+            worker.channel.send(Assign(plants, rest, removed, config.standby, chunks))
         worker.plants = plants
         worker.running = {name: view.config.definition for name, view in mine.items()}
         worker.links = {p: link for p, link in worker.links.items() if p in plants}
@@ -214,14 +214,14 @@ class Fleet:
 async def _send_ahead(
     channel: Channel, loops: tuple[Placement, ...]
 ) -> tuple[int, tuple[Placement, ...]]:
-    """Returns how many parcels were sent, and the loops that are left for the assignment."""
-    parcels = 0
-    while len(loops) > LOOPS_PER_PARCEL:
-        channel.send(Parcel(loops[:LOOPS_PER_PARCEL]))
-        parcels, loops = parcels + 1, loops[LOOPS_PER_PARCEL:]
+    """Returns how many chunks were sent, and the loops that are left for the assignment."""
+    chunks = 0
+    while len(loops) > LOOPS_PER_CHUNK:
+        channel.send(Chunk(loops[:LOOPS_PER_CHUNK]))
+        chunks, loops = chunks + 1, loops[LOOPS_PER_CHUNK:]
         with suppress(OSError):  # whoever receives from it reports the loss
             await channel.drain()
-    return parcels, loops
+    return chunks, loops
 
 
 def _is_current(worker: Worker, view: LoopView) -> bool:

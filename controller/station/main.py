@@ -13,7 +13,7 @@ from controller import logs
 from controller.config.load import load
 from controller.config.settings import Config
 from controller.errors import SteadyloopError
-from controller.ipc import briefing, channel
+from controller.ipc import channel, startup_config
 from controller.ipc.lifeline import Lifeline
 from controller.journal.ledger import Event, Ledger
 from controller.security.users import Role, User
@@ -112,7 +112,7 @@ async def _run(arguments: argparse.Namespace, lifeline: Lifeline) -> None:
         str(arguments.socket),
         arguments.workers,
         arguments.restarted,
-        briefing.received(),
+        startup_config.received(),
     )
     station.starts.auto_allowed = not arguments.no_auto
     try:

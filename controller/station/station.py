@@ -11,7 +11,14 @@ import structlog
 
 from controller.config.settings import Config, StationSettings
 from controller.errors import InputError
-from controller.ipc.messages import Checkpoint, Duties, ForecastReply, LinkState, Scanned, ToStation
+from controller.ipc.messages import (
+    Checkpoint,
+    ForecastReply,
+    LinkState,
+    Scanned,
+    StandbyStatus,
+    ToStation,
+)
 from controller.journal.capacity import shortfall
 from controller.journal.codec import to_json
 from controller.journal.keeper import StorageError
@@ -80,7 +87,7 @@ class Station:
             from controller.station.standby import standby
 
             self.standby = standby.Standby(self, configuration.config.standby)
-            self.commands.peers = self.standby.peers
+            self.commands.shared = self.standby.writes
         self.alarms.listeners.append(lambda alarm: self.touch(alarm.loop or STATION_FOLDER))
 
         ledger.remember(configuration.as_facts(ledger, run))
@@ -164,8 +171,8 @@ class Station:
                 self.starts.has_run(view)
                 self._watch.checkpointed(view, message)
                 self.touch(view.name)
-        elif isinstance(message, Duties) and self.standby:
-            self.standby.peers.hear(message)
+        elif isinstance(message, StandbyStatus) and self.standby:
+            self.standby.peers.receive(message)
             self._orders.stay_above(max((unit.last_command for unit in message.units), default=0))
         elif isinstance(message, LinkState):
             self._watch.links(self.fleet)

@@ -28,7 +28,7 @@ class Child:
     ) -> None:
         self.name = name
         self.arguments = list(arguments)
-        self.briefing: IO[bytes] | None = None  # the standard input of its next life only
+        self.stdin: IO[bytes] | None = None  # for its next start only
         self.ready = False  # in this life
         self.has_run = False  # in any
         self._module = module
@@ -83,11 +83,11 @@ class Child:
         try:
             self._line, theirs = socket.socketpair()
             self._line.setblocking(False)
-            briefing, self.briefing = self.briefing, None
-            with theirs, briefing or contextlib.nullcontext():
+            stdin, self.stdin = self.stdin, None
+            with theirs, stdin or contextlib.nullcontext():
                 self._process = subprocess.Popen(
                     [sys.executable, "-P", "-m", self._module, *self.arguments],
-                    stdin=briefing or subprocess.DEVNULL,
+                    stdin=stdin or subprocess.DEVNULL,
                     env=os.environ | {lifeline.VARIABLE: str(theirs.fileno())},
                     pass_fds=[theirs.fileno()],
                     start_new_session=True,  # Ctrl-C goes to the supervisor, which stops in order

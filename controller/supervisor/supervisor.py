@@ -12,7 +12,7 @@ import structlog
 
 from controller.config.settings import Config
 from controller.errors import InputError, SteadyloopError
-from controller.ipc import briefing
+from controller.ipc import startup_config
 from controller.ipc.channel import private_socket_path
 from controller.supervisor.child import Child
 from controller.supervisor.instance import sole_instance
@@ -76,7 +76,7 @@ class Supervisor:
         arguments += ["--data", str(config.station.data.absolute())]
         arguments += [] if auto else ["--no-auto"]
         self._station = Child("station", "controller.station", arguments, STATION_HUNG_S)
-        self._station.briefing = briefing.written(config)
+        self._station.stdin = startup_config.written(config)
         self._workers = [
             Child(f"worker-{n}", "controller.scan", [str(socket), str(n)], WORKER_HUNG_S)
             for n in range(count)

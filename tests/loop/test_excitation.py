@@ -14,7 +14,7 @@ from controller.loop.plan import Moves, Plan
 from controller.loop.result import AlarmKind
 from controller.loop.snapshot import restore, snapshot
 from controller.loop.spec import Mode
-from controller.standby.copies import copy_of, taken_over
+from controller.standby.replicas import replica_of, taken_over
 from tests.support.loops import Bench, cv_spec, loop_spec, mv_spec
 
 PLAN = Plan("first", 2.0, 3.0, 2.0, {"u": Moves(4.0, "+-")}, {"y": (340.0, 360.0)})
@@ -237,7 +237,7 @@ def test_a_standby_that_takes_over_puts_the_mv_back_and_does_not_carry_on():
     owner = displaced()
     standby = Bench(owner.loop.spec, mv=67.0)
     standby.scan(hold="another host owns it")
-    copy = copy_of(owner.loop.spec, owner.state, "a", 1)
+    copy = replica_of(owner.loop.spec, owner.state, "a", 1)
     standby.state = taken_over(standby.loop, standby.state, copy, 1.0, hot=True)
     assert (standby.scan(5).test, set(standby.writes)) == (None, {63})
 

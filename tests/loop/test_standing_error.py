@@ -9,7 +9,7 @@ import pytest
 from controller.loop.handover import resumed, with_other_sensors
 from controller.loop.inputs import CANNOT_RISE, Action, Reading
 from controller.loop.snapshot import restore, snapshot
-from controller.standby.copies import copy_of, taken_over
+from controller.standby.replicas import replica_of, taken_over
 from tests.support.cases import WOOD_BERRY, design, lag, model_of
 from tests.support.rig import CV_REST, MV_REST, Rig
 
@@ -40,7 +40,7 @@ class Paired(Rig):
         assert abs(self.cv[0] - CV_REST - 8) > 0.5
 
     def take_over(self):
-        copy = copy_of(self.loop.spec, self.state, "a", 1)
+        copy = replica_of(self.loop.spec, self.state, "a", 1)
         self.state, self._written = taken_over(self.loop, self.standby, copy, 2.0, True), ()
 
     def restart(self):

@@ -33,8 +33,8 @@ _ETCD_RECORDS = {
     "released": records.Stamp,
     "ready": records.Stamp,
     "alive": records.Stamp,
-    "wish": records.Wish,
-    "copy": records.Copy,
+    "wish": records.HandoverRequest,
+    "copy": records.Replica,
     "tuning": records.Tuning,
     "order": records.SharedOrder,
 }

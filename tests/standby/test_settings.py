@@ -104,7 +104,7 @@ def test_one_machine_imports_nothing_of_the_standby(tmp_path):
         "import sys, pathlib, controller.station.main, controller.scan.worker\n"
         "controller.station.main.load(pathlib.Path(sys.argv[1]))\n"
         "loaded = (name for name in sys.modules if not name.startswith('controller.config'))\n"
-        "print([name for name in loaded if 'standby' in name or name.endswith('.duty')])"
+        "print([name for name in loaded if 'standby' in name])"
     )
     command = [sys.executable, "-c", script, saved(tmp_path, COLUMN)]
     assert subprocess.check_output(command, text=True).strip() == "[]"

@@ -6,10 +6,10 @@ from contextlib import AsyncExitStack
 
 import pytest
 
-from controller.ipc.messages import Duties, Standing, Synced
+from controller.ipc.messages import StandbyStatus, Synced, UnitStatus
 from controller.standby.etcd import transaction
 from controller.standby.records import Claim, encoded, fingerprint
-from controller.station.standby import peers, standby
+from controller.station.standby import standby, writes
 from tests.support.memory_etcd import MemoryEtcd
 from tests.support.station import head, loop_text, rig, until
 
@@ -60,7 +60,9 @@ class Host:
         )
 
     def report(self, **more):
-        self.worker.channel.send(Duties(0, "", (Standing("flow", self.epoch, self.epoch, **more),)))
+        self.worker.channel.send(
+            StandbyStatus(0, "", (UnitStatus("flow", self.epoch, self.epoch, **more),))
+        )
 
     @property
     def told(self):
@@ -188,10 +190,11 @@ async def test_an_alarm_outlasts_a_restart_until_the_worker_says_that_its_cause_
 async def alone(hosts, monkeypatch):
     """The owner has been without etcd for an hour."""
     a, _ = hosts
-    monkeypatch.setattr(peers, "ANNOUNCE_S", 0.05)
-    a.etcd.down, shared = True, a.rig.station.standby.peers
-    await until(lambda: shared.trouble)
-    shared.mirror.heard_at = shared._started_at = shared._started_at - 3600
+    monkeypatch.setattr(writes, "ANNOUNCE_S", 0.05)
+    a.etcd.down, shared = True, a.rig.station.standby
+    await until(lambda: shared.peers.trouble)
+    shared.writes._started_at -= 3600
+    shared.peers.mirror.heard_at -= 3600
     return hosts
 
 
@@ -209,7 +212,7 @@ async def test_without_etcd_nothing_is_acknowledged_until_the_plant_has_been_tol
 async def test_what_etcd_never_saw_is_kept_or_named_after_a_restart(alone, taken_over):
     a, b = alone
     a.report(announced=True)
-    await until(lambda: a.rig.station.standby.peers.standing("flow").announced)
+    await until(lambda: a.rig.station.standby.peers.status("flow").announced)
     assert await a.write(LIMIT, 55.0) == "Good"
     assert await a.write("flow.RequestedMode", "off") == "Good"
     await a.restart()

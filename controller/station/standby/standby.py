@@ -3,7 +3,6 @@
 import asyncio
 import time
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 import structlog
 
@@ -11,13 +10,12 @@ from controller.config.settings import StandbySettings
 from controller.journal.ledger import Event
 from controller.link.fence_contract import contract_warnings
 from controller.station.alarms import STATION
+from controller.station.standby.local import LocalStation
 from controller.station.standby.peers import POLL_S, Ownership, Peers
 from controller.station.standby.tags import host_tags, owner_tags
 from controller.station.standby.tuning import SharedTuning
+from controller.station.standby.writes import SharedWrites
 from controller.station.tags import STATION_FOLDER, Tag
-
-if TYPE_CHECKING:
-    from controller.station.station import Station
 
 _KINDS = ("etcd", "no-owner", "no-standby", "fence", "mismatch")
 _NEED_ETCD = ("no-standby", "mismatch")
@@ -27,9 +25,10 @@ log = structlog.get_logger()
 
 
 class Standby:
-    def __init__(self, station: "Station", settings: StandbySettings) -> None:
+    def __init__(self, station: LocalStation, settings: StandbySettings) -> None:
         self.peers = Peers(station, settings)
-        self.tuning = SharedTuning(station, self.peers)
+        self.writes = SharedWrites(station, self.peers)
+        self.tuning = SharedTuning(station, self.peers, self.writes)
         self._station = station
         self._shown: dict[str, Ownership] = {}
         self._since: dict[tuple[str, str], float] = {}
@@ -45,8 +44,9 @@ class Standby:
             while True:
                 await self.peers.refresh()
                 if not self.peers.mirror.trouble:
+                    await self.writes.withdraw_doubtful()
                     await self.tuning.reconcile()
-                self.peers.tell_workers(self._station.loops)
+                self.writes.tell_workers(self._station.loops)
                 ownerships = self.peers.ownerships()
                 for ownership in ownerships:
                     self._show(ownership)
@@ -64,13 +64,13 @@ class Standby:
         if ownership.owner and (not was or was.epoch != ownership.epoch):
             message = f"host {ownership.owner} owns unit {unit}, at epoch {ownership.epoch}"
             station.ledger.note(Event(time.time(), "service", unit, message=message))
-        standing = self.peers.standing(unit)
-        if standing.news and station.ledger.fact(_FACT, unit) != standing.news:
-            station.ledger.remember({(_FACT, unit): standing.news})
-            station.alarms.happened(unit, "takeover", "", standing.news)
+        status = self.peers.status(unit)
+        if status.notice and station.ledger.fact(_FACT, unit) != status.notice:
+            station.ledger.remember({(_FACT, unit): status.notice})
+            station.alarms.happened(unit, "takeover", "", status.notice)
 
     def _alarm(self, ownerships: list[Ownership]) -> None:
-        """A condition must outlast an ordinary takeover, or each would raise them all."""
+        """Most conditions hold briefly in any takeover, so they alarm only if they last longer."""
         now, holding = time.monotonic(), list(self._conditions(ownerships))
         self._since = {(k, s): self._since.get((k, s), now) for k, s, _ in holding}
         lease_s = self.peers.settings.lease_s
@@ -80,24 +80,22 @@ class Standby:
         peers, alarms = self.peers, self._station.alarms
         blind = _KINDS if not peers.all_reported else _NEED_ETCD if peers.trouble else ()
         unknown = [alarm.key for alarm in alarms.listed(STATION) if alarm.kind in blind]
-        unknown += [
-            ("fence", o.unit) for o in ownerships if not self._station.loops[o.unit].scanning
-        ]
+        unknown += [("fence", name) for name, v in self._station.loops.items() if not v.scanning]
         alarms.conditions(STATION, _KINDS, lasting, [*unknown, *self._since])
 
     def _conditions(self, ownerships: list[Ownership]) -> Iterator[tuple[str, str, str]]:
-        peers, standings = self.peers, [self.peers.standing(o.unit) for o in ownerships]
+        peers, statuses = self.peers, [self.peers.status(o.unit) for o in ownerships]
         if peers.trouble:
             yield "etcd", "", f"etcd is lost, so no standby can take over: {peers.trouble}"
         elif alone := [o.unit for o in ownerships if o.owner and not o.standbys]:
             yield "no-standby", "", f"no standby is ready for {_named(alone)}"
-        pairs = zip(ownerships, standings, strict=True)
+        pairs = zip(ownerships, statuses, strict=True)
         if idle := [s for o, s in pairs if (o.here or not o.owner) and not s.attended]:
-            names = _named([standing.unit for standing in idle])
+            names = _named([status.unit for status in idle])
             yield "no-owner", "", f"no host is known to control {names} ({idle[0].reason})"
-        for standing in standings:
-            if standing.trouble:
-                yield "fence", standing.unit, f"unit {standing.unit}: {standing.trouble}"
+        for status in statuses:
+            if status.trouble:
+                yield "fence", status.unit, f"unit {status.unit}: {status.trouble}"
         for loop, trouble in self.tuning.troubles.items():
             yield "mismatch", loop, f"loop {loop}: {trouble}"
 

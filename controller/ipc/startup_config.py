@@ -15,7 +15,7 @@ from typing import IO
 
 from controller.config.settings import Config
 from controller.ipc.channel import PROTOCOL
-from controller.ipc.messages import LOOPS_PER_PARCEL
+from controller.ipc.messages import LOOPS_PER_CHUNK
 
 
 def written(config: Config) -> IO[bytes] | None:
@@ -23,11 +23,11 @@ def written(config: Config) -> IO[bytes] | None:
     with contextlib.suppress(OSError), contextlib.ExitStack() as unless_written:
         file = unless_written.enter_context(tempfile.TemporaryFile())
         loops = list(config.loops.items())
-        starts = range(0, len(loops), LOOPS_PER_PARCEL)
+        starts = range(0, len(loops), LOOPS_PER_CHUNK)
         outline = replace(config, path=config.path.absolute(), loops={})
         pickle.dump((outline, len(starts)), file, PROTOCOL)
         for start in starts:
-            pickle.dump(loops[start : start + LOOPS_PER_PARCEL], file, PROTOCOL)
+            pickle.dump(loops[start : start + LOOPS_PER_CHUNK], file, PROTOCOL)
         file.seek(0)
         unless_written.pop_all()
         return file
@@ -38,8 +38,8 @@ def received() -> Config | None:
     """None if there is none, or if the package has been upgraded since it was written."""
     config: Config | None = None
     with contextlib.suppress(Exception):
-        outline, parcels = pickle.load(sys.stdin.buffer)
-        loops = dict(loop for _ in range(parcels) for loop in pickle.load(sys.stdin.buffer))
+        outline, chunks = pickle.load(sys.stdin.buffer)
+        loops = dict(loop for _ in range(chunks) for loop in pickle.load(sys.stdin.buffer))
         config = replace(outline, loops=loops)
     with Path(os.devnull).open("rb") as nothing:
         os.dup2(nothing.fileno(), sys.stdin.fileno())

@@ -11,10 +11,10 @@ from controller.link.driver import Doubles
 from controller.link.ports import CLEAR, Move
 from controller.loop.inputs import Action, Command, Reading
 from controller.loop.spec import Mode
-from controller.scan.duty import Duty
+from controller.scan.hot_standby import HotStandby
 from controller.scan.outbox import Outbox
 from controller.scan.runner import Runner
-from controller.standby.records import Copy, Tuning, fingerprint
+from controller.standby.records import Replica, Tuning, fingerprint
 
 # The master's model remembers a move for minutes. The inner loop lives with an offset.
 CASCADE = """
@@ -55,7 +55,7 @@ mvs = ["V"]
 AT_REST = {"T": Reading(55.0), "F": Reading(40.0), "V": Reading(50.0)}
 
 
-class Standby:
+class Host:
     def __init__(self, config):
         outbox = Outbox(lambda: None)
         self.runners = {
@@ -64,18 +64,18 @@ class Standby:
         for runner in self.runners.values():
             runner.unit = tuple(self.runners)
             runner.start(0.0, 0.0)
-        self.duty = Duty(config.standby, 0, outbox, self.runners)
-        self.duty.task.cancel()  # before it has run, so that nothing connects
-        self.duty.assign()
+        self.redundancy = HotStandby(config.standby, 0, outbox, self.runners)
+        self.redundancy.task.cancel()  # before it has run, so that nothing connects
+        self.redundancy.reconfigure()
         for name in self.runners:
-            self.duty.hear(Synced(name, "", "", False))
-        (self.post,) = self.duty._posts.values()
+            self.redundancy.receive(Synced(name, "", "", False))
+        (self.unit,) = self.redundancy._units.values()
 
     def hear(self, inner_setpoint):
         setpoints = {"outer": {"T": 55.0}, "inner": {"F": inner_setpoint}}
-        self.post.shared_at = time.monotonic()
-        self.post.offered = {
-            loop: Copy("a", 7, Mode.AUTO, 0, Mode.AUTO, "", Mode.OFF, setpoint, {}, [], 0)
+        self.unit.shared_at = time.monotonic()
+        self.unit.stored = {
+            loop: Replica("a", 7, Mode.AUTO, 0, Mode.AUTO, "", Mode.OFF, setpoint, {}, [], 0)
             for loop, setpoint in setpoints.items()
         }
 
@@ -86,18 +86,21 @@ class Standby:
             readings["Echo"] = Doubles(math.nan, "BadTypeMismatch")
             readings["Echo"].numbers = echo
         for _ in range(times):
-            self.duty.begin(runners, readings, CLEAR, 1.0, [])
-            master, _ = (r.scan(1.0, AT_REST, CLEAR, 0, (), self.runners) for r in runners)
+            holds, _ = self.redundancy.begin(runners, readings, CLEAR, 1.0)
+            master, _ = (
+                r.scan(1.0, AT_REST, CLEAR, 0, (), self.runners, hold=holds.get(r.name))
+                for r in runners
+            )
         return master.result
 
     def win(self):
         self.hear(45.0)
         self.scan(2)
-        self.post.epoch, self.post.controlled_at = 8, time.monotonic()
+        self.unit.epoch, self.unit.controlled_at = 8, time.monotonic()
 
     def take_over(self):
         """Returns the master's first move."""
-        self.post.epoch, self.post.controlled_at = 8, time.monotonic()
+        self.unit.epoch, self.unit.controlled_at = 8, time.monotonic()
         result = self.scan()
         assert result.mode is Mode.AUTO
         return result.output[0] - result.applied[0]
@@ -107,7 +110,7 @@ class Standby:
 async def standby(request, tmp_path, monkeypatch):
     monkeypatch.setenv("STEADYLOOP_HOST", "b")
     (tmp_path / "pair.toml").write_text(CASCADE.replace("START", request.param))
-    return Standby(load(tmp_path / "pair.toml"))
+    return Host(load(tmp_path / "pair.toml"))
 
 
 @pytest.mark.parametrize("before", [0, 1, 5])
@@ -125,7 +128,7 @@ async def test_the_first_news_of_an_inner_setpoint_is_no_move(standby, before, a
 async def test_a_later_change_is_a_move_unless_it_may_be_old(standby, silent_s, taken_back):
     standby.hear(45.0)
     standby.scan(5)
-    standby.post.shared_at -= silent_s
+    standby.unit.shared_at -= silent_s
     standby.scan()
     standby.hear(50.0)
     standby.scan(5)
@@ -136,7 +139,7 @@ async def test_a_later_change_is_a_move_unless_it_may_be_old(standby, silent_s, 
 async def test_an_inner_loops_offset_is_not_answered_again(standby, silent_s):
     standby.hear(45.0)
     standby.scan(5)
-    standby.post.shared_at -= silent_s
+    standby.unit.shared_at -= silent_s
     standby.scan()
     standby.take_over()
     assert standby.runners["inner"].state.sent == pytest.approx((AT_REST["V"].value,))
@@ -146,7 +149,7 @@ async def test_a_change_made_while_the_standby_was_paused_is_no_move(standby):
     """On waking it may hear from etcd before it scans, and so never seem uninformed."""
     standby.hear(45.0)
     standby.scan(5)
-    standby.post.scanned_at -= 3600
+    standby.unit.scanned_at -= 3600
     standby.hear(50.0)
     standby.scan(5)
     assert standby.take_over() == pytest.approx(0, abs=1e-9)
@@ -154,11 +157,13 @@ async def test_a_change_made_while_the_standby_was_paused_is_no_move(standby):
 
 async def test_a_new_owner_writes_nothing_until_its_station_has_applied_the_changes(standby):
     record = Tuning("a", 1, {}, {"mv.V.limits.high": 55})
-    standby.post.syncs["inner"].see(record)
+    standby.unit.syncs["inner"].see(record)
     standby.win()
     result = standby.scan(3)
     assert (result.mode, "station" in result.reason) == (Mode.OFF, True)
-    standby.duty.hear(Synced("inner", fingerprint(record.filed, record.changes), "", False))
+    standby.redundancy.receive(
+        Synced("inner", fingerprint(record.filed, record.changes), "", False)
+    )
     assert standby.scan().mode is Mode.AUTO
 
 
@@ -166,58 +171,58 @@ async def test_a_new_owner_does_not_start_on_settings_that_are_about_to_be_repla
     standby.win()
     old = standby.runners["inner"]
     new = standby.runners["inner"] = Runner(old.placement, Outbox(lambda: None), old)
-    standby.duty.assign()
-    standby.duty.begin([old], AT_REST, CLEAR, 1.0, [])
-    assert not standby.post.controlling
+    standby.redundancy.reconfigure()
+    standby.redundancy.begin([old], AT_REST, CLEAR, 1.0)
+    assert not standby.unit.controlling
     new.start(1.0, 0.0)
-    assert not standby.post.behind
+    assert not standby.unit.behind
     assert standby.scan(2).mode is Mode.AUTO
 
 
 async def test_changes_that_vanish_with_etcd_before_they_were_applied_stop_the_loop(standby):
-    standby.post.syncs["outer"].see(Tuning("a", 1, {}, {"mv.F.limits.high": 55}))
-    standby.post.syncs["outer"].see(None)
+    standby.unit.syncs["outer"].see(Tuning("a", 1, {}, {"mv.F.limits.high": 55}))
+    standby.unit.syncs["outer"].see(None)
     standby.win()
     result = standby.scan(3)
     assert (result.mode, "etcd lost" in result.reason) == (Mode.OFF, True)
 
 
 async def test_a_loss_stops_the_loop_even_if_the_station_moves_on_before_the_first_scan(standby):
-    standby.duty.hear(Synced("outer", "", "a limit is lacking", False))
+    standby.redundancy.receive(Synced("outer", "", "a limit is lacking", False))
     standby.win()
-    standby.post.orders = [Order("outer", Command(5, Action.MODE, "", "auto"), math.inf)]
-    standby.duty.hear(Synced("outer", "", "", False))
+    standby.unit.orders = [Order("outer", Command(5, Action.MODE, "", "auto"), math.inf)]
+    standby.redundancy.receive(Synced("outer", "", "", False))
     result = standby.scan(3)
     assert (result.mode, result.reason) == (Mode.OFF, "a limit is lacking")
     assert not standby.runners["outer"].orders
 
 
 @pytest.mark.parametrize(
-    ("sequence", "own_writes", "rival_epoch", "mode"),
+    ("sequence", "own_writes", "others_epoch", "mode"),
     [(9, False, 7, "auto"), (9.5, False, 7, "off"), (9.5, True, 7, "off"), (9.5, True, 6, "auto")],
 )
 async def test_only_the_host_that_has_the_unshared_writes_resumes(
-    standby, sequence, own_writes, rival_epoch, mode
+    standby, sequence, own_writes, others_epoch, mode
 ):
-    standby.duty.hear(Synced("inner", "", "", own_writes))
-    standby.post.rival_epoch = rival_epoch
+    standby.redundancy.receive(Synced("inner", "", "", own_writes))
+    standby.unit.others_epoch = others_epoch
     standby.win()
     assert standby.scan(3, echo=(7, sequence, 50)).mode == mode
 
 
 @pytest.mark.parametrize(("unshared", "sequence"), [(False, 1), (True, 1.5)])
 async def test_the_sequence_tells_the_plant_of_unshared_writes(standby, unshared, sequence):
-    standby.duty.hear(Synced("inner", "", "", unshared))
+    standby.redundancy.receive(Synced("inner", "", "", unshared))
     standby.win()
     standby.scan(echo=(7, 9, 50))
-    inner = [standby.runners["inner"]]
-    (message,), _ = standby.duty.route(inner, inner, [Move("V", 51.0)])
+    inner = standby.runners["inner"]
+    (message,), *_ = standby.redundancy.route("plc", {inner: [Move("V", 51.0)]})
     assert message.array == (8, sequence, 51)
 
 
 async def test_nothing_is_sent_to_a_plc_that_has_changed_its_contract(standby):
     standby.win()
     standby.scan(echo=(-2, 7, 9))
-    inner, moves = [standby.runners["inner"]], [Move("V", 51.0)]
-    assert standby.duty.route(inner, inner, moves)[0] == []
-    assert "no echo" in standby.duty.outcomes(inner, moves, {})["V"].status
+    inner, moves = standby.runners["inner"], [Move("V", 51.0)]
+    assert standby.redundancy.route("plc", {inner: moves})[0] == []
+    assert "no echo" in standby.redundancy.outcomes({inner: moves}, {})["V"].status

@@ -6,9 +6,11 @@ import tempfile
 
 from controller.config.examples import example
 from controller.config.load import load
-from controller.ipc import briefing
+from controller.ipc import startup_config
 
-RECEIVE = "from controller.ipc.briefing import received as r; c = r(); print(c and list(c.loops))"
+RECEIVE = (
+    "from controller.ipc.startup_config import received as r; c = r(); print(c and list(c.loops))"
+)
 
 
 def heard(stdin):
@@ -21,12 +23,12 @@ def configuration(folder):
 
 
 def test_the_loops_arrive_without_their_file(tmp_path):
-    with briefing.written(configuration(tmp_path)) as file:
+    with startup_config.written(configuration(tmp_path)) as file:
         (tmp_path / "plant.toml").unlink()
         assert heard(file) == "['single']"
 
 
 def test_with_nowhere_to_write_it_the_station_is_told_nothing(tmp_path, monkeypatch):
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "absent"))
-    assert briefing.written(configuration(tmp_path)) is None
+    assert startup_config.written(configuration(tmp_path)) is None
     assert heard(subprocess.DEVNULL) == "None"
