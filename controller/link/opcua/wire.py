@@ -30,6 +30,7 @@ _UNIX_EPOCH = 116_444_736_000_000_000  # in OPC UA's steps of 100 ns since 1601
 _HAS_VALUE, _HAS_STATUS, _HAS_SOURCE_TIME = 1, 2, 4
 _IS_ARRAY = 0x80  # of a Variant's
 _TRAILING_BYTES = [8 * bool(m & 8) + 2 * bool(m & 16) + 2 * bool(m & 32) for m in range(256)]
+_new = tuple.__new__
 _TYPE_IDS = {name: ua.VariantType[name].value for name in NUMBER_TYPES}
 _UNPACK = {_TYPE_IDS[n]: (k.layout.unpack_from, 1 + k.layout.size) for n, k in NUMBER_TYPES.items()}
 
@@ -114,7 +115,8 @@ def readings(data: bytes, count: int) -> list[Reading]:
             stamp = (steps - _UNIX_EPOCH) / 1e7 if steps else 0.0
             at += 8
         at += _TRAILING_BYTES[mask]
-        found.append(Reading(value, lack if lack and is_good(status) else status, stamp))
+        # As Reading(...), in half the time.
+        found.append(_new(Reading, (value, lack if lack and is_good(status) else status, stamp)))
         if other is not None and other.VariantType is ua.VariantType.Double and is_good(status):
             found[-1] = array = Doubles(*found[-1])
             array.numbers = tuple(n for n in other.Value or () if isinstance(n, float))
