@@ -1,9 +1,12 @@
-"""How a plant's scanner tells the time and waits: by the wall clock, or in lock-step."""
+"""How a plant's scanner tells the time and waits: by the wall clock, or in lock-step.
+
+Both clocks give `now` for deadlines, which never steps, and `stamp` in Unix seconds for records.
+"""
 
 import asyncio
 import math
 import time
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 from controller.link.link import Link, LinkDown
 from controller.link.lockstep import LockStep
@@ -22,25 +25,8 @@ class TimeLimits(NamedTuple):
     max_age_s: float  # until its readings are too old to act on
 
 
-class Clock(Protocol):
-    trouble: str  # why the plant cannot be scanned on this clock
-
-    def now(self) -> float:
-        """Seconds that never step, for deadlines."""
-
-    def stamp(self) -> float:
-        """Unix seconds, for records."""
-
-    def downtime_s(self, scanned_at: float) -> float: ...
-
-    def time_limits(self, period_s: float) -> TimeLimits: ...
-
-    async def wait(self, deadline: float, wake: asyncio.Event) -> None:
-        """Return at the deadline, or sooner if woken."""
-
-
 class WallClock:
-    trouble = ""
+    trouble = ""  # why the plant cannot be scanned on this clock
 
     def __init__(self, timeout_s: float) -> None:
         self._timeout_s = timeout_s
@@ -63,6 +49,7 @@ class WallClock:
         )
 
     async def wait(self, deadline: float, wake: asyncio.Event) -> None:
+        """Return at the deadline, or sooner if woken."""
         await _sleep(deadline - self.now(), wake)
 
 
@@ -102,6 +89,9 @@ class PlantClock:
             self.trouble = str(down)
             await _sleep(min(step_s, _RETRY_S), wake)
         self._elapsed_s = deadline
+
+
+Clock = WallClock | PlantClock
 
 
 async def _sleep(seconds: float, wake: asyncio.Event) -> None:
