@@ -128,6 +128,13 @@ def test_a_law_that_cannot_be_designed_shows_beside_a_typing_slip(tmp_path):
     assert "law.control_horizon: 9 is longer" in design
 
 
+def test_a_model_entry_may_be_one_quoted_key(tmp_path):
+    text = bare_loop([[LAG, "2"]], 'type = "dmc"')
+    quoted = edited(text, "model.y1.u1", 'model."y1.u1"')
+    plain, same = (load_loops(saved(tmp_path, each))["loop"].model for each in (text, quoted))
+    assert same == plain
+
+
 def test_given_tuning_is_kept_apart_from_what_the_design_works_out(tmp_path):
     (loop,) = load_loops(saved(tmp_path, bare_loop(LAG, 'type = "pid"; gain = 2'))).values()
     assert (loop.given_tuning.gain, loop.given_tuning.integral_time_s) == ((2,), None)

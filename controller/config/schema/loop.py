@@ -5,7 +5,7 @@ from contextlib import suppress
 from functools import partial
 from typing import Annotated, Any
 
-from pydantic import ValidationInfo, field_validator, model_validator
+from pydantic import ValidationInfo, field_validator
 
 from controller.config import values
 from controller.config.schema.law import AnyLaw, law_type_of
@@ -106,11 +106,9 @@ class LoopTable(OnAPlant):
         if "law" not in data and "model" not in data and (mode := _mode_with_law(data)):
             yield "start_in", f'{mode} needs a model and a law; add them, or use "manual"'
 
-    @model_validator(mode="before")
     @classmethod
-    def _tell_inner_tables(cls, value: object, info: ValidationInfo) -> dict[str, Any]:
+    def prepared(cls, data: dict[str, Any], context: Context) -> dict[str, Any]:
         """Each of these has a field of its own, which reports what is wrong with it."""
-        context, data = context_of(info), as_table(value)
         context.period_s, context.law = MAX_PERIOD_S, ""
         tables = {kind: table for kind in KINDS if isinstance(table := data.get(kind), dict)}
         context.signals = {k: list(t) for k, t in tables.items() if len(t) <= MAX_SIGNALS}

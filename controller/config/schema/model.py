@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from typing import Annotated, Any
 
-from pydantic import ConfigDict, ValidationInfo, WrapValidator, model_validator
+from pydantic import ConfigDict, ValidationInfo, WrapValidator
 
 from controller.config import units
 from controller.config.model import Entries, read_entry
@@ -57,11 +57,9 @@ class ModelTable(Table):
         if any(isinstance(entry, str) and "s" in entry.lower() for entry in entries):
             yield "time_unit", 'add time_unit = "s" or "min", the unit of its times'
 
-    @model_validator(mode="before")
     @classmethod
-    def _by_row(cls, value: object, info: ValidationInfo) -> dict[str, Any]:
+    def prepared(cls, data: dict[str, Any], context: Context) -> dict[str, Any]:
         """A quoted "cv.input" is one key, where the bare spelling makes a table."""
-        context, data = context_of(info), as_table(value)
         for name in [name for name in data if "." in name]:
             cv, _, source = name.partition(".")
             row = data.get(cv, {})

@@ -114,6 +114,11 @@ class Table(BaseModel):
         return _DECLARED[cls]
 
     @classmethod
+    def prepared(cls, data: dict[str, Any], context: Context) -> dict[str, Any]:
+        """Runs first. It may respell keys, and tell the context what inner tables need."""
+        return data
+
+    @classmethod
     def known(cls, data: Mapping[str, Any], context: Context) -> Iterable[str]:
         """The keys that a user may give."""
         return (name for name, (_, about) in cls.declared().items() if not about.internal)
@@ -133,7 +138,8 @@ class Table(BaseModel):
     @model_validator(mode="wrap")
     @classmethod
     def _all_at_once(cls, value: Any, handler: Callable[[Any], Self], info: ValidationInfo) -> Self:
-        context, data = context_of(info), as_table(value)
+        context = context_of(info)
+        data = cls.prepared(as_table(value), context)
         clashes = [KeyProblem((name,), why) for name, why in cls.clashes(data, context)]
         stored = [name for name, (_, about) in cls.declared().items() if about.internal]
         known, needed = list(cls.known(data, context)), dict(cls.needed(data, context))
