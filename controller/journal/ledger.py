@@ -20,8 +20,7 @@ import structlog
 
 from controller.config.settings import StationSettings
 from controller.journal.codec import to_json
-from controller.journal.database import open_for_reading
-from controller.journal.keeper import Keeper, StorageError
+from controller.journal.database import Database, StorageError, open_for_reading
 
 FILE = "ledger.db"
 MAX_TEXT = 2000  # characters in any field of an event
@@ -70,7 +69,7 @@ class Event(NamedTuple):
 
 class Ledger:
     def __init__(self, folder: Path) -> None:
-        self.keeper = Keeper(folder / FILE, _SCHEMA, "FULL")
+        self.database = Database(folder / FILE, _SCHEMA, "FULL")
         self._facts: dict[tuple[str, str], Any] = {}
         self._unsaved: set[tuple[str, str]] = set()
         self._events: deque[Event] = deque(maxlen=MAX_WAITING)
@@ -79,10 +78,10 @@ class Ledger:
     async def open(self) -> None:
         """Raises InputError if it has a newer format or cannot be read."""
         try:
-            self._facts = await self.keeper.run(_read_facts)
+            self._facts = await self.database.run(_read_facts)
         except StorageError:
             # On a full disk it cannot be opened for writing, yet it may hold setpoints.
-            path = self.keeper.path
+            path = self.database.path
             if path.exists() and path.stat().st_size:
                 with closing(open_for_reading(path)) as db:
                     self._facts = _read_facts(db)
@@ -120,7 +119,7 @@ class Ledger:
         self._unsaved = set()
         changed = {key: self._facts.get(key) for key in unsaved} | dict(facts)
         try:
-            await self.keeper.run(lambda db: _store(db, changed, [*earlier, *map(_cut, own)]))
+            await self.database.run(lambda db: _store(db, changed, [*earlier, *map(_cut, own)]))
         except StorageError:
             self._events = deque([*earlier, *self._events], MAX_WAITING)
             self._unsaved |= unsaved
@@ -133,7 +132,7 @@ class Ledger:
         """One step of dropping old events. Returns whether there may be more to drop."""
         before = time.time() - settings.retention_s
         most = max(settings.max_journal_bytes // _BYTES_PER_EVENT, 1000)
-        return await self.keeper.run(lambda db: _prune(db, before, most))
+        return await self.database.run(lambda db: _prune(db, before, most))
 
     def _apply(self, facts: Facts) -> None:
         for key, value in facts.items():

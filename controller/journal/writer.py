@@ -9,8 +9,8 @@ from controller.config.settings import StationSettings
 from controller.ipc.messages import Checkpoint, Scanned
 from controller.journal import blocks
 from controller.journal.codec import Opening, encode_opening, encode_scan
+from controller.journal.database import Database, StorageError
 from controller.journal.extremes import encode_layout, plotted
-from controller.journal.keeper import Keeper, StorageError
 
 MAX_WAITING = 100_000  # scans in memory while the disk is slow
 SEAL_EVERY_S = 60.0
@@ -24,14 +24,14 @@ class Journal:
     ) -> None:
         """`definition_of` describes a loop whose scans come without a checkpoint before them."""
         self.settings = settings
-        self.keeper = Keeper(settings.data / blocks.FILE, blocks.SCHEMA, _SYNCHRONOUS)
+        self.database = Database(settings.data / blocks.FILE, blocks.SCHEMA, _SYNCHRONOUS)
         self.dropped = 0  # scans, for a disk that was too slow
         self._definition_of = definition_of
         self._waiting: list[Checkpoint | Scanned] = []
         self._waiting_scans = 0
         self._gap = False
         self._when_durable: list[Callable[[], None]] = []
-        # The rest belongs to the keeper's thread.
+        # The rest belongs to the database's thread.
         self._db: sqlite3.Connection | None = None
         self._segments: dict[str, int] = {}  # by loop: the one that its next scan continues
         self._recent_bytes = 0
@@ -52,15 +52,15 @@ class Journal:
             self._when_durable.append(callback)
 
     async def open(self) -> None:
-        """Raises InputError for a newer format. Any other trouble is left in the keeper."""
+        """Raises InputError for a newer format. Any other trouble is left in the database."""
         await self.flush(seal=True)
-        if self.keeper.trouble:
+        if self.database.trouble:
             await self.flush(seal=True)  # a damaged file has now been set aside
 
     async def flush(self, seal: bool = False) -> None:
         """Store all that was added, and take one step of pruning if any is due.
 
-        A failure leaves a marked gap, and trouble in the keeper.
+        A failure leaves a marked gap, and trouble in the database.
         """
         batch, gap, callbacks = self._waiting, self._gap, self._when_durable
         self._waiting, self._waiting_scans, self._gap, self._when_durable = [], 0, False, []
@@ -71,7 +71,7 @@ class Journal:
             self._tidy(db, seal)
 
         try:
-            await self.keeper.run(store)
+            await self.database.run(store)
         except StorageError:
             self._gap = True
         else:

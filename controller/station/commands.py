@@ -7,20 +7,20 @@ import time
 from collections import Counter
 from collections.abc import Awaitable, Callable, Iterable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from controller.errors import InputError
 from controller.ipc.messages import Order
-from controller.journal.keeper import StorageError
+from controller.journal.database import StorageError
 from controller.journal.ledger import Event, Ledger
 from controller.loop import plan
 from controller.loop.inputs import Action, Command
 from controller.loop.orders import TEST_UNDER_WAY, Refusal
 from controller.loop.spec import Mode
 from controller.security.users import User
+from controller.station.deadline import DeadlineExceeded
 from controller.station.orders import OrderBook
-from controller.station.patience import TooSlow
+from controller.station.rate_limit import RateLimit
 from controller.station.tags import Ask, Change, Do, Tag, Tags, Value, folder_of
 from controller.station.time_slices import in_slices
 from controller.station.view import LoopView
@@ -44,21 +44,7 @@ class _Staged(NamedTuple):
     place: int  # in the request
     order: Order
     tag: Tag
-    stands_down: bool
-
-
-@dataclass
-class _Allowance:
-    left: float = BURST
-    at: float = field(default_factory=time.monotonic)
-    audited_at: float = -math.inf
-
-    def take(self) -> bool:
-        now = time.monotonic()
-        self.left, self.at = min(self.left + (now - self.at) * PER_SECOND, BURST), now
-        enough = self.left >= 1
-        self.left -= enough
-        return enough
+    is_stop: bool
 
 
 class Commands:
@@ -79,12 +65,13 @@ class Commands:
         self._orders = orders
         self._deliver = deliver
         self._change = change
-        # Orders must reach a loop in the order of their ids. No design is made under this lock.
+        # Orders must reach a loop in the order of their ids. No design may hold this lock.
         self._in_order = asyncio.Lock()
-        self._allowances: dict[str, _Allowance] = {}
+        self._writes = RateLimit(PER_SECOND, BURST)
+        self._flood_rows = RateLimit(per_second=0.1, burst=1)
 
     async def write(self, user: User, writes: list[tuple[str, object]]) -> list[Refusal | None]:
-        """In order, each on its own merits. Commands in a row share one write to the disk."""
+        """Each write is judged by itself, in order. Consecutive commands are stored together."""
         outcomes: list[Refusal | None] = [None] * len(writes)
         asks: list[tuple[int, Tag, Value]] = []
         hints = 0
@@ -108,11 +95,8 @@ class Commands:
         return outcomes
 
     def refused(self, user: User, name: str, value: object, refusal: Refusal) -> None:
-        if refusal.status == _TOO_FAST.status:  # a flood must not fill the audit trail
-            allowance = self._allowances[user.name]
-            if allowance.at - allowance.audited_at < 10:
-                return
-            allowance.audited_at = allowance.at
+        if refusal.status == _TOO_FAST.status and not self._flood_rows.take(user.name):
+            return  # a flood must not fill the audit trail
         name = name[:MAX_TEXT]
         self.last_refusal = f"{name}: {refusal.reason}"
         if view := self._loops.get(folder_of(name)):
@@ -122,8 +106,7 @@ class Commands:
 
     def _admit(self, user: User, name: str, raw: object) -> tuple[Tag, Value] | Refusal:
         tag = self._tags.find(name)
-        allowed = self._allowances.setdefault(user.name, _Allowance()).take()
-        if not (allowed or self._asks_for_less(user, tag, raw)):
+        if not (self._writes.take(user.name) or self._is_permitted_stop(user, tag, raw)):
             return _TOO_FAST
         if tag is None:
             return _NO_SUCH_TAG
@@ -146,13 +129,13 @@ class Commands:
         hint = f"; did you mean {near[0]}?" if near else ""
         return _NO_SUCH_TAG._replace(reason=_NO_SUCH_TAG.reason + hint)
 
-    def _asks_for_less(self, user: User, tag: Tag | None, raw: object) -> bool:
+    def _is_permitted_stop(self, user: User, tag: Tag | None, raw: object) -> bool:
         if not (tag and tag.role and user.may(tag.role) and isinstance(tag.effect, Ask)):
             return False
         if tag.effect.action not in (Action.MODE, Action.ABORT_TEST):
             return False
         view = self._loops[folder_of(tag.name)]
-        return _stands_down(view, tag.effect.action, _typed(tag, raw), view.orders.target)
+        return _is_stop(view, tag.effect.action, _typed(tag, raw), view.orders.target)
 
     async def _carry_out(self, user: User, tag: Tag, value: Value) -> Refusal | None:
         event, effect = self._event(user, tag.name, value), tag.effect
@@ -172,7 +155,7 @@ class Commands:
             return Refusal(status, str(error))
         except StorageError as error:
             return _unstored(error)
-        except TooSlow as error:
+        except DeadlineExceeded as error:
             return Refusal("BadTimeout", str(error))
         return None
 
@@ -190,9 +173,9 @@ class Commands:
             try:
                 await self._ledger.commit(facts, self._events(user, staged, before))
             except StorageError as error:
-                for place, order, _, stands_down in staged:
-                    # A full disk must never keep a loop in auto; and what is in etcd stands.
-                    if not (stands_down or self.shared):
+                for place, order, _, is_stop in staged:
+                    # A full disk must never keep a loop in auto, and etcd has stored it anyway.
+                    if not (is_stop or self.shared):
                         outcomes[place] = _unstored(error)
                     elif order.loop in self._loops:
                         self._ledger.remember(self._orders.as_fact(order))
@@ -209,10 +192,10 @@ class Commands:
                 outcomes[place] = unsure.get(order.command.id)
 
     async def _shared(self, staged: list[_Staged], outcomes: list[Refusal | None]) -> list[_Staged]:
-        """Those that may go ahead: in a standby pair, once the other hosts can find them."""
+        """In a standby pair, stores the commands in etcd. Returns those that may go ahead."""
         if not self.shared:
             return staged
-        urgent = {s.order.command.id for s in staged if s.stands_down}
+        urgent = {s.order.command.id for s in staged if s.is_stop}
         refused = await self.shared.share([s.order for s in staged], urgent)
         for place, order, *_ in staged:
             outcomes[place] = refused.get(order.command.id)
@@ -231,17 +214,17 @@ class Commands:
                 continue
             command = Command(0, *tag.effect, value)
             target = targets.get(view.name) or view.orders.target
-            stands_down = _stands_down(view, command.action, value, target)
+            is_stop = _is_stop(view, command.action, value, target)
             targets[view.name] = target
             outcomes[place] = view.config.loop.objection(command, target) or (
-                None if stands_down else self._obstacle(view, command, target, queued[view.name])
+                None if is_stop else self._obstacle(view, command, target, queued[view.name])
             )
             if outcomes[place] is None:
                 order = self._orders.draft(view, command, target)
                 queued[view.name] += 1
                 if command.action is Action.MODE:
                     targets[view.name] = Mode(str(value))
-                yield _Staged(place, order, tag, stands_down)
+                yield _Staged(place, order, tag, is_stop)
 
     def _obstacle(
         self, view: LoopView, command: Command, target: Mode, queued: int
@@ -285,8 +268,8 @@ class Commands:
             await self._ledger.commit()
 
 
-def _stands_down(view: LoopView, action: Action, value: object, target: Mode) -> bool:
-    """Whether the request leaves a loop that is writing doing less."""
+def _is_stop(view: LoopView, action: Action, value: object, target: Mode) -> bool:
+    """Whether it takes a loop out of auto or manual, or aborts a test. No limit refuses that."""
     if action is Action.ABORT_TEST:
         repeated = any(order.command[1:] == (action, "", True) for order in view.pending[-1:])
         return value is True and view.testing and not repeated
@@ -295,7 +278,7 @@ def _stands_down(view: LoopView, action: Action, value: object, target: Mode) ->
 
 
 def _obstacle_to_test(view: LoopView, wanted: plan.Plan) -> Refusal | None:
-    """The loop looks again at its scan, when it knows more."""
+    """A first check. The loop checks again at its scan, with fresh readings."""
     if view.testing:
         return TEST_UNDER_WAY
     start = {mv.name: view.manual(j) for j, mv in enumerate(view.spec.mvs)}

@@ -97,8 +97,8 @@ def _last_stored(data: Path) -> float:
 async def close_station(station: Station) -> None:
     station.ledger.note(Event(time.time(), "service", message="the station stopped"))
     await station.flush(seal=True)
-    await station.journal.keeper.close()
-    await station.ledger.keeper.close()
+    await station.journal.database.close()
+    await station.ledger.database.close()
 
 
 async def _run(arguments: argparse.Namespace, lifeline: Lifeline) -> None:

@@ -21,7 +21,7 @@ from controller.ipc.messages import (
 )
 from controller.journal.capacity import shortfall
 from controller.journal.codec import to_json
-from controller.journal.keeper import StorageError
+from controller.journal.database import StorageError
 from controller.journal.ledger import Event, Ledger
 from controller.journal.writer import Journal
 from controller.loop.orders import Refusal
@@ -32,11 +32,11 @@ from controller.station.change_audit import Edit
 from controller.station.changes import Changes, Source, file_key
 from controller.station.commands import Commands
 from controller.station.configuration import Configuration
+from controller.station.deadline import DeadlineExceeded, before_deadline
 from controller.station.excitation_tags import excitation_tags
 from controller.station.fleet import Fleet
 from controller.station.loop_tags import loop_tags
 from controller.station.orders import OrderBook
-from controller.station.patience import TooSlow, in_time
 from controller.station.placement import require_no_move
 from controller.station.setting_tags import setting_tags
 from controller.station.starts import Starts
@@ -153,7 +153,7 @@ class Station:
             await asyncio.sleep(1)
 
     async def flush(self, seal: bool = False) -> None:
-        """A failure is left with the file's keeper, and becomes an alarm."""
+        """A failure is left with its database, and becomes an alarm."""
         with suppress(StorageError):
             await self.ledger.commit()
         await self.journal.flush(seal)
@@ -197,7 +197,7 @@ class Station:
 
     @asynccontextmanager
     async def _turn(self) -> AsyncIterator[None]:
-        async with in_time():
+        async with before_deadline():
             await self.reconfiguring.acquire()
         try:
             yield
@@ -216,7 +216,7 @@ class Station:
             if changes == {}:
                 self.ledger.note(*events)
                 return
-            async with in_time():
+            async with before_deadline():
                 configuration = await self._configuration.changed(loop, changes)
             if self.standby:
                 await self.standby.tuning.share({loop: configuration.sources[loop]})
@@ -233,14 +233,14 @@ class Station:
             return
         async with self._turn():
             try:
-                async with in_time():
+                async with before_deadline():
                     configuration = await self._configuration.reloaded()
                 require_no_move(configuration.config, self.fleet.owners)
                 if self.standby:
                     self.standby.peers.require_same_units(configuration.config)
                     await self.standby.tuning.share_reloaded(configuration.sources)
                 await self._commit_reloaded(user, configuration)
-            except (InputError, StorageError, TooSlow) as error:
+            except (InputError, StorageError, DeadlineExceeded) as error:
                 message = f"the configuration was not reloaded, and the old one stays: {error}"
                 self.alarms.condition(STATION, "reload", "", message)
                 raise

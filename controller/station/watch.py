@@ -70,9 +70,9 @@ class Watch:
         self.links(fleet)
         holding = [("absent", str(n), f"worker {n} is not running") for n in fleet.absent()]
         holding += [
-            ("storage", keeper.path.name, f"{keeper.trouble}; control goes on")
-            for keeper in (journal.keeper, ledger.keeper)
-            if keeper.trouble
+            ("storage", database.path.name, f"{database.trouble}; control goes on")
+            for database in (journal.database, ledger.database)
+            if database.trouble
         ]
         silent = [v.name for v in self._loops.values() if v.worker is not None and not v.scanning]
         if silent:
@@ -83,13 +83,15 @@ class Watch:
         if not all(view.time and view.scanning for view in self._loops.values()):
             unknown.add(("silent", ""))
         if not self._has_journalled:
-            unknown.add(("storage", journal.keeper.path.name))
+            unknown.add(("storage", journal.database.path.name))
         self._has_journalled |= bool(self._holding) or not self._loops
         self._alarms.conditions(STATION, ("absent", "storage", "silent"), holding, unknown)
-        for keeper in (journal.keeper, ledger.keeper):
-            while keeper.set_aside:
-                message = f"{keeper.path} was damaged; it is kept as {keeper.set_aside.pop().name}"
-                self._alarms.happened(STATION, "damage", keeper.path.name, message)
+        for database in (journal.database, ledger.database):
+            while database.set_aside:
+                message = (
+                    f"{database.path} was damaged; it is kept as {database.set_aside.pop().name}"
+                )
+                self._alarms.happened(STATION, "damage", database.path.name, message)
                 ledger.rewrite()
         if journal.dropped > self._dropped:
             self._dropped = journal.dropped

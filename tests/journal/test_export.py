@@ -63,7 +63,7 @@ async def test_the_audit_trail_and_the_alarms_are_exported_apart_as_text(tmp_pat
     typed = ["-1.5", "=cmd|' /c calc'!A0", 'a,"b"\nc', "-2+3"]
     writes = [Event(START, "refusal", "loop", "loop.y.Setpoint", "ann", "1", new) for new in typed]
     await ledger.commit(events=[*writes, Event(START, "alarm", "loop", message="y is bad")])
-    await ledger.keeper.close()
+    await ledger.database.close()
     audit = rows(tmp_path, "--what", "audit")
     assert [row["new"] for row in audit] == ["-1.5", f"'{typed[1]}", r'a,"b"\nc', "'-2+3"]
     assert [row["message"] for row in rows(tmp_path, "--what", "alarms")] == ["y is bad"]
@@ -73,7 +73,7 @@ async def test_no_control_character_reaches_an_export(tmp_path):
     ledger = Ledger(tmp_path)
     typed = "\x1b[2J\x00\x07\t\x7f\x9b\u202eü"
     await ledger.commit(events=[Event(START, "refusal", "", typed, "ann", "", f"1{typed}", typed)])
-    await ledger.keeper.close()
+    await ledger.database.close()
     (row,) = rows(tmp_path, "--what", "audit")
     assert "".join(row.values()).isprintable()
     assert row["subject"] == r"\x1b[2J\x00\x07\t\x7f\x9b\u202eü"

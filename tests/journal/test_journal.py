@@ -154,7 +154,7 @@ async def test_a_lowered_limit_is_reached_in_small_steps_that_a_start_does_not_w
         copied = "loop, time, stored, after_gap, layout, randomblob(16000)"
         for _ in range(11):  # 2,048 segments, 33 MB
             db.execute(f"INSERT INTO segments SELECT NULL, {copied} FROM segments")
-    await run.journal.keeper.close()
+    await run.journal.database.close()
 
     def megabytes(pages):
         with closing(sqlite3.connect(path)) as db:
@@ -206,10 +206,10 @@ async def test_a_full_disk_leaves_a_marked_gap_and_the_journal_recovers(tmp_path
     run.scan(10, checkpoint=False)
     with no_room():
         await run.journal.flush()
-    assert "cannot be written" in run.journal.keeper.trouble
+    assert "cannot be written" in run.journal.database.trouble
     run.scan(10, checkpoint=False)
     await run.journal.flush()
-    assert not run.journal.keeper.trouble
+    assert not run.journal.database.trouble
     assert restored(run.data, [run.config])["flow"].trouble
     run.scan(10)
     await run.journal.flush()
@@ -223,8 +223,8 @@ async def test_both_files_can_still_be_read_on_a_full_disk(tmp_path):
     await run.journal.flush()
     ledger = Ledger(run.data)
     await ledger.commit({("order", "a"): 1})
-    await ledger.keeper.close()
-    await run.journal.keeper.close()
+    await ledger.database.close()
+    await run.journal.database.close()
     with no_room():
         ledger = Ledger(run.data)
         await ledger.open()
@@ -258,7 +258,7 @@ async def test_the_estimate_of_growth_is_near_what_the_file_takes(tmp_path):
     for _ in range(50):
         run.scan(60)
     await run.journal.flush(seal=True)
-    await run.journal.keeper.close()
+    await run.journal.database.close()
     estimate = 3000 * bytes_per_second(run.config.loop.spec)
     with closing(sqlite3.connect(run.data / "journal.db")) as db:
         db.execute("VACUUM")  # its free pages would be used again
@@ -285,10 +285,10 @@ async def test_a_fact_is_not_overwritten_by_a_commit_that_began_before_it_was_st
     await asyncio.sleep(0)
     ledger.remember({("order", "a"): None})  # an earlier order for the same tag has failed
     await asyncio.gather(storing, ledger.commit())
-    await ledger.keeper.close()
+    await ledger.database.close()
     again = Ledger(tmp_path)
     await again.open()
-    await again.keeper.close()
+    await again.database.close()
     assert again.fact("order", "a") == ledger.fact("order", "a") == 2
 
 
@@ -297,7 +297,7 @@ async def test_a_law_changed_over_a_restart_knows_the_moves_that_are_under_way(t
     for scans in (60, 60, 30, 0):  # a clean stop ends with a checkpoint
         run.scan(scans)
     await run.journal.flush()
-    await run.journal.keeper.close()
+    await run.journal.database.close()
     changes = {"law": {"type": "dmc"}, "resume_within": "1 min"}
     changed = build_loop("flow", {**run.config.definition, **changes})
     as_by_reload = reconfigured(changed.loop, run.config.loop, run.state)
@@ -309,7 +309,7 @@ async def test_a_sensor_swapped_over_a_restart_is_no_disturbance(tmp_path):
     run = Run(tmp_path)
     run.scan(10)
     await run.journal.flush()
-    await run.journal.keeper.close()
+    await run.journal.database.close()
     cv = {"y": run.config.definition["cv"]["y"] | {"tag": "spare"}}
     swapped = build_loop("flow", {**run.config.definition, "cv": cv})
     assert restored(run.data, [run.config])["flow"].state.tracking.running

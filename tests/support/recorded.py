@@ -48,5 +48,5 @@ async def record(folder, sealed=(), recent=()):
     for message in recent:
         journal.add(message)
     await journal.flush()
-    assert (journal.keeper.trouble, journal.dropped) == ("", 0)
-    await journal.keeper.close()
+    assert (journal.database.trouble, journal.dropped) == ("", 0)
+    await journal.database.close()

@@ -158,8 +158,8 @@ class Rig:
         for worker in list(self.station.fleet.workers.values()):
             worker.channel.close()
         if killed:
-            await self.station.journal.keeper.close()
-            await self.station.ledger.keeper.close()
+            await self.station.journal.database.close()
+            await self.station.ledger.database.close()
         else:
             await close_station(self.station)
 

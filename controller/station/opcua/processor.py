@@ -12,8 +12,8 @@ from asyncua.common.utils import Buffer, ServiceError
 from asyncua.server.uaprocessor import UaProcessor
 from asyncua.ua.ua_binary import nodeid_from_binary, struct_from_binary
 
+from controller.station.deadline import request_deadline
 from controller.station.opcua.nodes import standard_id
-from controller.station.patience import answer_by
 
 HOLD_UP_S = 0.2  # how long a write keeps the requests behind it waiting
 MAX_WRITES_UNDER_WAY = 8
@@ -42,7 +42,7 @@ class Processor(UaProcessor):
         due = asyncio.get_running_loop().time() + SHARE_OF_TIMEOUT * timeout_s
 
         async def write() -> None:
-            answer_by.set(due if timeout_s else None)
+            request_deadline.set(due if timeout_s else None)
             async with self._in_order:
                 await serve(seqhdr, body)
 

@@ -6,7 +6,7 @@ from contextlib import suppress
 
 from controller.errors import InputError
 from controller.journal.codec import to_json
-from controller.journal.keeper import StorageError
+from controller.journal.database import StorageError
 from controller.journal.ledger import Event
 from controller.loop.orders import Refusal
 from controller.standby.records import (

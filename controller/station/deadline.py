@@ -6,21 +6,21 @@ from contextlib import asynccontextmanager
 from contextvars import ContextVar
 
 # Of the request being served, on the event loop's clock. None if its client waits for ever.
-answer_by: ContextVar[float | None] = ContextVar("answer_by", default=None)
+request_deadline: ContextVar[float | None] = ContextVar("request_deadline", default=None)
 
 
-class TooSlow(Exception):
+class DeadlineExceeded(Exception):
     """Nothing was changed."""
 
 
 @asynccontextmanager
-async def in_time() -> AsyncIterator[None]:
-    """For work that changes nothing yet. Raises TooSlow once the answer is due."""
+async def before_deadline() -> AsyncIterator[None]:
+    """For work that changes nothing yet. Raises DeadlineExceeded once the answer is due."""
     try:
-        async with asyncio.timeout_at(answer_by.get()):
+        async with asyncio.timeout_at(request_deadline.get()):
             yield
     except TimeoutError:
-        raise TooSlow(
+        raise DeadlineExceeded(
             "the design was not ready within the client's timeout, so nothing was changed; "
             "write it again, or give the client a longer timeout"
         ) from None
