@@ -81,7 +81,8 @@ def _read(
     document, problems = read_toml(path), list[KeyProblem]()
     ConfigFile.require_readable(document, path)
     plant_tables, loop_tables = _subtables(document.get("plant")), _subtables(document.get("loop"))
-    context = Context(path.absolute().parent, live, plants=list(plant_tables))
+    names = list(given) if isinstance(given := document.get("plant"), dict) else []
+    context = Context(path.absolute().parent, live, plants=names)
     validated(ConfigFile, document, context, problems)
     if any(place == ("loop",) for place, _ in problems) or len(plant_tables) > MAX_LOOPS:
         refuse(problems, path)

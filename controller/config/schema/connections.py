@@ -26,6 +26,7 @@ from controller.text import MIB
 
 MAX_WORKERS = 64
 _SECURE = "sign-and-encrypt"
+_PASSWORD_KEYS = {"password_file", "password_env"}
 
 
 def url(schemes: tuple[str, ...], usual_port: int, value: object) -> str:
@@ -171,13 +172,16 @@ class PlantTable(_Secured):
 
     @classmethod
     def clashes(cls, data: Mapping[str, Any], context: Context) -> Iterator[tuple[str, str]]:
-        sources = {"password_file", "password_env"} & data.keys()
         if "password" in data:
             yield "password", "a configuration holds no secret; use password_file or password_env"
-        elif "user" in data and len(sources) != 1:
+        elif "user" in data and len(_PASSWORD_KEYS & data.keys()) != 1:
             yield "user", "needs one of password_file and password_env"
-        elif sources and "user" not in data:
-            yield "user", 'missing; a password needs one; add user = "..."'
+
+    @classmethod
+    def needed(cls, data: Mapping[str, Any], context: Context) -> Iterator[tuple[str, str]]:
+        yield from super().needed(data, context)
+        if _PASSWORD_KEYS & data.keys():
+            yield "user", 'a password needs one; add user = "..."'
 
     def settings(self, name: str) -> PlantSettings:
         return PlantSettings(
