@@ -9,7 +9,7 @@ import pytest
 from asyncua import ua
 
 from controller.config.settings import MvTags
-from controller.ipc.messages import LinkState
+from controller.ipc.messages import LinkState, Placement
 from controller.loop.inputs import CANNOT_RISE, FLAG_UNREAD, Action
 from controller.loop.result import AlarmKind
 from controller.loop.spec import Mode
@@ -58,7 +58,7 @@ async def test_a_bad_and_an_uncertain_tag_trouble_only_their_own_loops():
         3: "coasting: y has status BadSensorFailure",
         6: "coasting: y has status UncertainSubstituteValue",
     }
-    assert set(server.reads) == {20}
+    assert set(server.reads) == {22}  # with the server's State and ServiceLevel
     assert {len(values) for _, values in server.writes} == {10}
 
 
@@ -104,7 +104,7 @@ async def test_a_server_that_stores_another_value_alarms_but_float_rounding_does
 async def test_an_integer_mv_keeps_its_limits_and_its_rate():
     loop = loop_config(law=IntegralLaw(10), mv={"limits": (0, 56.8), "max_step": 2.7})
     async with plc(y=50.0, u=Tag(50, "Int16")) as server, scanning() as desk:
-        desk.assign(server.settings(), loop)
+        desk.assign(server.settings(), Placement(loop, idle_since=0.0))
         await until(lambda: server.written("u").count(56) > 2)
     assert sorted(set(server.written("u"))) == [52, 54, 56]
 

@@ -10,8 +10,12 @@ from types import SimpleNamespace
 import pytest
 
 from controller.config.settings import MvTags
-from controller.loop.inputs import Action
+from controller.ipc.messages import Placement
+from controller.link.ports import CLEAR
+from controller.loop.inputs import Action, Reading
 from controller.loop.spec import Mode
+from controller.scan.outbox import Outbox
+from controller.scan.runner import Hold, Runner
 from tests.scan.test_worker import assert_replays
 from tests.support.configs import edited
 from tests.support.loops import IntegralLaw, loop_spec
@@ -91,6 +95,15 @@ async def test_a_cascades_master_buys_no_extra_step_of_its_inner_setpoint():
         for n in range(4):
             assert in_auto(await placed(desk, server.settings(), master(HOUR - n)))
         assert (await desk.scans(2))[-1].result.setpoint[0] <= 52.05
+
+
+def test_a_host_that_takes_over_allows_for_a_last_move_of_the_owner():
+    runner = Runner(Placement(eager(), idle_since=0.0), Outbox(on_gap=lambda: None), None)
+    runner.start(0.0, 0.0)
+    readings, outputs = {"y": Reading(50.0), "u": Reading(50.0)}, []
+    for n, hold in enumerate((Hold("another host owns it", (), False, False), None, None)):
+        outputs += runner.scan(n * HOUR, readings, CLEAR, 0, (), {}, n * HOUR, hold).result.output
+    assert outputs[1:] == [50.0, 51.0]
 
 
 async def test_scans_on_their_grid_get_their_whole_step_however_late():

@@ -14,7 +14,9 @@ from asyncua.server.user_managers import UserManager
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.serialization import Encoding
+from structlog.testing import capture_logs
 
+from controller.config.load import load
 from controller.ipc.messages import LinkState
 from controller.security import trust
 from controller.security.certificates import create
@@ -24,6 +26,7 @@ from tests.security.test_credentials import DAY, NOW, der, issue
 from tests.support.configs import edited, saved, steadyloop
 from tests.support.plc import NAMESPACE, plc
 from tests.support.proxy import Proxy, listening
+from tests.support.scanning import scanning
 from tests.support.service import service
 from tests.support.station import head, loop_text, rig, until
 
@@ -111,6 +114,12 @@ async def test_a_password_is_encrypted_if_the_server_can_and_otherwise_warned_of
         text = edited(head(plant_port=2), "opc.tcp://127.0.0.1:2", network.endpoint)
         text += 'timeout = "20 s"\nuser = "apc"\npassword_file = "secret"\n' + loop_text()
         outcome = await asyncio.to_thread(steadyloop, "check", saved(tmp_path, text), "--online")
+        with capture_logs() as logged:
+            async with scanning() as desk:
+                config = load(tmp_path / "plant.toml")
+                desk.assign(config.plants["rig"], config.loops["flow"])
+                await until(lambda: any(link.up for link in desk.of(LinkState)))
+    assert any("in clear" in entry.get("reason", "") for entry in logged) != encrypts
     assert outcome.code == 0, outcome.err
     assert (PASSWORD.encode() not in network.sent) == encrypts
     assert ("plant.rig: the password is sent in clear" not in outcome.err) == encrypts
