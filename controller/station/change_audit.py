@@ -27,16 +27,20 @@ class Edit(NamedTuple):
     new_source: Source
     setpoints: Mapping[str, float]  # by CV, those in use before, where they are known
 
-    def events(self, row: Event) -> Iterator[Event]:
-        """One like `row` for each value in use that changes."""
-        name, was, now = self.now.name, self.was.loop.spec, self.now.loop.spec
+    def moved(self) -> dict[str, tuple[float, float]]:
+        """By CV, the old and new value of each setpoint that changes."""
+        was, now = self.was.loop.spec, self.now.loop.spec
         before = {cv.name: self.setpoints.get(cv.name, cv.setpoint) for cv in was.cvs}
         known = [math.nan if value is None else value for value in before.values()]
-        moved = {
+        return {
             cv.name: (old, new)
             for cv, new in zip(now.cvs, carried_setpoints(now, was, known), strict=True)
             if cv.has_setpoint and (old := before.get(cv.name)) is not None and abs(new - old) > 0
         }
+
+    def events(self, row: Event) -> Iterator[Event]:
+        """One like `row` for each value in use that changes."""
+        name, moved = self.now.name, self.moved()
         # The file's setpoint is not the old value if an operator has moved it since.
         told = {f"cv.{cv}.setpoint" for cv in moved}
         changed = differences(in_force(self.was), in_force(self.now))

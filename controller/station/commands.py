@@ -66,7 +66,7 @@ class Commands:
         self._deliver = deliver
         self._change = change
         # Orders must reach a loop in the order of their ids. No design may hold this lock.
-        self._in_order = asyncio.Lock()
+        self.in_order = asyncio.Lock()
         self._writes = RateLimit(PER_SECOND, BURST)
         self._flood_rows = RateLimit(per_second=0.1, burst=1)
 
@@ -93,6 +93,24 @@ class Commands:
                 self.refused(user, name, raw, refusal)
         await self._commit_audit()
         return outcomes
+
+    async def give_setpoints(self, setpoints: Mapping[tuple[str, str], float]) -> None:
+        """Send the setpoints that a reload has moved, by loop and CV. Hold `in_order`.
+
+        As commands, they overrule one that a scan has yet to take, and outlive this host.
+        """
+        orders = []
+        for (loop, cv), value in setpoints.items():
+            view, command = self._loops[loop], Command(0, Action.SETPOINT, cv, value)
+            target, elsewhere = view.orders.target, self.shared and self.shared.objection(loop)
+            if not (elsewhere or self._obstacle(view, command, target, 0)):
+                orders.append(self._orders.draft(view, command, target))
+        if self.shared and orders:
+            await self.shared.share(orders, [order.command.id for order in orders])
+        for order in orders:
+            self._ledger.remember(self._orders.as_fact(order))
+            self._orders.accept(order, time.time())
+            self._deliver(order)
 
     def refused(self, user: User, name: str, value: object, refusal: Refusal) -> None:
         if refusal.status == _TOO_FAST.status and not self._flood_rows.take(user.name):
@@ -164,7 +182,7 @@ class Commands:
     ) -> None:
         if not asks:
             return
-        async with self._in_order:
+        async with self.in_order:
             staged = list(self._stage(user, asks, outcomes))
             tags = {s.tag.name: s.tag for s in staged}
             before = {name: str(tag.read()) for name, tag in tags.items()}

@@ -6,7 +6,7 @@ the last command that it took, so after any restart everything above that id is 
 
 import math
 import time
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 from controller.ipc.messages import Order
@@ -61,34 +61,15 @@ class OrderBook:
             self.accept(order, fact["issued_at"])
             self._before_stop[order.loop] = self._last_id = order.command.id
 
-    def forget_overruled(self) -> list[Order]:
-        """Returns new orders to deliver. They correct setpoints that a scan has yet to take."""
-        corrections: list[Order] = []
+    def forget_overruled(self) -> None:
         for name, fact in self._ledger.facts(_FACT).items():
             view, command = self._loops.get(fact["loop"]), decode_command(fact["command"])
             if view is None or fact["configured"] != _configured(view.spec, command):
                 self._ledger.remember({(_FACT, name): None})
-                corrections += self._corrected(view, command, by_file=True) if view else ()
             elif reason := _no_longer_allowed(view, command):
                 self._ledger.remember({(_FACT, name): None})
                 message = f"{name} = {command.value} has given way to the nearest limit: {reason}"
                 self._alarms.happened(view.name, "command", name, message)
-                corrections += self._corrected(view, command, by_file=False)
-        return corrections
-
-    def _corrected(self, view: LoopView, command: Command, by_file: bool) -> Iterator[Order]:
-        """The worker may hold the overruled setpoint already, so a later order follows it."""
-        waiting = any(order.command.id == command.id for order in view.pending)
-        cv = next((cv for cv in view.spec.cvs if cv.name == command.signal), None)
-        if not (waiting and cv and command.action is Action.SETPOINT):
-            return
-        if (wanted := cv.setpoint if by_file else float(command.value)) is not None:
-            low, high = cv.setpoint_limits
-            command = command._replace(value=min(max(wanted, low), high))
-            order = self.draft(view, command, view.orders.target)
-            self._ledger.remember(self.as_fact(order))
-            self.accept(order, time.time())
-            yield order
 
     def draft(self, view: LoopView, command: Command, target: Mode) -> Order:
         """Give a command its id and its expiry. `target` is the loop's mode before it."""

@@ -239,7 +239,8 @@ class Station:
                 if self.standby:
                     self.standby.peers.require_same_units(configuration.config)
                     await self.standby.tuning.share_reloaded(configuration.sources)
-                await self._commit_reloaded(user, configuration)
+                async with self.commands.in_order:
+                    await self._commit_reloaded(user, configuration)
             except (InputError, StorageError, DeadlineExceeded) as error:
                 message = f"the configuration was not reloaded, and the old one stays: {error}"
                 self.alarms.condition(STATION, "reload", "", message)
@@ -262,6 +263,9 @@ class Station:
         await self._commit(new, events)
         for edit in edits:
             edit.announce(self.alarms)
+        await self.commands.give_setpoints(
+            {(e.now.name, cv): value for e in edits for cv, (_, value) in e.moved().items()}
+        )
 
     def _edit(self, loop: str, new: Configuration) -> Edit:
         view = self.loops[loop]
@@ -290,9 +294,8 @@ class Station:
                 self.loops[slave].masters.setdefault(cv, []).append(view.name)
         self.alarms.forget_all_but(self.loops)
         self.starts.forget_all_but(list(self.loops))
+        self._orders.forget_overruled()
         self.fleet.reconfigure(config)
-        for order in self._orders.forget_overruled():
-            self.fleet.deliver(order)
         if self.standby:
             self.standby.peers.reconfigure(config)
         for folder in (*changed, STATION_FOLDER):
