@@ -67,7 +67,7 @@ def _refuse_if(*problems: str) -> None:
 def _too_big(plan: Plan, spec: LoopSpec) -> str:
     if len(plan.text()) > plans.MAX_CHARACTERS:
         return "the plan is too long; test fewer MVs at a time, or switch less often"
-    return plans.misfit(plan, spec)
+    return plans.plan_error(plan, spec)
 
 
 def _too_fast(plan: Plan, spec: LoopSpec, mv: MvSpec) -> str:

@@ -75,13 +75,8 @@ def _segments_of(history: History, loop: str, name: str) -> list[Segment]:
             found.insert(0, segment)
         if not ours and history.opening(segment.id).snapshot:
             break
-    signals = [_signals(history, segment) for segment in found]
+    signals = [history.layout(segment.id).names for segment in found]
     return [segment for segment, own in zip(found, signals, strict=True) if own == signals[0]]
-
-
-def _signals(history: History, segment: Segment) -> list[list[str]]:
-    definition = history.opening(segment.id).definition
-    return [list(definition.get(kind) or ()) for kind in ("cv", "mv", "dv")]
 
 
 def _scans_of(history: History, segments: list[Segment], name: str) -> Iterator[tuple[int, Scan]]:

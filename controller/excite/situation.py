@@ -11,7 +11,7 @@ from controller.errors import InputError, SteadyloopError
 from controller.link.survey import survey
 from controller.loop.inputs import is_good
 from controller.loop.result import Phase
-from controller.loop.spec import LoopSpec, Mode
+from controller.loop.spec import LoopSpec, Mode, SignalNames
 from controller.operator_client import Credentials, Operator, operator
 from controller.supervisor.instance import is_running
 
@@ -85,9 +85,7 @@ async def _from_station(station: Operator, loop: LoopConfig) -> Situation:
 
 async def _require_same_loop(station: Operator, spec: LoopSpec) -> None:
     running = (await station.signals()).get(spec.name, {})
-    same = [list(running.get(kind, ())) for kind in ("cv", "mv", "dv")] == [
-        [signal.name for signal in signals] for signals in (spec.cvs, spec.mvs, spec.dvs)
-    ]
+    same = SignalNames.of(running) == spec.names
     if not same or await station.read(f"{spec.name}.Period") != spec.period_s:
         raise InputError(
             f"the running service does not have loop {spec.name} as it is in the file;"

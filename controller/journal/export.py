@@ -15,7 +15,7 @@ from pathlib import Path
 
 from controller.errors import SteadyloopError
 from controller.journal.codec import Scan
-from controller.journal.extremes import Layout
+from controller.journal.extremes import SegmentSignals
 from controller.journal.history import History
 from controller.journal.ledger import read_events
 from controller.journal.times import format_time
@@ -87,11 +87,11 @@ def events_csv(
             header, after = "", events[-1].id
 
 
-def _columns(layout: Layout) -> list[str]:
+def _columns(layout: SegmentSignals) -> list[str]:
     return [
         f"{name}.{column}"
         for kind, columns in _SIGNAL_COLUMNS.items()
-        for name in getattr(layout, kind)
+        for name in getattr(layout.names, kind)
         for column in columns
     ]
 

@@ -17,43 +17,35 @@ from numpy.typing import NDArray
 from controller.config.units import parse_duration
 from controller.loop.inputs import ScanInputs, is_good
 from controller.loop.result import ScanResult
+from controller.loop.spec import SignalNames
 from controller.models.transfer import Array
 
 SCANS_PER_ROW = 16
 # A longer time between two scans is an outage. One lost tick is not.
 OUTAGE_PERIODS = 2.5
+_PLOTTED = ("cv", "value"), ("cv", "setpoint"), ("mv", "applied"), ("mv", "output"), ("dv", "value")
 
 
-class Layout(NamedTuple):
+class SegmentSignals(NamedTuple):
     """The period and the signals' names throughout one segment of the journal."""
 
     period_s: float
-    cv: tuple[str, ...]
-    mv: tuple[str, ...]
-    dv: tuple[str, ...]
+    names: SignalNames
 
     @property
     def series(self) -> list[tuple[str, str, str]]:
         """(kind of signal, its name, which of its values), in the order of `plotted`."""
-        parts = (
-            ("cv", self.cv, "value"),
-            ("cv", self.cv, "setpoint"),
-            ("mv", self.mv, "applied"),
-            ("mv", self.mv, "output"),
-            ("dv", self.dv, "value"),
-        )
-        return [(kind, name, part) for kind, names, part in parts for name in names]
+        return [(kind, name, part) for kind, part in _PLOTTED for name in getattr(self.names, kind)]
 
 
 def encode_layout(definition: Mapping[str, Any]) -> str:
-    names = [list(definition.get(kind, ())) for kind in ("cv", "mv", "dv")]
-    return json.dumps([parse_duration(definition["period"]), *names])
+    return json.dumps([parse_duration(definition["period"]), *SignalNames.of(definition)])
 
 
 @lru_cache(maxsize=1024)
-def decode_layout(text: str) -> Layout:
+def decode_layout(text: str) -> SegmentSignals:
     period_s, *names = json.loads(text)
-    return Layout(period_s, *map(tuple, names))
+    return SegmentSignals(period_s, SignalNames(*map(tuple, names)))
 
 
 def plotted(inputs: ScanInputs, result: ScanResult) -> bytes:

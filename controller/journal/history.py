@@ -8,7 +8,7 @@ from typing import NamedTuple, Self
 from controller.journal import blocks
 from controller.journal.codec import Opening, Scan, decode_opening, decode_scan, unpack
 from controller.journal.database import open_for_reading
-from controller.journal.extremes import Layout, decode_layout
+from controller.journal.extremes import SegmentSignals, decode_layout
 
 # Conditions on (loop, start, end).
 SEALED_BETWEEN = "blocks.loop = ? AND last >= ? AND first <= ?"
@@ -54,11 +54,11 @@ class History:
         query = "SELECT opening FROM segments WHERE id = ?"
         return decode_opening(self.db.execute(query, (segment,)).fetchone()[0])
 
-    def layout(self, segment: int) -> Layout:
+    def layout(self, segment: int) -> SegmentSignals:
         query = "SELECT layout FROM segments WHERE id = ?"
         return decode_layout(self.db.execute(query, (segment,)).fetchone()[0])
 
-    def layouts(self, loop: str, start: float, end: float) -> list[Layout]:
+    def layouts(self, loop: str, start: float, end: float) -> list[SegmentSignals]:
         """Each that the loop had between these times, oldest first."""
         rows = self.db.execute(
             "SELECT layout FROM segments WHERE id IN"

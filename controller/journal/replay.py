@@ -105,7 +105,7 @@ def _named(scan: Scan) -> str:
 def _correction(config: LoopConfig, scan: Scan) -> str:
     """Why this release may move otherwise than the one that wrote version 1."""
     spec, inputs = config.loop.spec, scan.inputs
-    signals = zip((*spec.cvs, *spec.mvs, *spec.dvs), inputs.cv + inputs.mv + inputs.dv, strict=True)
+    signals = zip(spec.signals, inputs.cv + inputs.mv + inputs.dv, strict=True)
     if any(signal.refuses_override and is_forced(reading.status) for signal, reading in signals):
         return "this one takes a forced value as bad data"
     setpoints = sum(cv.has_setpoint for cv in spec.cvs)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from controller.journal import extremes
-from controller.journal.extremes import Layout, decode_layout
+from controller.journal.extremes import SegmentSignals, decode_layout
 from controller.journal.history import RECENT_BETWEEN, SEALED_BETWEEN, History
 from controller.models.transfer import Array
 
@@ -27,7 +27,7 @@ class Trend(NamedTuple):
 
 
 def read_trend(
-    history: History, loop: str, layout: Layout, start: float, end: float, points: int
+    history: History, loop: str, layout: SegmentSignals, start: float, end: float, points: int
 ) -> Trend:
     """The series of `layout`, in about that many points. Memory does not grow with the window."""
     width = (end - start) / points
@@ -51,7 +51,7 @@ def read_trend(
 
 def _batches(
     history: History, loop: str, start: float, end: float
-) -> Iterator[tuple[Layout, Array]]:
+) -> Iterator[tuple[SegmentSignals, Array]]:
     """Rows in the order of time, a bounded number at once, with the layout they were stored in."""
     db, window = history.db, (loop, start, end)
     (scans,) = db.execute(
@@ -81,7 +81,7 @@ def _batches(
         yield history.layout(segment), extremes.rows_of(list(times), b"".join(values))
 
 
-def _rearranged(rows: Array, stored: Layout, wanted: Layout) -> Array:
+def _rearranged(rows: Array, stored: SegmentSignals, wanted: SegmentSignals) -> Array:
     """Series are matched by name; one that the loop did not have then is a gap."""
     place = {series: i for i, series in enumerate(stored.series)}
     columns = np.array([place.get(series, -1) for series in wanted.series])

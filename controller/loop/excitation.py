@@ -4,6 +4,7 @@ So its moves pass the same limits and guards as any others, and they need no cli
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from controller.loop.actuators import clip
@@ -95,7 +96,7 @@ def aborted(test: Excitation, spec: LoopSpec, why: str) -> Excitation:
 
 def abandoned(test: Excitation, spec: LoopSpec, measurements: Measurements, why: str) -> Excitation:
     """Abort, and leave the MVs where they are."""
-    test = _released(aborted(test, spec, why), spec, measurements, [mv.name for mv in spec.mvs])
+    test = _released(aborted(test, spec, why), spec, measurements, spec.names.mv)
     return test._replace(why=test.why or why, home=(), wanted=())
 
 
@@ -223,14 +224,18 @@ def _return(spec: LoopSpec, test: Excitation, seen: Observation) -> Excitation:
         # While the plant cannot be seen, keep `wanted`: `_yielded` needs it to judge the read-back.
         wanted = test.wanted if seen.fault else wanted
         return test._replace(wanted=wanted, return_within_s=within_s, lagging_for=waited)
-    test = _released(test, spec, seen.now, [mv.name for mv in spec.mvs])
+    test = _released(test, spec, seen.now, spec.names.mv)
     phase = Phase.ABORTED if test.why or test.left else Phase.COMPLETE
     within_s = math.inf if done else 0.0
     return test._replace(phase=phase, plan="", home=(), wanted=(), return_within_s=within_s)
 
 
 def _released(
-    test: Excitation, spec: LoopSpec, measurements: Measurements, names: list[str], remark: str = ""
+    test: Excitation,
+    spec: LoopSpec,
+    measurements: Measurements,
+    names: Sequence[str],
+    remark: str = "",
 ) -> Excitation:
     home, wanted, left = list(test.home), list(test.wanted), list(test.left)
     for j, mv in enumerate(spec.mvs[: len(home)]):

@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from controller.loop.inputs import Action, Command
-from controller.loop.plan import misfit, parse_plan
+from controller.loop.plan import parse_plan, plan_error
 from controller.loop.spec import CvSpec, LoopSpec, Mode, MvSpec
 
 
@@ -100,7 +100,7 @@ def obey(spec: LoopSpec, orders: Orders, command: Command) -> Orders:
 
 def _objection_to_test(spec: LoopSpec, plan: str, target: Mode) -> Refusal | None:
     try:
-        reason = misfit(parse_plan(plan), spec)
+        reason = plan_error(parse_plan(plan), spec)
     except ValueError as error:
         reason = str(error)
     if reason:

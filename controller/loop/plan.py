@@ -78,9 +78,9 @@ def parse_plan(text: str) -> Plan:
     return Plan(name, lead_s, switch_s, tail_s, moves, bands)
 
 
-def misfit(plan: Plan, spec: LoopSpec) -> str:
+def plan_error(plan: Plan, spec: LoopSpec) -> str:
     """Why this is no plan for this loop, wherever its signals stand; empty if it is one."""
-    mvs, cvs = [mv.name for mv in spec.mvs], [cv.name for cv in spec.cvs]
+    cvs, mvs, _ = spec.names
     if not plan.moves.keys() <= set(mvs):
         return f"the plan may move only the loop's MVs: {', '.join(mvs)}"
     if plan.bands.keys() != set(cvs):

@@ -11,7 +11,7 @@ from controller.loop.inputs import Action
 from controller.loop.orders import Orders, initial_orders, obey
 from controller.loop.result import AlarmKind, Counters, Progress
 from controller.loop.snapshot import restore
-from controller.loop.spec import LoopSpec, Mode
+from controller.loop.spec import LoopSpec, Mode, SignalNames
 from controller.loop.state import LoopState
 
 SILENT_PERIODS = 3  # with SILENT_S added: how long a loop may go unheard and count as scanning
@@ -105,19 +105,19 @@ class LoopView:
         return self.record.result.applied[j] if self.record and math.isnan(value) else value
 
     def reconfigure(self, config: LoopConfig) -> None:
-        if _layout(config.definition) != _layout(self.config.definition):
+        if config.loop.spec.names != self.spec.names:
             self.record, self._state, self._fits = None, None, False
         self.config = config
 
     def running_on(self, worker: int, definition: Mapping[str, Any]) -> None:
         self.worker, self._heard_at = worker, time.monotonic()
-        self._fits = _layout(definition) == _layout(self.config.definition)
+        self._fits = SignalNames.of(definition) == self.spec.names
 
     def starting_from(self, state: LoopState) -> None:
         self._state = state._replace(mode=Mode.OFF)
 
     def checkpointed(self, checkpoint: Checkpoint) -> None:
-        self._fits = _layout(checkpoint.definition) == _layout(self.config.definition)
+        self._fits = SignalNames.of(checkpoint.definition) == self.spec.names
         if self._fits and (self.record is None or self._state or checkpoint.after_gap):
             self._state = restore(checkpoint.snapshot)
         elif self._fits and self.record:
@@ -141,7 +141,3 @@ class LoopView:
         if any(alarm.kind is AlarmKind.TRIP for alarm in result.alarms):
             return orders.tripped(result.reason, result.mode)
         return orders
-
-
-def _layout(definition: Mapping[str, Any]) -> list[list[str]]:
-    return [list(definition.get(group) or ()) for group in ("cv", "mv", "dv")]

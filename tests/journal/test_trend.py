@@ -2,12 +2,13 @@ import numpy as np
 import pytest
 
 from controller.journal import trend as trend_module
-from controller.journal.extremes import Layout
+from controller.journal.extremes import SegmentSignals
 from controller.journal.history import History
 from controller.journal.trend import MOST_SCANS_DECODED, read_trend
+from controller.loop.spec import SignalNames
 from tests.support.recorded import START, checkpoint, record, scanned
 
-LAYOUT = Layout(1.0, ("y",), ("u",), ())
+LAYOUT = SegmentSignals(1.0, SignalNames(("y",), ("u",), ()))
 Y, SETPOINT, APPLIED, OUTPUT = range(4)
 # One window is decoded scan by scan, and the other comes from the roll-up.
 either_way = pytest.mark.parametrize("count", [1000, MOST_SCANS_DECODED + 1000])
@@ -72,7 +73,9 @@ async def test_signals_are_matched_by_name_across_a_change_of_configuration(tmp_
     before = [checkpoint(START, period="10 s"), *(scanned(START + k, 1.0) for k in (0, 10, 20))]
     after = [checkpoint(START + 21, cv=("z", "y")), scanned(START + 21, 7.0, 2.0)]
     await record(tmp_path, before + after)
-    trend = trend_of(tmp_path, 0, 30, layout=Layout(1.0, ("z", "y"), ("u",), ()))
+    trend = trend_of(
+        tmp_path, 0, 30, layout=SegmentSignals(1.0, SignalNames(("z", "y"), ("u",), ()))
+    )
     np.testing.assert_array_equal(trend.low[:, :2].T, [[np.nan] * 3 + [7], [1, 1, 1, 2]])
 
 

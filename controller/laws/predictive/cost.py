@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from controller.laws.interface import Problem
-from controller.laws.predictive.estimator import Indices, Layout, Predictor
+from controller.laws.predictive.estimator import Indices, Predictor, StateSlices
 from controller.laws.predictive.horizon import Prediction
 from controller.models.recursion import Operator
 from controller.models.transfer import Array, Flags
@@ -25,7 +25,7 @@ class Cost:
     """
 
     problem: Problem
-    layout: Layout
+    layout: StateSlices
     prediction: Prediction
     final: Array  # see Predictor.final
     gains: Array

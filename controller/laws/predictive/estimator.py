@@ -17,7 +17,7 @@ Indices: TypeAlias = NDArray[np.intp]
 _FOLDED_STATES = 200
 
 
-class Layout:
+class StateSlices:
     """Where each part lies in the state, which is one vector so that a scan is one product."""
 
     def __init__(self, model_states: int, cvs: int, mvs: int, dvs: int, loads: int = 0) -> None:
@@ -57,7 +57,7 @@ class Predictor:
         self.recursion = dynamics.recursion()
         self.unmeasured = [k for k, measured in enumerate(dv_measured) if not measured]
         signals = len(model.cvs), len(model.mvs), len(model.dvs), len(self.unmeasured)
-        self.layout = Layout(self.recursion.size, *signals)
+        self.layout = StateSlices(self.recursion.size, *signals)
         poles = [pole_of(time_s, dynamics.period_s) for time_s in disturbance_time_s]
         # The share of the slope that is left after a period.
         self.decay = np.where(dynamics.integrating, 1.0, np.minimum(poles, 1 - 1e-9))

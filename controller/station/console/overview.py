@@ -67,6 +67,6 @@ class Overview:
 
 def _matches(entry: _Entry, words: set[str]) -> bool:
     view, spec = entry.view, entry.view.spec
-    signals = [signal.name for signal in (*spec.cvs, *spec.mvs, *spec.dvs)]
+    signals = [signal.name for signal in spec.signals]
     text = " ".join([view.name, view.config.tags.plant, entry.mode, *signals]).casefold()
     return all(word in text for word in words)

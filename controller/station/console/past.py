@@ -11,7 +11,7 @@ from aiohttp import web
 
 from controller.errors import SteadyloopError
 from controller.journal.export import EVENT_KINDS, events_csv, reporting_damage, scans_csv
-from controller.journal.extremes import Layout
+from controller.journal.extremes import SegmentSignals
 from controller.journal.history import History
 from controller.journal.ledger import Event, read_events
 from controller.journal.times import LATEST
@@ -60,12 +60,9 @@ class PastApi:
         return web.json_response(text=text)
 
     def _read_trend(self, view: LoopView, start: float, end: float, points: int) -> Json:
-        spec = view.spec
-        names = [tuple(s.name for s in signals) for signals in (spec.cvs, spec.mvs, spec.dvs)]
+        signals = SegmentSignals(view.spec.period_s, view.spec.names)
         with reporting_damage(self._folder), History(self._folder) as history:
-            trend = read_trend(
-                history, view.name, Layout(spec.period_s, *names), start, end, points
-            )
+            trend = read_trend(history, view.name, signals, start, end, points)
             events = self._marks(history, view, start, end)
         body: Json = {"time": trend.time.round(3).tolist(), "cv": {}, "mv": {}, "dv": {}}
         for (kind, name, part), low, high in zip(
