@@ -268,7 +268,8 @@ async def test_the_estimate_of_growth_is_near_what_the_file_takes(tmp_path):
 
 def test_check_says_when_the_size_limit_will_cut_the_retention_short(tmp_path):
     def warning(station, loops):
-        text = head(station=station) + "".join(loop_text(f"f{n}") for n in range(loops))
+        text = head(station=station) + 'plant_heartbeat = "Heartbeat"\n'  # or it warns of that too
+        text += "".join(loop_text(f"f{n}") for n in range(loops))
         outcome = configs.steadyloop("check", configs.saved(tmp_path, text))
         assert outcome.code == 0
         return outcome.err
