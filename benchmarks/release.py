@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from benchmarks.problems import WOOD_BERRY, Problem, Unit, coupled, sparse_unit
+from benchmarks.problems import WOOD_BERRY, Unit, coupled, sparse_unit
 from benchmarks.report import Row, Unsound, ms, verdict
 from benchmarks.rig import running_singles
 from benchmarks.stepper import peak_mib
@@ -29,7 +29,7 @@ WORKER_LOOPS = 20
 class Cost(NamedTuple):
     design_s: float  # of CPU, with the check that decides whether it may run
     design_mib: float  # the process's peak until then
-    steps_s: Array  # of CPU for each step: its least over the rounds
+    steps_s: Array  # of CPU for each step: its least over all the runs
     error: float  # the CVs' mean distance from their setpoints or zones
 
 
@@ -73,7 +73,8 @@ def small_loops(quick: bool) -> list[Row]:
     rows = []
     with released() as release:
         for name, (problem, table) in loops.items():
-            costs = raced((TODAY, release), table, _as_unit(problem), 2000, 2 if quick else 5)
+            unit = Unit(problem.gain, problem.lag, problem.delay)
+            costs = raced((TODAY, release), table, unit, 400, 2 if quick else 4, repeats=20)
             if not np.isclose(costs[0].error, costs[1].error, rtol=1e-6):
                 raise Unsound(f"{name} does not control as the release does")
             ours, theirs = (cost.steps_s.mean() * 1e6 for cost in costs)
@@ -96,10 +97,16 @@ def released() -> Iterator[Path]:
 
 
 def raced(
-    sources: Sequence[Path], table: dict[str, Any], unit: Unit, scans: int, rounds: int
+    sources: Sequence[Path],
+    table: dict[str, Any],
+    unit: Unit,
+    scans: int,
+    rounds: int,
+    repeats: int = 1,
 ) -> list[Cost]:
-    """The sources take turns, each closing the loop on the same plant under the same loads."""
-    job = pickle.dumps((table, unit, scans))
+    """The sources take turns, each closing the loop on the same plant under the same loads,
+    and doing so `repeats` times in a turn."""
+    job = pickle.dumps((table, unit, scans, repeats))
     turns = [[_stepped(source, job) for source in sources] for _ in range(rounds)]
     return [
         Cost(
@@ -133,10 +140,6 @@ def _worker_mib(source: Path) -> float:
 def _environment(source: Path) -> dict[str, str]:
     """`controller` then comes from `source`, whatever the working folder holds."""
     return {"PYTHONPATH": f"{source}{os.pathsep}{TODAY}", "PYTHONSAFEPATH": "1"}
-
-
-def _as_unit(problem: Problem) -> Unit:
-    return Unit(problem.gain, problem.lag, problem.delay)
 
 
 def _no_more(work: str, ours: float, theirs: float, unit: str) -> Row:

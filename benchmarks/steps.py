@@ -70,8 +70,8 @@ def large_dmc(quick: bool) -> list[Row]:
             f"The same at 30x30, 99th percentile ({found.likeness})",
             ms(ours),
             f"bare numpy and DAQP: {ms(theirs)}",
-            "at most 2 times its cost",
-            verdict(ours <= 2 * theirs, f"{ours / theirs:.2f} times"),
+            "less than its cost",
+            verdict(ours < theirs, f"{ours / theirs:.2f} times"),
         )
     ]
 

@@ -139,6 +139,23 @@ def test_a_cv_that_floats_in_its_zone_is_left_out_of_the_held_sensitivity():
     assert loop.held_sensitivity < 2 < 20 < loop.peak_sensitivity
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_the_analysis_follows_dmc_with_spare_mvs_zones_and_an_inferred_load(seed):
+    """The running law works out targets at each scan, which the analysed one does not."""
+    random = np.random.default_rng(seed)
+    cvs, mvs = random.integers(2, 5, 2)
+    rows = [
+        [lag(random.uniform(-2, 2), *random.uniform((3, 0), (15, 5))) for _ in range(mvs + 1)]
+        for _ in range(cvs)
+    ]
+    model, held = model_of([r[:-1] for r in rows], [r[-1:] for r in rows]), 1 + seed % 2
+    problem = {"zoned": (False,) * held + (True,) * (cvs - held), "dv_measured": (seed < 2,)}
+    law, plant = design("dmc", model, 1.0, problem=problem), changed(model, 1.15, 0.5)
+    loads = random.normal(size=cvs)
+    expected = ClosedLoop(law, plant).steps("output_load", 60).mv @ loads
+    np.testing.assert_allclose(run(law, 60, plant=plant, load=loads).u, expected, atol=1e-4)
+
+
 def test_a_cv_that_no_mv_moves_may_be_only_measured():
     model = model_of([[lag(1, 10, 2)], [tf([0], [1])]])
     problem = Problem(model, 1.0, (1.0, 1.0), (1.0,), zoned=(False, True), zone_priority=(0, 0))

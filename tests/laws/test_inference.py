@@ -109,6 +109,22 @@ def test_the_estimate_finds_the_load_and_a_wrong_model_leaves_no_offset(law_type
     assert np.abs(Trial(law, plant).run(600)[0][-1]).max() < 1e-5
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_the_default_on_a_random_plant_is_robust_and_beats_a_bias(seed):
+    random = np.random.default_rng(seed)
+
+    def channel(least_delay):
+        gain = random.choice([-1, 1]) * random.uniform(0.5, 2)
+        return lag(gain, random.uniform(4, 20), least_delay + random.uniform(0, 5))
+
+    delays = 12, 0, 0  # an analyser, and two temperatures
+    model = model_of([[channel(d)] for d in delays], [[channel(d)] for d in delays])
+    laws = [law_for("dmc", model, measured) for measured in (False, True)]
+    assert margins_of(ClosedLoop(laws[0])).gain > 2
+    inferred, biased = (np.abs(Trial(law).run(200)[0][:, 0]).sum() for law in laws)
+    assert inferred < 0.7 * biased
+
+
 def test_a_level_warns_a_slow_cv_of_the_load():
     errors = [
         np.abs(Trial(law_for("imc", LEVEL_AND_PURITY, measured)).run(200)[0][:, 1]).sum()
