@@ -15,7 +15,7 @@ from controller.loop.result import AlarmKind
 from controller.loop.signals import Signal
 from controller.loop.spec import LoopSpec, Mode, SignalSpec
 from controller.loop.state import LoopState
-from controller.loop.tracking import Row, Tracking, handed_over, rebuilt, retraced
+from controller.loop.tracking import Row, Tracking, handed_over, rebuilt
 from controller.models.transfer import Channel, Model
 
 # An operator's manual value that had not been reached is not worth acting on after this long.
@@ -80,7 +80,7 @@ def _rebuilt(
     limited = any(limit and limit != "rate" for limit in before.limit)
     if not (rows and rows[-1].closed and (same_design or limited)) or loop.law.incremental:
         return candidates[0]
-    candidates += [retraced(loop.law, rows, settled) for settled in (False, True)]
+    candidates.append(rebuilt(loop.law, rows, as_its_own=True))
     wanted = _next_move(previous, before, before.tracking, before.tracking.recent[-1])
 
     def bump(tracking: Tracking) -> float:

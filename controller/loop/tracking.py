@@ -22,7 +22,6 @@ MAX_PAUSE_TICKS = 50
 RECENT_SAMPLES = 100
 _BUNDLE = 10
 _NO_DVS = np.zeros(0)
-_MOST_TICKS_TO_SETTLE = 1000
 
 
 class Row(NamedTuple):
@@ -153,28 +152,13 @@ def handed_over(law: Law, previous: Law | None, was: Tracking) -> Tracking | Non
     return None if state is None else was._replace(state=state)
 
 
-def rebuilt(law: Law, rows: Sequence[Row]) -> Tracking:
-    """The law made none of those moves, so it takes over as it would from manual."""
+def rebuilt(law: Law, rows: Sequence[Row], as_its_own: bool = False) -> Tracking:
+    """The law takes over as it would from manual, or else as if it had made those moves itself."""
     if not rows:
         return Tracking()
     tracking = Tracking(law.start(rows[0].opened().sample()), True)
     for row in rows:
         # Shown no error, an incremental law would kick again for a setpoint that has long moved.
         seen = row._replace(closed=False) if law.incremental else row.opened()
-        tracking = observe(law, tracking, seen)
-    return tracking
-
-
-def retraced(law: Law, rows: Sequence[Row], settled: bool) -> Tracking:
-    """As if the law had made those moves itself; if `settled`, after long at the first of them."""
-    state, first = law.start(rows[0].opened().sample()), rows[0].sample()
-    for _ in range(_MOST_TICKS_TO_SETTLE // 50 if settled else 0):
-        before = state
-        for _ in range(50):
-            state = law.observe(state, first)
-        if all(np.allclose(state[name], before[name], rtol=1e-9) for name in before):
-            break
-    tracking = Tracking(state, True)
-    for row in rows:
-        tracking = observe(law, tracking, row)
+        tracking = observe(law, tracking, row if as_its_own else seen)
     return tracking
