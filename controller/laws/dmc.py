@@ -31,9 +31,10 @@ _FILTER_TIME = 0.7
 # The time in which the plan acts: a share of the filter time or, with no filter, of the pace.
 _FILTERED_PLAN_TIME, _UNFILTERED_PLAN_TIME = 0.3, 0.9
 # The default time for the move to the optimum, as a multiple of the slowest CV's pace.
-_OPTIMISE_TIME = 2.0
+_OPTIMISE_TIME = 5.0
 # The weight on an MV's distance from its target, beside that on the error which it would cause.
-_SPARE_WEIGHT = 0.8
+# It is more for CVs with setpoints, since tracking those is what sets one MV against another.
+_SPARE_WEIGHT, _TRACKING_SPARE_WEIGHT = 0.8, 2.0
 # Beyond this many channels, trying designs for their margin takes too long; `check` still warns.
 _MOST_PAIRS_TO_TRY = 400
 
@@ -114,10 +115,12 @@ def _design(problem: Problem, dynamics: Dynamics, given: DmcTuning, slower: floa
     optimise_time_s = given_or(
         given.optimise_time_s, tidy(_OPTIMISE_TIME * calm.max() * problem.period_s)
     )
-    reach = character.reach(np.max(output_weight, axis=0), calm)
+    heaviest = np.max(output_weight, axis=0)
+    shares = np.where(cost.zoned, _SPARE_WEIGHT, _TRACKING_SPARE_WEIGHT)
+    reach = character.reach(heaviest * shares, calm)
     # The MVs stay where the last block leaves them for the rest of the prediction.
     lasting = np.append(widths[:-1], widths[-1] + points - moves)
-    on_spare = _SPARE_WEIGHT * np.outer(np.where(reach > 0, reach, 1.0), np.sqrt(lasting))
+    on_spare = np.outer(np.where(reach > 0, reach, 1.0), np.sqrt(lasting))
     cost = replace(cost, on_spare=on_spare, optimise_time_s=optimise_time_s)
     tuning = replace(
         given,

@@ -99,8 +99,10 @@ class Limits(NamedTuple):
     cv_in_service: Flags
     economics: Economics | None = None
     # The CVs that are out of service for a fault, not by an operator's choice. Their limits still
-    # matter, so economics may not push them further out than the model says they are.
+    # matter, so economics respects them as the model predicts them.
     cv_failed: tuple[int, ...] = ()
+    # With economics: the MVs that stand still just now, though the writes have moved on.
+    mv_stalled: tuple[int, ...] = ()
 
 
 class Decision(NamedTuple):

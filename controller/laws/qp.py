@@ -11,6 +11,8 @@ _FAR = 1e30  # DAQP's infinity
 _SOFT = 8  # DAQP's mark on a row that may be broken
 # Rounding can make a set with no interior look empty at the tightest tolerance.
 _TOLERANCES = 1e-9, 1e-6, 1e-4
+# A soft row far stiffer than the cost would only look singular to DAQP.
+_LEAST_GIVE = 1e-3
 
 
 class Polytope:
@@ -65,7 +67,8 @@ class SoftSearch:
         if not math.isfinite(unit):
             return None
         hard = len(lower) - len(give)
-        softness = np.concatenate((np.ones(hard), (give * polytope.scale[hard:]) ** 2))
+        give = np.maximum(give * polytope.scale[hard:], _LEAST_GIVE)
+        softness = np.concatenate((np.ones(hard), give**2))
         for tolerance in (_TOLERANCES[0], *_TOLERANCES) if self._solver else _TOLERANCES:
             if solver := self._solver:
                 ready = solver.update(bupper=upper, blower=lower)

@@ -75,6 +75,11 @@ class Actuator(NamedTuple):
         lasting = self.deviating_for >= SCANS_TO_READBACK_ALARM and self.position != self.accepted
         return (lasting or bool(self.blocked)) and self.state is not LATE
 
+    @property
+    def stalled(self) -> bool:
+        """Held back, and not merely slow."""
+        return self.held_back and (bool(self.blocked) or self.clamped)
+
 
 def follow(
     spec: MvSpec,

@@ -105,15 +105,17 @@ def test_a_valve_that_gets_there_is_not_taken_for_clamped(valve, shown):
 
 def test_a_valve_that_pauses_for_long_is_taken_for_clamped_only_once():
     plc = Plc("dmc", "spare", every(25))
+    plc.command(Action.SETPOINT, "y1", CV_REST + 12 * STEP)  # more than the other MV makes up for
     plc.run(25)
     assert any(plc.clamped)
-    plc.command(Action.SETPOINT, "y1", CV_REST + 5 * STEP)
+    plc.command(Action.SETPOINT, "y1", CV_REST + 20 * STEP)
     plc.run(75)
     assert not any(plc.clamped[25:])
 
 
 def test_a_stuck_valve_is_recognised_although_a_rate_limit_keeps_the_writes_near():
     plc = Plc("dmc", "spare", stuck, max_step=1.0)
+    plc.command(Action.SETPOINT, "y1", CV_REST + 4 * STEP)
     plc.run(20)
     assert plc.clamped[-1]
 

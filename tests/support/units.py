@@ -15,6 +15,12 @@ from tests.support.cases import design, lag, limits_at, model_of
 UNITS = 200
 
 
+class Optimum(NamedTuple):
+    cost: float
+    mv: np.ndarray
+    prices: np.ndarray  # of each CV and then each MV
+
+
 @dataclass
 class Unit:
     """First-order lags at rest at 0. A CV whose zone has no width has a setpoint there."""
@@ -62,14 +68,14 @@ class Unit:
         return np.array(cv), np.array(mv), steady
 
     def optimum(self):
-        """The least cost, and the shadow price of each CV and then each MV."""
         low, high = self.zone
         rows = np.vstack((self.gain, -self.gain))
         room = np.minimum(np.concatenate((high, -low)), 1e3 * np.tile(self.cv_span, 2))
         best = linprog(self.cost, rows, room, bounds=self.limits.T)
         above, below = np.split(-best.ineqlin.marginals, 2)
         of_cvs = np.where(low < high, above + below, above - below)
-        return best.fun, np.concatenate((of_cvs, best.lower.marginals - best.upper.marginals))
+        of_mvs = best.lower.marginals - best.upper.marginals
+        return Optimum(best.fun, best.x, np.concatenate((of_cvs, of_mvs)))
 
 
 def random_unit(seed):
@@ -108,7 +114,7 @@ class Score(NamedTuple):
 def score(seed, scans=600):
     unit = random_unit(seed)
     cv, mv, steady = unit.run(unit.law(), scans)
-    best, prices = unit.optimum()
+    best, _, prices = unit.optimum()
     low, high = unit.zone
     # A one-sided zone counts from where the CV began.
     width = np.where(low < high, high - np.where(np.isfinite(low), low, 0), np.inf)

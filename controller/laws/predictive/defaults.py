@@ -9,7 +9,7 @@ import numpy as np
 from controller.laws.analysis import ClosedLoop
 from controller.laws.analysis.facts import singularity
 from controller.laws.analysis.linear_form import linear_form
-from controller.laws.analysis.margins import margins_of
+from controller.laws.analysis.margins import margins_of, weakest_channel
 from controller.laws.defaults import SLOWER, calm_peak, tidy
 from controller.laws.interface import DesignError, Law, Problem
 from controller.laws.predictive.dynamics import MAX_SETTLING_PERIODS, Dynamics, Path
@@ -162,8 +162,13 @@ def with_margin(build: Callable[[float], Law], first: Law, unslowed: Law) -> Law
 
 
 def _gain_margin(law: Law) -> float:
-    margins = margins_of(ClosedLoop(law))
-    return margins.gain if margins else 0.0
+    """The least factor, up or down, by which a gain may be wrong."""
+    loop = ClosedLoop(law)
+    if not (margins := margins_of(loop)):
+        return 0.0
+    weakest = weakest_channel(loop)
+    factors = margins.gain, margins.gain_reduction, weakest.factor if weakest else 0.0
+    return min(max(factor, 1 / factor) if factor else math.inf for factor in factors)
 
 
 def horizon_after(

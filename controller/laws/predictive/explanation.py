@@ -33,12 +33,13 @@ class Explanation:
 
         rows = np.vstack((goals.gains, np.eye(len(mv))))
         reach, change = np.abs(rows) @ span, rows @ move
-        counts = np.append(optimum.binding, np.ones(len(mv), dtype=bool))
+        counts = np.append(goals.used, np.ones(len(mv), dtype=bool))
         least = np.concatenate((ranked.least, limits.low - mv))
         most = np.concatenate((ranked.most, limits.high - mv))
         self._at_low = counts & (change <= least + _ON_BOUND * reach)
         self._at_high = counts & (change >= most - _ON_BOUND * reach)
-        self._lost = np.append(ranked.lost & optimum.binding, np.zeros(len(mv), dtype=bool))
+        self._lost = np.append(ranked.lost & goals.used, np.zeros(len(mv), dtype=bool))
+        self._slopes = np.append(goals.integrating, np.zeros(len(mv), dtype=bool))
         self._reach = np.where(reach > 0, reach, 1.0)
         self._normals = rows * span / self._reach[:, None]
         self._active = np.flatnonzero((self._at_low | self._at_high) & ~self._lost & (reach > 0))
@@ -67,7 +68,7 @@ class Explanation:
                 constraint[cvs + j], target[cvs + j] = Constraint.IDEAL, self._ideal(j)
         for i in np.flatnonzero(~limits.cv_in_service):
             constraint[i] = Constraint.HELD
-        yielding = self._optimum.ranked.lost & goals.is_setpoint & goals.used
+        yielding = self._optimum.ranked.lost & goals.is_setpoint & goals.served
         return SteadyState(
             tuple(target),
             tuple(constraint),
@@ -98,8 +99,7 @@ class Explanation:
         normals, size = np.tile(self._normals[active].T, 2) * signs, np.abs(slope).max()
         duals = nnls(normals, -slope / size, maxiter=50 * len(signs))[0] * signs
         savings = duals.reshape(2, -1).sum(axis=0) * size / self._reach[active]
-        slopes = np.append(self._goals.integrating, np.zeros(len(slope), dtype=bool))
-        return list(np.where(slopes[active], 0.0, savings).tolist())
+        return list(np.where(self._slopes[active], 0.0, savings).tolist())
 
     def _kind_of(self, bound: int) -> Constraint:
         goals, low, high = self._goals, self._low[bound], self._high[bound]
@@ -116,6 +116,10 @@ class Explanation:
         if self._at_low[bound]:
             return Constraint.LOW
         return Constraint.HIGH if self._at_high[bound] else Constraint.NONE
+
+    def _is_limit(self, bound: int) -> bool:
+        """An integrating CV stops the MVs by its balance, wherever it lies in its zone."""
+        return self._kind[bound] in (Constraint.LOW, Constraint.HIGH) and not self._slopes[bound]
 
     def _value(self, bound: int) -> float:
         return float((self._high if self._kind[bound] is Constraint.HIGH else self._low)[bound])
@@ -183,14 +187,14 @@ class Explanation:
         if held is Constraint.IDEAL:
             return Purpose.IDEAL, name
         stop, economics = self._leaned_on(j, limits_first=False), self._limits.economics
-        if stop is not None and not held and economics and economics.mv_cost[j]:
+        compromised = np.abs(self._normals[: len(miss), j]) * (miss != 0)
+        if economics and economics.mv_cost[j] and not (held or compromised.any()):
             limit = self._leaned_on(j, limits_first=True)
-            if limit is not None and self._kind[limit] in (Constraint.LOW, Constraint.HIGH):
+            if limit is not None and self._is_limit(limit):
                 return Purpose.COST, ""
         if stop is not None and stop < len(miss) and not held:
             level = self._target[self._signal[stop]]
             return self._serving(stop, level - self._low[stop] < self._high[stop] - level)
-        compromised = np.abs(self._normals[: len(miss), j]) * (miss != 0)
         if compromised.any():
             goal = int(np.argmax(compromised))
             return self._serving(goal, miss[goal] < 0)
@@ -215,8 +219,8 @@ class Explanation:
         best, found = (False, False, 0.0), None
         for bound, leverage in zip(self._active.tolist(), self._leverage[j].tolist(), strict=True):
             if leverage > 1e-6:
-                is_limit = self._kind[bound] in (Constraint.LOW, Constraint.HIGH)
-                preferred = is_limit if limits_first else bound < len(self._goals.signal)
+                is_goal = bound < len(self._goals.signal)
+                preferred = self._is_limit(bound) if limits_first else is_goal
                 score = (self._names[self._signal[bound]] == on, preferred, leverage)
                 if score > best:
                     best, found = score, bound

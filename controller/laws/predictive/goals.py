@@ -38,14 +38,20 @@ class Optimum(NamedTuple):
     cheapest: Array  # the MVs' move once costs have had their say
     move: Array  # and then ideal values
     cost: Array  # per unit of each MV, with its effect on the CVs' costs
-    binding: Flags  # the goals that costs and ideal values had to respect
 
 
 class Goals:
     """A goal is a range for one signal. There is one for each CV, in order; then one for each zone
     beside a setpoint; then one for each ideal value that has a priority."""
 
-    def __init__(self, cost: Cost, in_service: Flags, ideal_priority: tuple[int, ...] = ()) -> None:
+    def __init__(
+        self,
+        cost: Cost,
+        in_service: Flags,
+        ideal_priority: tuple[int, ...] = (),
+        failed: tuple[int, ...] = (),
+    ) -> None:
+        """The `failed` CVs are out of service, but their goals still come before the costs."""
         self.cost, problem, prediction = cost, cost.problem, cost.prediction
         cvs, mvs = cost.gains.shape
         beside = np.flatnonzero(~cost.zoned & (cost.zone_priority > 0))
@@ -67,8 +73,11 @@ class Goals:
         own = np.where(cost.zoned, cost.zone_priority, cost.priority)
         ranked_ideals = np.array(ideal_priority, dtype=int)[ideals]
         priority = np.concatenate((own, cost.zone_priority[beside], ranked_ideals))
-        self._controlled = (weights > 0) & (priority > 0)
-        self.used = self._controlled & np.append(in_service, np.ones(mvs, dtype=bool))[signal]
+        controlled, predicted = (weights > 0) & (priority > 0), np.isin(signal, failed)
+        self.served = controlled & np.append(in_service, np.ones(mvs, dtype=bool))[signal]
+        self.used = self.served | (controlled & predicted)
+        self.first_priority = priority[self.served].min(initial=priority.max())
+        priority = priority + priority.max() * predicted
         kind = np.select([self.is_zone, self.is_setpoint], [_ZONE, _SETPOINT], _IDEAL)
         self.rank = _RANKS_PER_PRIORITY * priority + kind + ~(self.integrating | self.is_ideal)
         weights = np.where(self.used, weights, 1.0)
@@ -95,20 +104,15 @@ class Goals:
         else:
             ranked = needed
         if economics is None:
-            return Optimum(ranked, ranked.move, ranked.move, np.zeros(len(mv)), self.used)
+            return Optimum(ranked, ranked.move, ranked.move, np.zeros(len(mv)))
 
-        failed = np.isin(self.signal, limits.cv_failed) & self._controlled
-        binding = self.used | failed
-        lower = np.concatenate((limits.low - mv, np.where(binding, ranked.least, -np.inf)))
-        upper = np.concatenate((limits.high - mv, np.where(binding, ranked.most, np.inf)))
-        # A setpoint that is not being pursued must not be pursued in the name of cost either.
-        parked = np.flatnonzero(failed & self.is_setpoint)
-        lower[len(mv) + parked] = upper[len(mv) + parked] = ranked.change[parked]
+        lower = np.concatenate((limits.low - mv, np.where(self.used, ranked.least, -np.inf)))
+        upper = np.concatenate((limits.high - mv, np.where(self.used, ranked.most, np.inf)))
         freedom = Freedom(self._rows, lower, upper, ranked.move, self.mv_span)
         cost = economics.mv_cost + self.cv_cost(economics, limits) @ self.cost.gains
         cheapest = freedom.cheaper(ranked.move, cost)
         ideal = np.where(economics.ideal_priority, np.nan, economics.ideal - mv)
-        return Optimum(ranked, cheapest, freedom.nearer(cheapest, ideal, cost), cost, binding)
+        return Optimum(ranked, cheapest, freedom.nearer(cheapest, ideal, cost), cost)
 
     def cv_cost(self, economics: Economics, limits: Limits) -> Array:
         """A CV that an operator has taken out does not count. One that has failed is predicted."""
@@ -122,7 +126,9 @@ class Goals:
         names = self.cost.problem.model.cvs
         return tuple(
             f"{names[self.signal[goal]]} {'high' if ranked.miss[goal] > 0 else 'low'}"
-            for goal in np.flatnonzero(ranked.lost & self.is_zone & self.used & np.isfinite(limit))
+            for goal in np.flatnonzero(
+                ranked.lost & self.is_zone & self.served & np.isfinite(limit)
+            )
         )
 
     def _ranked(self, state: Array, limits: Limits, setpoint: Array, ideal: Array) -> Ranked:

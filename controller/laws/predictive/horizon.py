@@ -47,6 +47,12 @@ class Prediction(NamedTuple):
     free: Array
     forced: Array
     from_moves: Flags  # per state, whether it holds the effect of the MVs' past moves
+    committed: Array  # per CV, its row of `free` for the last period that no move can change
+
+    def drift(self, points: Indices, since: Array) -> Array:
+        """Per unit of each state, the change that past moves make from the CVs' rows `since` to
+        these points."""
+        return np.asarray((self.free[points] - since[self.cv[points]]) * self.from_moves)
 
     def point_weights(self, weights: Weights) -> Array:
         steps = np.clip(self.step, 0, len(weights) - 1)
@@ -69,6 +75,7 @@ def predict(predictor: Predictor, horizon: Horizon) -> Prediction:
     moves = mvs * (len(edges) - 1)
     _require(moves <= MAX_MOVES, "control_horizon")
 
+    committed = np.zeros((len(delays), predictor.layout.size))
     parts, entries, per_point = [], 0, predictor.layout.size + moves
     most_unbroken = MAX_PREDICTION_ENTRIES // (2 * len(delays) * per_point)
     for cv, (first, last) in enumerate(zip(horizon.first, horizon.last, strict=True)):
@@ -85,6 +92,8 @@ def predict(predictor: Predictor, horizon: Horizon) -> Prediction:
         times = np.concatenate((shown, judged)) + 1
         share = np.gradient(judged) if len(judged) > 1 else np.ones(1)
         free, steps = predictor.free(cv, times.astype(float))
+        if start:
+            committed[cv] = predictor.free(cv, np.array([float(start)]))[0][0]
         since = np.maximum(times[:, None] - edges, 0)
         forced = [-np.diff(np.cumsum(response)[since]) for response in steps[:mvs]]
         share = np.concatenate((np.zeros(len(shown)), share))
@@ -92,7 +101,8 @@ def predict(predictor: Predictor, horizon: Horizon) -> Prediction:
     cvs, times, share, free, forced_all = (np.concatenate(p) for p in zip(*parts, strict=True))
     step = times - 1 - np.array(horizon.first)[cvs]
     from_moves = predictor.from_moves()
-    return Prediction(cvs, times.astype(float), step, share, edges, free, forced_all, from_moves)
+    points = cvs, times.astype(float), step, share
+    return Prediction(*points, edges, free, forced_all, from_moves, committed)
 
 
 def _require(fits: bool, key: str) -> None:

@@ -10,12 +10,14 @@ from controller.laws.interface import Decision, Forecast, Law, Limits, Sample, S
 from controller.laws.predictive.estimator import Estimator, Predictor
 from controller.laws.predictive.inference import InferringEstimator
 from controller.laws.predictive.planner import Planner
-from controller.laws.steady_state import SteadyState
-from controller.models.transfer import Array
+from controller.laws.steady_state import Purpose, SteadyState
+from controller.models.transfer import Array, Flags
 
 _KEPT_PLANNERS = 8
 _MV_BOUNDS = "next_low", "next_high", "low", "high"
 _MAX_FORECAST_PERIODS = 1_000
+_ECONOMIC = Purpose.COST, Purpose.IDEAL
+_PUSH = 0.03  # of an MV's span
 
 
 class PredictiveLaw(Law):
@@ -77,25 +79,44 @@ class PredictiveLaw(Law):
 
     def decide(self, state: State, limits: Limits) -> Decision:
         decision = self._decision(state["estimate"], limits)
-        if "clamped" not in state:
+        if "clamped" not in state and not limits.mv_stalled:
             return decision
-        # The free MVs must not count on moves that the plant will not make. The clamped ones go on
+        # The free MVs must not count on moves that the plant will not make. The others go on
         # asking, or nobody would learn that the clamp had lifted.
-        around = self._decision(self._unshifted(state), self._pinned(state, limits))
-        return around._replace(mv=np.where(state["clamped"] > 0, decision.mv, around.mv))
+        asked, pushed = self._pushed(state, limits, decision)
+        held = pushed | self._clamped(state)
+        if not held.any():
+            return decision
+        around = self._decision(self._unshifted(state), self._pinned(state, limits, held))
+        shown = around if "clamped" in state else decision
+        return shown._replace(mv=np.where(held, asked, around.mv))
 
     def steady_state(self, state: State, limits: Limits) -> SteadyState | None:
         estimate = self._unshifted(state)
         if not np.isfinite(estimate).all():
             return None
-        return self._planner_for(limits).steady_state(estimate, self._pinned(state, limits))
+        limits = self._pinned(state, limits, self._clamped(state))
+        return self._planner_for(limits).steady_state(estimate, limits)
 
-    def _pinned(self, state: State, limits: Limits) -> Limits:
-        """The limits with each clamped MV held where it stands."""
-        if "clamped" not in state:
-            return limits
-        mv, clamped = state["estimate"][self._cost.layout.mv], state["clamped"] > 0
-        pinned: dict[str, Any] = {n: np.where(clamped, mv, getattr(limits, n)) for n in _MV_BOUNDS}
+    def _pushed(self, state: State, limits: Limits, decision: Decision) -> tuple[Array, Flags]:
+        """The MVs to write, with a firm push for each that has stalled on its way to the optimum;
+        and which those are. A paced move is too small to free a valve or to prove it clamped."""
+        mv, asked = state["estimate"][self._cost.layout.mv], decision.mv.copy()
+        pushed, steady = np.zeros(len(mv), dtype=bool), decision.steady_state
+        for j in limits.mv_stalled:
+            if steady and steady.reason[j].direction and steady.reason[j].purpose in _ECONOMIC:
+                push = _PUSH * self.problem.mv_span[j]
+                way = np.clip(steady.target[j - len(mv)] - mv[j], -push, push)
+                asked[j] = np.clip(mv[j] + way, limits.next_low[j], limits.next_high[j])
+                pushed[j] = True
+        return asked, pushed
+
+    def _clamped(self, state: State) -> Flags:
+        return state.get("clamped", np.zeros(len(self.problem.mv_span))) > 0
+
+    def _pinned(self, state: State, limits: Limits, held: Flags) -> Limits:
+        mv = state["estimate"][self._cost.layout.mv]
+        pinned: dict[str, Any] = {n: np.where(held, mv, getattr(limits, n)) for n in _MV_BOUNDS}
         return limits._replace(**pinned)
 
     def _decision(self, estimate: Array, limits: Limits) -> Decision:

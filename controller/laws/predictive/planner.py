@@ -11,28 +11,32 @@ from controller.laws.interface import Limits
 from controller.laws.predictive.cost import Cost, compact
 from controller.laws.predictive.explanation import Explanation
 from controller.laws.predictive.goals import Goals, Optimum, Ranked
+from controller.laws.predictive.priorities import RankedSearch
 from controller.laws.predictive.spare import spare_part
 from controller.laws.predictive.zones import Zones
-from controller.laws.qp import Polytope, SoftSearch
+from controller.laws.qp import Polytope
 from controller.laws.steady_state import SteadyState
 from controller.models.transfer import Array, Flags
 
-# A zone far stiffer than the moves that it constrains would only look singular to DAQP.
-_LEAST_GIVE = 1e-3
-# A zone resists whatever ranks below it this many times harder than it resists a load.
-_FIRM = 20.0
 # Moves that the cost barely determines are made as small as possible, by this relative weight.
 _RIDGE = 1e-3
 _BARELY_DETERMINED, _UNDETERMINED = 1e-5, 1e-11
 # The weight on what the MVs have yet to do to a CV in a zone, beside that on a setpoint's error.
 # Without it, the move that hurried a CV back into its zone would carry it to the opposite limit.
 _DRIFT_WEIGHT = 0.15
+# A CV may drift toward the optimum by this many times what the MVs have yet to ask of it.
+_DRIFT_PER_WAY = 2.0
 
 
 class Plan(NamedTuple):
     moves: Array  # one row of blocks per MV
     given_up: tuple[str, ...] = ()
     steady_state: SteadyState | None = None
+
+
+class _Aim(NamedTuple):
+    shift: Array  # of the reference, at each point of a CV with a setpoint
+    targets: Array  # per MV and block, from where the MV is now
 
 
 class Planner:
@@ -56,7 +60,7 @@ class Planner:
         positions = np.kron(np.eye(mvs), np.tri(self._blocks) * widths).astype(np.float64)
 
         self._goals = goals = Goals(cost, in_service)
-        self._goals_with_ideals: dict[tuple[int, ...], Goals] = {}
+        self._other_goals: dict[tuple[tuple[int, ...], ...], Goals] = {}
         held = goals.used & (goals.is_setpoint | goals.integrating)
         spare = spare_part(goals.gains[held], goals.targets.effect)
         self._spare = spare
@@ -78,8 +82,13 @@ class Planner:
         self.per_travel = per_position[:: self._blocks]
 
         gain = -self._per_error @ prediction.free
-        if self._floating.any():
-            gain -= (per_point - self._per_error) @ self._drift()
+        self._drifting = np.flatnonzero(self._floating[prediction.cv])
+        self._per_drift = per_point[:, self._drifting]
+        self._drift = compact(
+            prediction.drift(self._drifting, prediction.free[prediction.step == 0])
+        )
+        if len(self._drifting):
+            gain -= self._per_drift @ self._drift
         gain[:, at.reference] += self._per_error @ points
         gain[:, at.travel] -= per_position
         if cost.compensation is not None:
@@ -99,7 +108,6 @@ class Planner:
         self._zones = zones = Zones(cost, limited)
         soft = prediction.forced[zones.watched] @ self._spread
         self._polytope = Polytope(np.vstack((self._bounded @ self._spread, soft)))
-        self._least_give = _LEAST_GIVE * np.linalg.norm(soft, axis=1)
         pole = pole_of(cost.optimise_time_s, cost.problem.period_s)
         # The share of the way to the optimum that is covered by the end of each block.
         self._progress = 1 - pole ** (self._ends + 1)
@@ -195,7 +203,11 @@ class Planner:
         if goals.is_ideal.any():
             paths.append(self._path(state, optimum.ranked))
             shift = self._yielding_to_ideals(state, needed, optimum, targets, shift)
-        moves = self._by_priority(state, limits, values, bounds, needed, paths, shift, targets)
+        if limits.economics and len(self._drifting):
+            values = values + self._bounded @ self._wanted_drift(state, optimum.move - needed.move)
+        funnel = self._zones.funnel(state, limits, paths)
+        search = RankedSearch(self._zones, self._polytope, self._spread, state, bounds, funnel)
+        moves = self._by_priority(state, search, needed, values, _Aim(shift, targets))
         if moves is None:
             return None
         steady_state = Explanation(goals, optimum, state, limits).steady_state()
@@ -203,63 +215,39 @@ class Planner:
         return Plan(moves.reshape(len(limits.low), -1), given_up, steady_state)
 
     def _by_priority(
-        self,
-        state: Array,
-        limits: Limits,
-        values: Array,
-        bounds: tuple[Array, Array],
-        needed: Ranked,
-        paths: list[Array],
-        shift: Array,
-        targets: Array,
+        self, state: Array, search: RankedSearch, needed: Ranked, values: Array, aim: _Aim
     ) -> Array | None:
-        """Plans for the zones of each priority in turn, with whatever outranks them, and last for
-        everything. No plan may take a CV further outside its zone than the one before did."""
-        zones, count = self._zones, len(self._spread)
-        low, high = zones.funnel(state, limits, paths)
-        free = zones.free @ state
-        low, high, search = low - free, high - free, SoftSearch(self._polytope)
-
-        def room(shift: Array, targets: Array, watched: Flags) -> tuple[Array, Array, Array]:
-            """The unconstrained moves, and how far each row may go from them."""
-            plan = values + self._bounded @ (self._per_error @ shift + self._toward(targets))
-            cvs = zones.forced @ plan[:count]
-            lower = np.concatenate((bounds[0] - plan, np.where(watched, low - cvs, -np.inf)))
-            upper = np.concatenate((bounds[1] - plan, np.where(watched, high - cvs, np.inf)))
-            return plan[:count], lower, upper
-
-        def solved(moves: Array, lower: Array, upper: Array, firm: Flags) -> Array | None:
-            give = np.maximum(np.where(firm, 1 / _FIRM, 1.0) / zones.on_excess, self._least_give)
-            point = search.nearest(lower, upper, give)
-            return None if point is None else moves + self._spread @ point
-
-        every = zones.priority > 0
-        wanted, lower, upper = room(shift, targets, every)
-        if (lower <= 0).all() and (upper >= 0).all():
-            return wanted
-        setpoint_priority = self.cost.priority[self.cost.prediction.cv[self._aimed]]
+        """Plans for the zones of each priority with whatever outranks them, and then for all."""
+        plan = self._aimed_at(values, aim)
+        if search.is_clear(plan):
+            return plan[: len(self._spread)]
+        of_setpoints = self.cost.priority[self.cost.prediction.cv[self._aimed]]
         unmoved = self._unmoved(state)
-        for priority in np.unique(zones.priority).tolist():
+        for priority in np.unique(self._zones.priority).tolist():
             last = self._goals.rank_of_zones(priority)
             move = needed.moves[max(rank for rank in needed.moves if rank <= last)]
-            stage = room(
-                np.where(setpoint_priority < priority, shift, unmoved),
-                np.repeat(move[:, None], self._blocks, axis=1),
-                zones.priority <= priority,
-            )
-            moves = solved(*stage, firm=zones.priority < priority)
-            if moves is None:
+            shift = np.where(of_setpoints < priority, aim.shift, unmoved)
+            so_far = self._aimed_at(values, _Aim(shift, np.outer(move, np.ones(self._blocks))))
+            if not search.secure(priority, so_far, priority == self._goals.first_priority):
                 return None
-            cvs, own = zones.forced @ moves, zones.priority == priority
-            low, high = (
-                np.where(own, np.minimum(low, cvs), low),
-                np.where(own, np.maximum(high, cvs), high),
-            )
-        return solved(*room(shift, targets, every), firm=every)
+        return search.finish(plan)
 
-    def _toward(self, targets: Array) -> Array | float:
-        """What MV targets add to the unconstrained plan. They are moves from where the MVs are."""
-        return 0.0 if self._per_target is None else self._per_target @ targets.ravel()
+    def _aimed_at(self, values: Array, aim: _Aim) -> Array:
+        """The unconstrained plan `values`, changed to follow this aim."""
+        moves = self._per_error @ aim.shift
+        if self._per_target is not None:
+            moves += self._per_target @ aim.targets.ravel()
+        return np.asarray(values + self._bounded @ moves)
+
+    def _wanted_drift(self, state: Array, to_optimum: Array) -> Array:
+        """The moves that leave alone the drift of CVs that are on their way to the optimum.
+        Resisting it would slow the optimiser to a fraction of its pace."""
+        cv, drift = self.cost.prediction.cv[self._drifting], self._drift @ state
+        ends = np.flatnonzero(np.diff(cv, append=-1))
+        whole, share = np.zeros((2, len(self.cost.gains)))
+        whole[cv[ends]] = drift[ends]
+        np.divide(_DRIFT_PER_WAY * self.cost.gains @ to_optimum, whole, out=share, where=whole != 0)
+        return np.asarray(self._per_drift @ (share.clip(0, 1)[cv] * drift))
 
     def _unmoved(self, state: Array) -> Array:
         """The shift of the reference that leaves no error, so that setpoints ask for nothing."""
@@ -292,18 +280,14 @@ class Planner:
         return np.asarray(start[prediction.cv] + (miss * drifting)[prediction.cv] * prediction.time)
 
     def _goals_for(self, limits: Limits) -> Goals:
-        if not (limits.economics and any(priorities := limits.economics.ideal_priority)):
+        economics = limits.economics
+        if not (economics and (limits.cv_failed or any(economics.ideal_priority))):
             return self._goals
-        ranked = tuple(np.where(np.isfinite(limits.economics.ideal), priorities, 0).tolist())
-        goals = self._goals_with_ideals.get(ranked) or Goals(self.cost, self._in_service, ranked)
-        self._goals_with_ideals = {ranked: goals}
+        ranked = np.where(np.isfinite(economics.ideal), economics.ideal_priority, 0)
+        key = tuple(ranked.tolist()), limits.cv_failed
+        goals = self._other_goals.get(key) or Goals(self.cost, self._in_service, *key)
+        self._other_goals = {key: goals}
         return goals
-
-    def _drift(self) -> Array:
-        """At each point, the change that past moves have yet to make once the dead time is over."""
-        prediction = self.cost.prediction
-        moved = prediction.free * prediction.from_moves
-        return np.asarray(moved - moved[prediction.step == 0][prediction.cv])
 
     def _mv_bounds(
         self, next_low: Array, next_high: Array, low: Array, high: Array, max_step: Array

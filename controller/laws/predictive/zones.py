@@ -26,9 +26,14 @@ class Zones:
         self.priority = cost.zone_priority[self._cv]
         self.free = compact(prediction.free[self.watched])
         self.forced = compact(prediction.forced[self.watched])
+        self.drift = compact(prediction.drift(self.watched, prediction.committed))
         alpha = np.array([pole_of(time_s, period_s) for time_s in cost.filter_time_s])
         self._fading = alpha[self._cv] ** np.maximum(prediction.step[self.watched] + 1, 0)
         self._soonest = compact(prediction.free[prediction.step == 0])
+
+    def level(self, state: Array) -> Array:
+        """At each watched point, where its CV is now."""
+        return np.asarray(state[self._level][self._cv])
 
     def funnel(self, state: Array, limits: Limits, paths: list[Array]) -> tuple[Array, Array]:
         """The zones, widened to hold the attainable `paths`. A CV that is outside its zone is asked
@@ -37,7 +42,7 @@ class Zones:
         low, high = limits.zone_low[cvs], limits.zone_high[cvs]
         for path in paths:
             low, high = np.minimum(low, path[self.watched]), np.maximum(high, path[self.watched])
-        now, soon = state[self._level][cvs], (self._soonest @ state)[cvs]
+        now, soon = self.level(state), (self._soonest @ state)[cvs]
         below = np.maximum(low - np.maximum(now, soon), 0)
         above = np.maximum(np.minimum(now, soon) - high, 0)
         return low - below * self._fading, high + above * self._fading
