@@ -283,6 +283,7 @@ async def test_units_move_one_by_one_and_a_long_outage_is_no_takeover(tmp_path):
         in_auto = {f"{loop}.Mode": "auto" for loop in ("outer", "inner", "single")}
         a.start()
         await expect(a, in_auto)
+        assert "standby.fence.inner: contract 1 sends NaN" in a.log()
         b.start()
         await expect(a, {"outer.Owner.Standbys": "b", "single.Owner.Standbys": "b"})
         async with tags(both.plant.endpoint) as plant:
