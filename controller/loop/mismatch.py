@@ -7,7 +7,7 @@ import numpy as np
 
 from controller.models.transfer import Array
 
-# A factor on the gain that raises the alarm, and one within which it clears.
+# The alarm is raised beyond the first factor on the gain, and clears within the second.
 WRONG_GAIN = 1.6
 RIGHT_GAIN = 1.4
 _FEWEST_BINS = 5
@@ -53,7 +53,7 @@ def judge(predicted: Array, missed: Array, gross: Array, noise: Array, slack: fl
     parts = (np.where(seen, part / scale, 0.0).ravel() for part in (predicted, missed))
     shape = tuple(np.concatenate([p / (np.linalg.norm(p) or 1.0) for p in parts]).tolist())
     if residual < allowed:
-        # Only a plant that differs in one plain way is believed at once.
+        # A load is unlikely to look exactly like a wrong gain alone, or a wrong delay alone.
         if gain_off != is_late and abs(gain) < 4:
             cv = int(np.argmax(size(missed) / scale))
             return Verdict(Finding.WRONG, cv, gain, late, float(size(missed)[cv]), shape)
@@ -66,7 +66,7 @@ def judge(predicted: Array, missed: Array, gross: Array, noise: Array, slack: fl
 
 
 def contradict(one: tuple[float, ...], other: tuple[float, ...]) -> bool:
-    """Whether two like moves missed in unlike ways, as loads do and a wrong model does not."""
+    """Whether two similar moves gave dissimilar errors. A wrong model would repeat its error."""
     if len(one) != len(other):
         return False
     moves, misses = np.multiply(one, other).reshape(2, -1).sum(axis=1)
@@ -84,7 +84,7 @@ def _best_likeness(predicted: Array, measured: Array, seen: np.ndarray) -> tuple
     target = measured[seen]
     gains = shifted @ target / np.maximum((shifted**2).sum(axis=1), 1e-300)
     errors = ((target - gains[:, None] * shifted) ** 2).sum(axis=1)
-    # Where the shift makes no real difference, as when the plant does not answer, there is none.
+    # Of the shifts that fit about equally well, take the smallest.
     near = np.flatnonzero(errors <= 1.3 * errors.min())
     best = near[np.abs(shifts[near]).argmin()]
     return float(gains[best]), float(shifts[best]), float(np.sqrt(errors[best] / seen.any(1).sum()))

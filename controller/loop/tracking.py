@@ -15,8 +15,8 @@ from controller.loop.outputs import OUT_OF_SERVICE, WIND_UP
 
 # After a longer gap, catching up would cost more of the scan than the old state is worth.
 MAX_CATCH_UP_TICKS = 200
-# A law that forgot its moves over a restart would make them again before the CV had answered.
-# Over a longer restart than this it is safer to start afresh than to trust the model unchecked.
+# A law keeps its state over a restart this long, so that it does not repeat moves which the CV has
+# yet to answer. After a longer one its model has run unchecked for too long, and it starts afresh.
 MAX_PAUSE_TICKS = 50
 # Samples kept for rebuilding the state of a retuned law.
 RECENT_SAMPLES = 100
@@ -158,7 +158,7 @@ def rebuilt(law: Law, rows: Sequence[Row], as_its_own: bool = False) -> Tracking
         return Tracking()
     tracking = Tracking(law.start(rows[0].opened().sample()), True)
     for row in rows:
-        # Shown no error, an incremental law would kick again for a setpoint that has long moved.
+        # An incremental law moves by changes of the error: hiding it now would cause a kick later.
         seen = row._replace(closed=False) if law.incremental else row.opened()
         tracking = observe(law, tracking, row if as_its_own else seen)
     return tracking
