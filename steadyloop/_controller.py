@@ -10,6 +10,7 @@ from controller.errors import InputError
 from controller.link.ports import Move
 from controller.loop.inputs import Action, Command, Reading, Written
 from controller.loop.spec import Mode
+from controller.workbench.simulation.explanations import Explanation, explanation_of
 from controller.workbench.simulation.layout import PlantLayout
 from controller.workbench.simulation.model_plant import rest_values
 from controller.workbench.simulation.offline_loops import OfflineLoops
@@ -133,7 +134,15 @@ class Controller:
         """The setpoints in force. One that was never given is taken from the first reading."""
         outer = self._loops.outer
         pairs = zip(outer.spec.cvs, outer.state.orders.setpoint, strict=True)
-        return {cv.name: value for cv, value in pairs if not cv.zone}
+        return {cv.name: value for cv, value in pairs if cv.has_setpoint}
+
+    @property
+    def explanation(self) -> dict[str, Any]:
+        """After the last step, as in the operator tags: "target", "constraint", "shadow_price",
+        "why" and "estimate" by signal, then "cost_rate" and "yielding". Only `dmc` has targets."""
+        if not self._tick:
+            return Explanation({}, {}, {}, {}, {})._asdict()
+        return explanation_of(self._loops.outer, self._layout.outer.optimises)._asdict()
 
     @property
     def period_s(self) -> float:

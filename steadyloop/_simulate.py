@@ -1,6 +1,7 @@
 """Runs loops offline, alone or side by side."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from copy import deepcopy
 from dataclasses import replace
 from typing import Any, TypeAlias
 
@@ -51,7 +52,9 @@ class Run(_Simulated):
         cv: Each CV as it was read, by name.
         setpoint: Each CV's setpoint.
         mv: Each MV as it was written.
-        dv: Each DV as it was read.
+        dv: Each DV as it was read; one that is not measured, as it was in the plant.
+        explanation: What `Controller.explanation` would say after the last scan. For a loop with
+            zones, costs or unmeasured DVs, `to_frame` and `to_dict` have it for every scan.
     """
 
     def __init__(self, comparison: trials.Comparison) -> None:
@@ -69,6 +72,7 @@ class Run(_Simulated):
         self.setpoint: dict[str, Array] = _copied(run.setpoint)
         self.mv: dict[str, Array] = _copied(run.mv)
         self.dv: dict[str, Array] = _copied(run.dv)
+        self.explanation: dict[str, Any] = deepcopy(run.explanation._asdict())
 
     def to_frame(self) -> Any:
         """A pandas DataFrame with a row for each scan, and the columns of the command's CSV."""

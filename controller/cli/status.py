@@ -24,6 +24,15 @@ _OF_SIGNAL = {
     "mv": {"applied": "Applied", "output": "Output", "active_limit": "ActiveLimit"},
     "dv": {"value": "Value"},
 }
+# The same, for tags that only some loops or signals have.
+_IF_THERE = {
+    "loop": {"cost_rate": "CostRate", "yielding": "Yielding"},
+    "cv": {"target": "Target", "constraint": "Constraint", "shadow_price": "ShadowPrice"},
+    "dv": {"estimate": "Estimate"},
+}
+_IF_THERE["mv"] = _IF_THERE["cv"] | {"why": "Why"}
+_IF_THERE["cv"] |= {"zone_low": "ZoneLow", "zone_high": "ZoneHigh", "setpoint_low": "SetpointLow"}
+_NO_SUCH_TAG = ("BadNodeIdUnknown", "BadAttributeIdInvalid")
 
 
 @click.command("status")
@@ -52,18 +61,27 @@ async def _status(client: "Operator", only: str | None) -> dict[str, Any]:
             raise InputError(f"--loop: there is no {only!r}; try {', '.join(list(signals)[:10])}")
         signals = {only: signals[only]}
     wanted: list[tuple[dict[str, Any], str, str]] = []  # where each tag's value goes
+    optional: list[tuple[dict[str, Any], str, str]] = []
     loops: dict[str, dict[str, Any]] = {name: {} for name in signals}
     for name, groups in signals.items():
         wanted += [(loops[name], key, f"{name}.{tag}") for key, tag in _OF_LOOP.items()]
+        optional += [(loops[name], key, f"{name}.{tag}") for key, tag in _IF_THERE["loop"].items()]
         for group, tags in _OF_SIGNAL.items():
             loops[name][group] = {signal: {"unit": unit} for signal, unit in groups[group].items()}
             for signal, entry in loops[name][group].items():
                 wanted += [(entry, key, f"{name}.{signal}.{tag}") for key, tag in tags.items()]
-    found = await client.read_all([tag for _, _, tag in wanted])
+                more = _IF_THERE[group].items()
+                optional += [(entry, key, f"{name}.{signal}.{tag}") for key, tag in more]
+    found = await client.read_all([tag for _, _, tag in wanted + optional])
+    wanted += [each for each in optional if found[each[2]].status not in _NO_SUCH_TAG]
     for entry, key, tag in wanted:
         entry[key] = found[tag].value
-        if key in ("value", "applied"):
+        if key in ("value", "applied", "estimate"):
             entry["status"] = found[tag].status
+    for loop in loops.values():
+        for cv in loop["cv"].values():
+            # Only a CV with a setpoint has limits for it.
+            cv["has_setpoint"] = cv.pop("setpoint_low", None) is not None
     alarms = await client.read(f"{only or 'Station'}.Alarms")
     status = {"loops": loops, "alarms": (alarms or "").splitlines()}
     if (units := await client.units()) is not None:
@@ -99,14 +117,38 @@ def _loop_text(name: str, loop: dict[str, Any]) -> str:
     rows = []
     for group in _OF_SIGNAL:
         for signal, tags in loop[group].items():
-            value = tags["applied" if group == "mv" else "value"]
-            target = next((key for key in ("setpoint", "output") if key in tags), "")
+            value = tags["applied"] if group == "mv" else tags.get("estimate", tags["value"])
             notes = [] if tags["status"] == "Good" else [tags["status"]]
             notes += [f"limit: {tags['active_limit']}"] if tags.get("active_limit") else []
-            aim = _number(tags[target]) if target else ""
-            row = (group.upper(), signal, _number(value), tags["unit"], target, aim)
-            rows.append((*row, ", ".join(notes)))
-    return f"{title}; {loop['scans']} scans, {loop['overruns']} overruns\n{columns(rows, '  ')}"
+            row = (group.upper(), signal, _number(value), tags["unit"], *_aim(tags))
+            rows.append((*row, ", ".join([*notes, *_target_notes(tags)])))
+    title += f"; {loop['scans']} scans, {loop['overruns']} overruns"
+    if loop.get("cost_rate"):
+        title += f"; cost {_number(loop['cost_rate'])} per hour"
+    lines = [f"  {name}: {tags['why']}" for name, tags in loop["mv"].items() if tags.get("why")]
+    if loop.get("yielding"):
+        lines.append(f"  Setpoints given up: {loop['yielding']}")
+    return "\n".join([title, columns(rows, "  "), *lines])
+
+
+def _aim(tags: dict[str, Any]) -> tuple[str, str]:
+    if "output" in tags:
+        return "output", _number(tags["output"])
+    if "setpoint" not in tags:
+        return ("change", "inferred") if "estimate" in tags else ("", "")
+    if tags["has_setpoint"] or "zone_low" not in tags:
+        return "setpoint", _number(tags["setpoint"])
+    ends = tags["zone_low"], tags["zone_high"]
+    if all(map(math.isinf, ends)):
+        return "measured", ""
+    return "zone", " to ".join(map(_number, ends))
+
+
+def _target_notes(tags: dict[str, Any]) -> list[str]:
+    if (target := _number(tags.get("target"))) == "-":
+        return []
+    notes = [f"target {target}" + (f" ({tags['constraint']})" if tags["constraint"] else "")]
+    return notes + [f"shadow price {_number(tags['shadow_price'])}"] * bool(tags["shadow_price"])
 
 
 def _number(value: float | None) -> str:

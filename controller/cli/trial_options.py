@@ -11,6 +11,7 @@ from controller.errors import InputError
 from controller.text import check_writable
 
 if TYPE_CHECKING:
+    from controller.workbench.simulation.run import Run
     from controller.workbench.simulation.trials import Design
 
 _FILE = click.Path(path_type=Path)
@@ -63,10 +64,23 @@ def run_trials(
         for design in comparison.refused:
             click.echo(f"{design.label} is refused: {design.refused}")
         click.echo(results.score_note(comparison))
+        if not side_by_side:
+            _echo_explanation(comparison.trials[0].run)
     for warning in results.warnings_of(comparison):
         warn(warning)
     for path in outputs:
         click.echo(f"Wrote {path}", err=True)
+
+
+def _echo_explanation(run: "Run") -> None:
+    from controller.workbench.simulation.results import explanation_lines, explanation_rows
+
+    rows, lines = explanation_rows(run), list(explanation_lines(run))
+    if lines:
+        click.echo("\nAt the end:")
+        click.echo(
+            "\n".join([*([columns(rows, "  "), ""] if rows else []), *map("  {}".format, lines)])
+        )
 
 
 def check_outputs(outputs: list[Path], inputs: list[Path]) -> None:

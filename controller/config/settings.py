@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from controller.laws.catalogue import LAWS
 from controller.loop.loop import Loop
 from controller.models.transfer import Model
 
@@ -106,6 +107,10 @@ class LoopConfig:
     @property
     def name(self) -> str:
         return self.loop.spec.name
+
+    @property
+    def optimises(self) -> bool:
+        return self.law_type is not None and LAWS[self.law_type].optimises
 
     def swaps_a_sensor_of(self, earlier: "LoopConfig") -> bool:
         """Whether a CV or DV that both have is now read from another tag."""

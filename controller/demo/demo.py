@@ -146,14 +146,16 @@ async def _follow(
 async def _frame(station: Operator, spec: LoopSpec, scans: int) -> Frame:
     values = {cv.name: f"{spec.name}.{cv.name}.Value" for cv in spec.cvs}
     values |= {mv.name: f"{spec.name}.{mv.name}.Applied" for mv in spec.mvs}
-    setpoints = {cv.name: f"{spec.name}.{cv.name}.Setpoint" for cv in spec.cvs}
-    read = await station.read_all([*values.values(), *setpoints.values()])
+    setpoints = {cv.name: f"{spec.name}.{cv.name}.Setpoint" for cv in spec.cvs if cv.has_setpoint}
+    why = {mv.name: f"{spec.name}.{mv.name}.Why" for mv in spec.mvs}
+    read = await station.read_all([*values.values(), *setpoints.values(), *why.values()])
     numbers = {tag: math.nan if value is None else value for tag, (value, _) in read.items()}
     return Frame(
         (scans - 1) * spec.period_s,
         await station.read(f"{spec.name}.Mode"),
         {name: numbers[tag] for name, tag in values.items()},
         {name: numbers[tag] for name, tag in setpoints.items()},
+        {name: read[tag].value for name, tag in why.items() if read[tag].value},
     )
 
 

@@ -28,6 +28,7 @@ class Frame(NamedTuple):
     mode: str
     values: Mapping[str, float]
     setpoints: Mapping[str, float]
+    why: Mapping[str, str] = {}  # for the MVs of a law that says
 
 
 @contextlib.contextmanager
@@ -51,17 +52,23 @@ class _Lines:
     def __init__(self, spec: LoopSpec) -> None:
         self._spec = spec
         self._shown_at = -math.inf
+        self._why: Mapping[str, str] = {}
 
     def show(self, frame: Frame) -> None:
         if time.monotonic() - self._shown_at < LINE_EVERY_S:
             return
         self._shown_at = time.monotonic()
         cvs = [
-            f"{cv.name} {frame.values[cv.name]:#.4g} (setpoint {frame.setpoints[cv.name]:g})"
+            f"{cv.name} {frame.values[cv.name]:#.4g}"
+            + (f" (setpoint {frame.setpoints[cv.name]:g})" if cv.has_setpoint else "")
             for cv in self._spec.cvs
         ]
         mvs = [f"{mv.name} {frame.values[mv.name]:#.4g}" for mv in self._spec.mvs]
         print(f"{_clock(frame):>8}", frame.mode, *cvs, *mvs, sep="  ", flush=True)
+        for name, why in frame.why.items():
+            if why != self._why.get(name):
+                print(f"{'':8}  {name}: {why}", flush=True)
+        self._why = frame.why
 
 
 def _clock(frame: Frame) -> str:
@@ -77,7 +84,8 @@ def _table(spec: LoopSpec, frame: Frame) -> Table:
     for signal in (*spec.cvs, *spec.mvs):
         setpoint = frame.setpoints.get(signal.name)
         cells = f"{frame.values[signal.name]:#.4g}", "" if setpoint is None else f"{setpoint:g}"
-        table.add_row(*map(Text, (signal.name, *cells, signal.unit)))
+        remark = f"{signal.unit}  {frame.why.get(signal.name, '')}".strip()
+        table.add_row(*map(Text, (signal.name, *cells, remark)))
     return table
 
 

@@ -96,10 +96,16 @@ def _band(cv: CvSpec, given: Band | None, start: dict[str, float]) -> tuple[floa
         return given.low, given.high
     if (at := start.get(cv.name)) is None:
         return low, high  # it is out of service
-    if not given and cv.zone and cv.zone[0] < at < cv.zone[1]:
-        return cv.zone
     width = given.high if given else DEFAULT_BAND * (high - low)
-    return max(at - width, low), min(at + width, high)
+    band = max(at - width, low), min(at + width, high)
+    if given or not cv.zone or not cv.zone[0] < at < cv.zone[1]:
+        return band
+    if cv.has_setpoint:
+        return max(band[0], cv.zone[0]), min(band[1], cv.zone[1])
+    low, high = (
+        end if math.isfinite(end) else usual for end, usual in zip(cv.zone, band, strict=True)
+    )
+    return low, high
 
 
 def _expected(plan: Plan, now: Situation, model: Model | None) -> dict[str, tuple[float, float]]:

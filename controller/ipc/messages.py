@@ -14,6 +14,7 @@ from typing import Any, NamedTuple, TypeAlias
 from controller.config.settings import LoopConfig, PlantSettings, StandbySettings
 from controller.laws.interface import Forecast
 from controller.loop.inputs import Command, Reading, ScanInputs, Written
+from controller.loop.outlook import Basis
 from controller.loop.result import Counters, ScanResult
 from controller.loop.state import LoopState
 
@@ -94,6 +95,7 @@ class Record(NamedTuple):
     loop: str
     inputs: ScanInputs
     result: ScanResult
+    basis: Basis | None = None  # for a steady state that the result lacks; it is not journalled
 
 
 class Scanned(NamedTuple):
@@ -153,5 +155,5 @@ def _as_plain_tuple(record: Any) -> tuple[Any, ...]:
 
 
 # Every scan of every loop sends these, and pickle's own way with named tuples is slow.
-for _kind in (Record, ScanInputs, Reading, Written, ScanResult, Counters):
+for _kind in (Record, ScanInputs, Reading, Written, ScanResult, Counters, Basis):
     copyreg.pickle(_kind, _as_plain_tuple)

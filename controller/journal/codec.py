@@ -10,6 +10,8 @@ from controller.loop.result import ScanResult
 from controller.loop.stored import reader
 
 to_json = json.JSONEncoder(separators=(",", ":"), check_circular=False).encode
+_OUTLOOK = ScanResult._fields.index("steady_state")
+_NO_OUTLOOK = tuple(ScanResult._field_defaults[field] for field in ScanResult._fields[_OUTLOOK:])
 
 
 class Scan(NamedTuple):
@@ -27,8 +29,9 @@ class Opening(NamedTuple):
 
 
 def encode_scan(time: float, inputs: ScanInputs, result: ScanResult) -> str:
-    """One line: the fields in the order of their classes."""
-    return to_json((time, inputs, result))
+    """One line: the fields in the order of their classes. Most loops have no outlook to store."""
+    plain = result[_OUTLOOK:] == _NO_OUTLOOK
+    return to_json((time, inputs, result[:_OUTLOOK] if plain else result))
 
 
 def decode_scan(segment: int, line: str) -> Scan:

@@ -19,7 +19,9 @@ from controller.journal.extremes import SegmentSignals
 from controller.journal.history import History
 from controller.journal.ledger import read_events
 from controller.journal.times import format_time
+from controller.loop.explanation import targets_of
 from controller.loop.inputs import GOOD, is_good
+from controller.loop.result import ScanResult
 from controller.text import csv_safe
 
 EVENT_KINDS = {
@@ -31,6 +33,7 @@ EVENTS_PER_PIECE = 2000
 
 _EVENT_COLUMNS = ("kind", "loop", "subject", "user", "old", "new", "message")
 _LOOP_COLUMNS = ("Mode", "RequestedMode", "ModeReason")
+_TARGET_COLUMNS = ("Target", "Constraint", "ShadowPrice")
 _SIGNAL_COLUMNS = {
     "cv": ("Value", "Setpoint", "Status"),
     "mv": ("Output", "Applied", "Limit"),
@@ -50,8 +53,9 @@ def scans_csv(folder: Path, loop: str, start: float, end: float) -> Iterator[str
     """The header, then a row for each scan. It has every signal that the loop had in that time."""
     with reporting_damage(folder):
         with History(folder) as history:
-            names = [_columns(layout) for layout in history.layouts(loop, start, end)]
+            layouts = history.layouts(loop, start, end)
             edges = history.block_ends(loop, start, end)[BLOCKS_PER_PIECE::BLOCKS_PER_PIECE]
+        names = [*map(_columns, layouts), *map(_outlook_columns, layouts)]
         header = list(dict.fromkeys(name for group in (_LOOP_COLUMNS, *names) for name in group))
         yield _lines([["time", *map(csv_safe, header)]])
         for after, until in pairwise([math.nextafter(start, -math.inf), *edges, end]):
@@ -92,21 +96,33 @@ def _columns(layout: SegmentSignals) -> list[str]:
         f"{name}.{column}"
         for kind, columns in _SIGNAL_COLUMNS.items()
         for name in getattr(layout.names, kind)
+        if name not in layout.unmeasured
         for column in columns
     ]
+
+
+def _outlook_columns(layout: SegmentSignals) -> list[str]:
+    columns = [f"{name}.Estimate" for name in layout.unmeasured]
+    if layout.has_targets:
+        columns += [
+            f"{name}.{of}" for name in layout.names.cv + layout.names.mv for of in _TARGET_COLUMNS
+        ]
+        columns += [*(f"{name}.Why" for name in layout.names.mv), "CostRate", "Yielding"]
+    return columns
 
 
 def _scan_rows(history: History, scans: Iterable[Scan], header: list[str]) -> Iterator[list[str]]:
     segment, names = None, []
     for scan in scans:
         if scan.segment != segment:
-            segment = scan.segment
-            names = [*_LOOP_COLUMNS, *_columns(history.layout(segment))]
-        cells = dict(zip(names, _cells(scan), strict=True))
+            segment, layout = scan.segment, history.layout(scan.segment)
+            names = [*_LOOP_COLUMNS, *_columns(layout), *_outlook_columns(layout)]
+        row = _cells(scan, layout) + _outlook_cells(scan.result, layout)
+        cells = dict(zip(names, row, strict=True))
         yield [format_time(scan.time), *[cells.get(name, "") for name in header]]
 
 
-def _cells(scan: Scan) -> list[str]:
+def _cells(scan: Scan, layout: SegmentSignals) -> list[str]:
     inputs, result = scan.inputs, scan.result
     cells = [result.mode, result.requested, csv_safe(result.reason)]
     for value, setpoint, fault in zip(result.cv, result.setpoint, result.cv_fault, strict=True):
@@ -114,8 +130,21 @@ def _cells(scan: Scan) -> list[str]:
     for j, reading in enumerate(inputs.mv):
         applied = _number(result.applied[j], is_good(reading.status))
         cells += [_number(result.output[j]), applied, result.limit[j]]
-    for value, status, _ in inputs.dv:
-        cells += [_number(value, is_good(status)), csv_safe(status)]
+    for name, (value, status, _) in zip(layout.names.dv, inputs.dv, strict=True):
+        if name not in layout.unmeasured:
+            cells += [_number(value, is_good(status)), csv_safe(status)]
+    return cells
+
+
+def _outlook_cells(result: ScanResult, layout: SegmentSignals) -> list[str]:
+    cells = [_number(result.estimate_of(layout.names.dv.index(name))) for name in layout.unmeasured]
+    if layout.has_targets:
+        steady = result.steady_state
+        targets = targets_of(layout.names.cv, layout.names.mv, result, steady)
+        for target, constraint, price, _ in targets.values():
+            cells += [_number(target), constraint, _number(price)]
+        cells += [csv_safe(targets[name].why) for name in layout.names.mv]
+        cells += [_number(result.cost_rate), csv_safe(", ".join(steady.yielding if steady else ()))]
     return cells
 
 

@@ -31,6 +31,8 @@ class SegmentSignals(NamedTuple):
 
     period_s: float
     names: SignalNames
+    has_targets: bool = False  # its scans hold a steady state
+    unmeasured: tuple[str, ...] = ()  # among the DVs
 
     @property
     def series(self) -> list[tuple[str, str, str]]:
@@ -39,13 +41,22 @@ class SegmentSignals(NamedTuple):
 
 
 def encode_layout(definition: Mapping[str, Any]) -> str:
-    return json.dumps([parse_duration(definition["period"]), *SignalNames.of(definition)])
+    cvs, mvs, dvs = (definition.get(kind) or {} for kind in SignalNames._fields)
+    has_targets = len(cvs) > len(mvs) or any(
+        keys.get("zone") or keys.get("cost") or keys.get("ideal") is not None
+        for keys in (*cvs.values(), *mvs.values())
+    )
+    unmeasured = [name for name, keys in dvs.items() if keys.get("measured") is False]
+    outlook = [has_targets, unmeasured] if has_targets or unmeasured else []
+    return json.dumps([parse_duration(definition["period"]), *SignalNames.of(definition), *outlook])
 
 
 @lru_cache(maxsize=1024)
 def decode_layout(text: str) -> SegmentSignals:
-    period_s, *names = json.loads(text)
-    return SegmentSignals(period_s, SignalNames(*map(tuple, names)))
+    period_s, cvs, mvs, dvs, *outlook = json.loads(text)
+    has_targets, unmeasured = outlook or (False, ())
+    names = SignalNames(tuple(cvs), tuple(mvs), tuple(dvs))
+    return SegmentSignals(period_s, names, has_targets, tuple(unmeasured))
 
 
 def plotted(inputs: ScanInputs, result: ScanResult) -> bytes:

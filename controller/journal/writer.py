@@ -92,7 +92,7 @@ class Journal:
                     db, message.loop, message.time, message.after_gap, opening
                 )
                 continue
-            for loop, inputs, result in message.records:
+            for loop, inputs, result, _ in message.records:
                 if loop not in segments:
                     opening = Opening(self._definition_of(loop), None)
                     segments[loop] = _begin(db, loop, message.time, True, opening)

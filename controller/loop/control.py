@@ -22,6 +22,7 @@ class Advice(NamedTuple):
     tracking: Tracking
     windows: list[Window] | None = None
     decision: Decision | None = None
+    asked: tuple[State, Limits] | None = None  # what the decision was made from
 
     @property
     def unsolved(self) -> bool:
@@ -69,8 +70,15 @@ class Control:
         windows = windows_of(
             spec, seen.now.actuators, seen.sent, out_of_service, seen.windup, seen.rate_share
         )
-        decision = self.decide(state, self.limits(windows, out_of_service, orders.withdrawn))
-        return Advice(now if decision or tracking.is_sound(now) else Tracking(), windows, decision)
+        assert state is not None
+        limits = self.limits(windows, out_of_service, orders.withdrawn)
+        if limits.economics:
+            stalled = tuple(j for j, mv in enumerate(seen.now.actuators) if mv.stalled)
+            limits = limits._replace(mv_stalled=stalled)
+        asked = state, limits
+        if decision := self.decide(*asked):
+            return Advice(now, windows, decision, asked)
+        return Advice(now if tracking.is_sound(now) else Tracking(), windows)
 
     def decide(self, state: State | None, limits: Limits) -> Decision | None:
         """None if the law has no finite answer."""

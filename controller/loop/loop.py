@@ -11,6 +11,7 @@ from controller.loop.measurements import Health, Observation, assess, measure
 from controller.loop.model_watch import ModelWatch, operator_move
 from controller.loop.modes import settle, with_tracked_values
 from controller.loop.orders import Orders, Refusal, objection
+from controller.loop.outlook import Outlook
 from controller.loop.outputs import Outputs, bounded, no_outputs, windows_of
 from controller.loop.result import ScanResult
 from controller.loop.spec import AUTO, MANUAL, LoopSpec, Mode
@@ -25,6 +26,7 @@ class Loop:
         self.spec = spec
         self.law = law
         self.control = Control(spec, law)
+        self.outlook = Outlook(spec, law, self.control)
         self.watch = ModelWatch(spec, model) if model else None
         self._no_outputs = no_outputs(spec)
 
@@ -78,7 +80,10 @@ class Loop:
             detached=inputs.detached or (state.detached and bool(seen.fault)),
             latch=alarms.latched(spec, state.latch, raised, seen, orders, locks, advice.decision),
         )
-        return state, _result(state, taken, settled.reason, health, advice.decision, out)
+        result = _result(state, taken, settled.reason, health, advice.decision, out)
+        if self.outlook.adds_to_results:
+            result = self.outlook.added_to(result, advice, seen.now)
+        return state, result
 
     def forecast(self, state: LoopState) -> Forecast | None:
         """The plan that the last scan acted on, if the loop is in auto and its law makes one."""

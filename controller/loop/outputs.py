@@ -44,11 +44,18 @@ def windows_of(
     for j, mv in enumerate(spec.mvs):
         position = actuators[j].position
         if mv.name in out_of_service:
-            windows.append(Window(*[0.0 if math.isnan(position) else position] * 4))
+            windows.append(window_at(mv, position, True, 0))
         else:
             step = mv.max_step * rate_share[j] if rate_share else mv.max_step
             windows.append(_window(mv, step, position, sent[j], windup[j] if windup else 0))
     return windows
+
+
+def window_at(spec: MvSpec, position: float, out_of_service: bool, windup: int) -> Window:
+    """With no rate limit."""
+    if out_of_service:
+        return Window(*[0.0 if math.isnan(position) else position] * 4)
+    return _window(spec, math.inf, position, math.nan, windup)
 
 
 def _window(spec: MvSpec, step: float, position: float, sent: float, windup: int) -> Window:

@@ -1,8 +1,10 @@
 """What one scan of a loop produces."""
 
+import math
 from enum import StrEnum
 from typing import NamedTuple
 
+from controller.laws.steady_state import SteadyState
 from controller.loop.spec import Mode
 
 
@@ -90,3 +92,9 @@ class ScanResult(NamedTuple):
     counters: Counters
     test: Progress | None = None  # the latest plant test
     withdrawn: tuple[str, ...] = ()  # the CVs and MVs that an operator took out of service
+    steady_state: SteadyState | None = None  # see `Outlook` for the loops that have it here
+    estimate: tuple[float, ...] = ()  # per DV, while any is inferred: its change since the start
+    cost_rate: float = 0.0  # per hour, at the readings
+
+    def estimate_of(self, k: int) -> float:
+        return self.estimate[k] if self.estimate else math.nan

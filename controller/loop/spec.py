@@ -57,6 +57,11 @@ class CvSpec(SignalSpec):
     def has_setpoint(self) -> bool:
         return self.zone is None or self.setpoint is not None
 
+    def shown(self, setpoint: float) -> float:
+        """Without a setpoint a CV shows the middle of its zone, and an open zone has none."""
+        is_open = self.zone is not None and not all(map(math.isfinite, self.zone))
+        return math.nan if is_open and not self.has_setpoint else setpoint
+
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class MvSpec(SignalSpec):

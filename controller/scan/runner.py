@@ -20,6 +20,7 @@ from controller.ipc.messages import (
 from controller.link.ports import Interlock, Port, Readings
 from controller.loop.handover import on_another_server, reconfigured, resumed, with_other_sensors
 from controller.loop.inputs import Command, ScanInputs, Written
+from controller.loop.outlook import basis_of
 from controller.loop.result import ScanResult
 from controller.loop.snapshot import snapshot
 from controller.loop.spec import Mode
@@ -61,6 +62,7 @@ class Runner:
         self.retired = False
         self.scanned_at = 0.0
         self._outbox = outbox
+        self._on_demand = config.optimises and not self.loop.outlook.has_targets
         self._previous = previous
         self._data: Path | None = previous._data if previous else placement.data
         self._mark: Mark | None = None  # only a loop that may resume auto needs one
@@ -173,7 +175,7 @@ class Runner:
         if due_at is not None:
             self.rates.record(due_at, result)
         self._keep_mark()
-        return Record(self.name, inputs, result)
+        return Record(self.name, inputs, result, basis_of(self.state) if self._on_demand else None)
 
     def _keep_mark(self) -> None:
         if self._mark:

@@ -38,7 +38,9 @@ def orders_from(replica: Replica, loop: Loop, own: Orders) -> Orders:
     orders = Orders(
         Mode(replica.requested),
         tuple(
-            value if cv.zone else clip(replica.setpoint.get(cv.name, value), *cv.setpoint_limits)
+            clip(replica.setpoint.get(cv.name, value), *cv.setpoint_limits)
+            if cv.has_setpoint
+            else value
             for cv, value in zip(spec.cvs, own.setpoint, strict=True)
         ),
         tuple(replica.manual.get(mv.name, math.nan) for mv in spec.mvs),

@@ -7,6 +7,7 @@ from typing import Any
 
 from controller.loop.inputs import GOOD, Action, Reading, is_good
 from controller.loop.result import ScanResult
+from controller.loop.spec import MvSpec, SignalSpec
 from controller.security.users import Role
 from controller.station.tags import Ask, Tag
 from controller.station.view import LoopView
@@ -52,6 +53,53 @@ def loop_tags(view: LoopView) -> Iterator[Tag]:
         yield from _mv_tags(view, j)
     for k in range(len(view.spec.dvs)):
         yield _dv_tag(view, k)
+    if view.config.optimises:
+        yield from _optimiser_tags(view)
+
+
+def _optimiser_tags(view: LoopView) -> Iterator[Tag]:
+    spec = view.spec
+    of_loop = (
+        Tag(
+            "CostRate",
+            float,
+            _last(view, lambda result: result.cost_rate, math.nan),
+            "The cost per hour at the present readings",
+            "1/h",
+            status=partial(_scan_status, view),
+        ),
+        Tag("Yielding", str, lambda: ", ".join(view.yielding), "The setpoints that cannot be held"),
+    )
+    # These names were once free for signals, and such a signal keeps its folder.
+    yield from (tag for tag in of_loop if all(tag.name != each.name for each in spec.signals))
+    for signal in (*spec.cvs, *spec.mvs):
+        yield from _target_tags(view, signal)
+
+
+def _target_tags(view: LoopView, signal: SignalSpec) -> Iterator[Tag]:
+    name, now = signal.name, partial(view.target, signal.name)
+    yield Tag(
+        f"{name}.Target",
+        float,
+        lambda: now().target,
+        "Where it is heading in the steady state",
+        signal.unit,
+    )
+    yield Tag(
+        f"{name}.Constraint",
+        str,
+        lambda: now().constraint,
+        "What holds it there: setpoint, low limit, high limit, ideal value, held or nothing",
+    )
+    yield Tag(
+        f"{name}.ShadowPrice",
+        float,
+        lambda: now().shadow_price,
+        "The cost saved per hour by one more unit of room at that limit",
+        f"1/(h {signal.unit})" if signal.unit else "1/h",
+    )
+    if isinstance(signal, MvSpec):
+        yield Tag(f"{name}.Why", str, lambda: now().why, "Why it is moved, or is not")
 
 
 def _cv_tags(view: LoopView, i: int) -> Iterator[Tag]:
@@ -118,7 +166,7 @@ def _mv_tags(view: LoopView, j: int) -> Iterator[Tag]:
         "What is written; in shadow, what auto would write",
         mv.unit,
         mv.limits,
-        status=lambda: _status(view, GOOD if view.record else _NOT_YET),
+        status=partial(_scan_status, view),
     )
     yield _measurement(view, f"{mv.name}.Applied", mv.unit, view.config.mv_ranges[j], applied)
     yield Tag(
@@ -132,6 +180,15 @@ def _mv_tags(view: LoopView, j: int) -> Iterator[Tag]:
 
 def _dv_tag(view: LoopView, k: int) -> Tag:
     dv = view.spec.dvs[k]
+    if not dv.measured:
+        return Tag(
+            f"{dv.name}.Estimate",
+            float,
+            _last(view, lambda result: result.estimate_of(k), math.nan),
+            "How far the load has moved since the law started, as inferred from the CVs",
+            dv.unit,
+            status=partial(_scan_status, view),
+        )
 
     def measured() -> Reading:
         return view.record.inputs.dv[k] if view.record else Reading(math.nan, _NOT_YET)
@@ -167,6 +224,10 @@ def _measurement(
         span,
         status=lambda: _status(view, read().status),
     )
+
+
+def _scan_status(view: LoopView) -> str:
+    return _status(view, GOOD if view.record else _NOT_YET)
 
 
 def _status(view: LoopView, status: str) -> str:

@@ -7,6 +7,8 @@ from typing import Any
 
 from controller.config.settings import LoopConfig
 from controller.ipc.messages import Checkpoint, Order, Record
+from controller.laws.steady_state import SteadyState
+from controller.loop.explanation import Target, targets_of
 from controller.loop.inputs import Action
 from controller.loop.orders import Orders, initial_orders, obey
 from controller.loop.result import AlarmKind, Counters, Progress
@@ -31,6 +33,8 @@ class LoopView:
         # Stands in for a scan until the first one arrives, which can take a whole period.
         self._state: LoopState | None = None
         self._fits = True  # whether the worker's version of the loop has the same signals
+        self._in_step = True  # and whether it is the same in every way
+        self._explained: tuple[Record, SteadyState | None, Mapping[str, Target]] | None = None
 
     @property
     def name(self) -> str:
@@ -98,25 +102,55 @@ class LoopView:
         return self.orders.requested
 
     def setpoint(self, i: int) -> float:
-        return self.orders.setpoint[i]
+        return self.spec.cvs[i].shown(self.orders.setpoint[i])
 
     def manual(self, j: int) -> float:
         value = self.orders.manual[j]
         return self.record.result.applied[j] if self.record and math.isnan(value) else value
 
+    def target(self, signal: str) -> Target:
+        """Where a CV or an MV is heading, and why."""
+        if self.record is None or self._state or not self.scanning:
+            return Target(why="unknown, because the loop is not being scanned")
+        return self._explanation(self.record)[1][signal]
+
+    @property
+    def yielding(self) -> tuple[str, ...]:
+        """The CVs whose setpoints cannot be held."""
+        live = self.record and not self._state and self.scanning
+        steady = self._explanation(self.record)[0] if self.record and live else None
+        return steady.yielding if steady else ()
+
+    def _explanation(self, record: Record) -> tuple[SteadyState | None, Mapping[str, Target]]:
+        """Worked out at most once for each scan, and only if somebody asks."""
+        if self._explained is None or self._explained[0].inputs is not record.inputs:
+            _, inputs, result, basis = record
+            steady = result.steady_state or self.config.loop.outlook.steady_state(
+                basis, inputs, result
+            )
+            cvs, mvs, _ = self.spec.names
+            self._explained = record, steady, targets_of(cvs, mvs, result, steady)
+        return self._explained[1:]
+
     def reconfigure(self, config: LoopConfig) -> None:
+        if config.definition != self.config.definition:
+            self._in_step = False
+            if self.record and self.record.basis:
+                self._explanation(self.record)  # while the law that made it is at hand
         if config.loop.spec.names != self.spec.names:
             self.record, self._state, self._fits = None, None, False
         self.config = config
 
     def running_on(self, worker: int, definition: Mapping[str, Any]) -> None:
         self.worker, self._heard_at = worker, time.monotonic()
+        self._in_step = definition == self.config.definition
         self._fits = SignalNames.of(definition) == self.spec.names
 
     def starting_from(self, state: LoopState) -> None:
         self._state = state._replace(mode=Mode.OFF)
 
     def checkpointed(self, checkpoint: Checkpoint) -> None:
+        self._in_step = checkpoint.definition == self.config.definition
         self._fits = SignalNames.of(checkpoint.definition) == self.spec.names
         if self._fits and (self.record is None or self._state or checkpoint.after_gap):
             self._state = restore(checkpoint.snapshot)
@@ -129,7 +163,9 @@ class LoopView:
     def scanned(self, at: float, record: Record, heard_at: float) -> None:
         self.time, self._heard_at = at, heard_at
         if self._fits:
-            self.record, self._state = record, None
+            # One design's state means nothing to another.
+            self.record = record if self._in_step else record._replace(basis=None)
+            self._state = None
 
     def _taken_orders(self) -> Orders:
         if self._state:

@@ -18,7 +18,13 @@ _COMMENT_COLUMN = 42
 _KINDS = {
     "cv": "controlled; range is what the sensor can report",
     "mv": "manipulated; nothing outside limits is ever written",
-    "dv": "a disturbance, for feedforward",
+    "dv": "a disturbance: fed forward, or inferred if not measured",
+}
+_REMARKS = {
+    "filter_time": "longer is calmer, and forgives a wrong model",
+    "priority": "1 is given up last",
+    "zone": "where it is kept; inf leaves an end open",
+    "cost": "per hour and unit; see docs/optimising.md",
 }
 _PREAMBLE = """\
 # {about}
@@ -108,7 +114,7 @@ def _loop_lines(path: str, loop: dict[str, Any], facts: dict[str, Any]) -> Itera
 
 def _assignments(keys: dict[str, Any]) -> Iterator[str]:
     for key, value in keys.items():
-        comment = " ## longer is calmer, and forgives a wrong model" * (key == "filter_time")
+        comment = f" ## {_REMARKS[key]}" if key in _REMARKS else ""
         yield f"{key} = {tomlkit.item(value).as_string()}{comment}"
 
 

@@ -46,6 +46,7 @@ def summary(station: Station, view: LoopView, up: set[str]) -> Json:
 
 
 def detail(station: Station, view: LoopView) -> Json:
+    optimises = view.config.optimises
     return _heading(station, view, plants_up(station)) | {
         "now": present(station, view),
         "law": view.config.law_type,
@@ -56,10 +57,20 @@ def detail(station: Station, view: LoopView) -> Json:
         "out_of_service": view.record.result.out_of_service if view.record else (),
         "tripped": bool(view.orders.trip),
         "plant_test": view.test.phase,
-        "cv": _cvs(view),
-        "mv": [_mv(view, j, mv) for j, mv in enumerate(view.spec.mvs)],
+        "cv": [cv | _target(view, cv["name"]) for cv in _cvs(view)],
+        "mv": [_mv(view, j, mv) | _target(view, mv.name) for j, mv in enumerate(view.spec.mvs)],
         "dv": [_dv(view, k, dv) for k, dv in enumerate(view.spec.dvs)],
+        "cost_rate": finite(view.record.result.cost_rate) if view.record and optimises else None,
+        "yielding": view.yielding if optimises else (),
     }
+
+
+def _target(view: LoopView, signal: str) -> Json:
+    if not view.config.optimises:
+        return {}
+    target, constraint, price, why = view.target(signal)
+    found = {"target": finite(target), "constraint": constraint, "shadow_price": finite(price)}
+    return found | ({"why": why} if signal in view.spec.names.mv else {})
 
 
 def _heading(station: Station, view: LoopView, up: set[str]) -> Json:
@@ -87,10 +98,11 @@ def _cv(view: LoopView, i: int, cv: CvSpec) -> Json:
         value, fault = record.result.cv[i], record.result.cv_fault[i]
         if fault and not record.inputs.fault:
             fault = f"{cv.name} {fault}"
-    setpoint = math.nan if cv.zone else view.setpoint(i)
-    target = min(max(value, cv.zone[0]), cv.zone[1]) if cv.zone else setpoint
+    zone = None if cv.has_setpoint else cv.zone
+    setpoint = math.nan if zone else view.setpoint(i)
+    target = min(max(value, zone[0]), zone[1]) if zone else setpoint
     deviation = math.nan if fault else value - target
-    low, high = cv.range if cv.zone else cv.setpoint_limits
+    low, high = cv.range if zone else cv.setpoint_limits
     return _in_service(view, cv) | {
         "value": finite(value),
         "fault": fault,
@@ -100,6 +112,7 @@ def _cv(view: LoopView, i: int, cv: CvSpec) -> Json:
         "setpoint_limits": _pair(cv.setpoint_limits),
         "zone": cv.zone and _pair(cv.zone),
         "scale": _pair((low, high)),
+        "has_setpoint": cv.has_setpoint,
     }
 
 
@@ -125,6 +138,8 @@ def _dv(view: LoopView, k: int, dv: SignalSpec) -> Json:
         "value": finite(reading.value) if is_good(reading.status) else None,
         "fault": _fault(view, dv),
         "scale": _pair(dv.range),
+        "measured": dv.measured,
+        "estimate": finite(view.record.result.estimate_of(k)) if view.record else None,
     }
 
 

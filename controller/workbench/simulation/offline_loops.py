@@ -7,7 +7,7 @@ from typing import TypeAlias, TypeVar
 
 from controller.config.settings import LoopConfig
 from controller.link.ports import Move, Port
-from controller.loop.inputs import Action, Command, Reading, Written
+from controller.loop.inputs import Action, Command, Reading, ScanInputs, Written
 from controller.loop.loop import Loop
 from controller.loop.result import ScanResult
 from controller.loop.spec import LoopSpec, Mode, SignalSpec
@@ -29,6 +29,7 @@ class Member:
         self.state = self.loop.initial_state()
         self.written: tuple[Written | None, ...] = ()
         self.commands: tuple[Command, ...] = ()
+        self.inputs: ScanInputs
         self.result: ScanResult
 
     def order(self, action: Action, signal: str, value: float | str) -> None:
@@ -69,6 +70,7 @@ class OfflineLoops:
         if len(self.members) > 1:
             unit = {other.spec.name: (other.spec, other.state) for other in self.members}
             inputs = wired(member.spec, inputs, unit)
+        member.inputs = inputs
         member.state, member.result = member.loop.step(member.state, inputs)
 
 

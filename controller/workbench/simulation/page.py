@@ -8,12 +8,14 @@ from controller.config.tuning import law_text
 from controller.config.units import time_unit_name
 from controller.workbench.report import Panel, Plot, Report, Series
 from controller.workbench.simulation.results import (
+    explanation_lines,
+    explanation_rows,
     scenario_lines,
     score_note,
     score_rows,
     warnings_of,
 )
-from controller.workbench.simulation.trials import Comparison
+from controller.workbench.simulation.trials import Comparison, Trial
 
 MAX_PANELS = 40
 
@@ -32,6 +34,9 @@ def report_of(comparison: Comparison) -> Report:
     for design in comparison.refused:
         report.paragraph(f"{design.label} is refused: {design.refused}")
 
+    for trial in comparison.trials:
+        _explain(report, trial, f" of {trial.label}" * several)
+
     report.heading("Responses")
     report.plot(plot := signal_plot(comparison))
     if len(plot.panels) == MAX_PANELS:
@@ -42,8 +47,16 @@ def report_of(comparison: Comparison) -> Report:
     return report
 
 
+def _explain(report: Report, trial: Trial, of: str) -> None:
+    if lines := list(explanation_lines(trial.run)):
+        report.heading(f"At the end{of}")
+        if rows := explanation_rows(trial.run):
+            report.table([str(cell) for cell in rows[0]], rows[1:])
+        report.code("\n".join(lines))
+
+
 def signal_plot(comparison: Comparison) -> Plot:
-    panels = [*_cv_panels(comparison), *_input_panels(comparison)]
+    panels = [*_cv_panels(comparison), *_input_panels(comparison), *_cost_panels(comparison)]
     unit = time_unit_name(comparison.trials[0].run.config.time_unit_s)
     return Plot(panels[:MAX_PANELS], f"time, {unit}")
 
@@ -56,7 +69,7 @@ def _cv_panels(comparison: Comparison) -> Iterator[Panel]:
         series = _curves(comparison, "cv", name)
         if name in first.setpoint:
             series.append(Series("setpoint", time, first.setpoint[name], "dashed"))
-        series += [_level("zone", time, edge) for edge in zones.get(name) or ()]
+        series += [_level("zone", time, end) for end in zones.get(name) or () if np.isfinite(end)]
         yield Panel(_title(comparison, "CV", name), series)
 
 
@@ -69,17 +82,38 @@ def _input_panels(comparison: Comparison) -> Iterator[Panel]:
         # A distant limit would flatten the curves, so only those that are reached are drawn.
         reached = [x for x in limits.get(name, ()) if any(np.isclose(s.y, x).any() for s in series)]
         series += [_level("limit", time, limit) for limit in reached]
+        if len(comparison.trials) == 1 and name in first.explanations.target:
+            series.append(Series("target", time, first.explanations.target[name], "steps"))
         yield Panel(_title(comparison, "MV", name), series)
     for name, values in first.dv.items():
-        if np.ptp(values):
+        # An estimate is of the change, so it is drawn from where the load began.
+        series = [
+            Series(trial.label, _time(trial), values[0] + trial.run.explanations.estimate[name])
+            for trial in comparison.trials
+            if name in trial.run.explanations.estimate
+        ]
+        if series:
+            title = f"{_title(comparison, 'DV', name)}, as inferred"
+            yield Panel(title, [*series, Series("true load", time, values, "dashed")])
+        elif np.ptp(values):
             yield Panel(_title(comparison, "DV", name), [Series("measured", time, values, "steps")])
+
+
+def _cost_panels(comparison: Comparison) -> Iterator[Panel]:
+    rates = ((trial, trial.run.explanations.cost_rate) for trial in comparison.trials)
+    if series := [Series(trial.label, _time(trial), rate) for trial, rate in rates if np.any(rate)]:
+        yield Panel("Cost per hour", series)
+
+
+def _time(trial: Trial) -> np.ndarray:
+    return trial.run.time_s / trial.run.config.time_unit_s
 
 
 def _curves(comparison: Comparison, kind: str, name: str) -> list[Series]:
     return [
         Series(
             trial.label,
-            trial.run.time_s / trial.run.config.time_unit_s,
+            _time(trial),
             getattr(trial.run, kind)[name],
             "steps" if kind == "mv" else "line",
         )

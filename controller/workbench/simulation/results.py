@@ -65,6 +65,36 @@ def score_note(comparison: Comparison) -> str:
     )
 
 
+def explanation_rows(run: Run) -> list[list[object]]:
+    """A header, then a row for each CV and MV at the last scan. Empty for a law with no targets."""
+    last, values = run.explanation, {**run.cv, **run.mv}
+    signals = (*run.config.loop.spec.cvs, *run.config.loop.spec.mvs)
+    rows: list[list[object]] = [["signal", "value", "target", "held by", "shadow price"]]
+    for signal in signals if last.target else ():
+        name, (low, high) = signal.name, getattr(signal, "limits", signal.range)
+        # Rounding error would show as 1e-17 where 0 is meant.
+        digits = 5 - math.floor(math.log10(high - low))
+        value, target = (
+            round(float(x), digits) + 0.0 for x in (values[name][-1], last.target[name])
+        )
+        price = last.shadow_price[name] if last.shadow_price[name] else math.nan
+        cells = (value, target, last.constraint[name] or "-", price)
+        rows.append([name, *("-" if cell != cell else cell for cell in cells)])
+    return rows if last.target else []
+
+
+def explanation_lines(run: Run) -> Iterator[str]:
+    last = run.explanation
+    yield from (f"{name}: {why}" for name, why in last.why.items())
+    for name, change in last.estimate.items():
+        if not math.isnan(change):
+            yield f"{name}: is inferred to have moved by {change:.3g} {run.units[name]}".strip()
+    if last.yielding:
+        yield f"Setpoints given up: {last.yielding}"
+    if last.cost_rate:
+        yield f"Cost: {last.cost_rate:.4g} per hour"
+
+
 def warnings_of(comparison: Comparison) -> list[str]:
     several = len(comparison.trials) > 1
     return [
@@ -94,6 +124,8 @@ def trial_data(trial: Trial) -> dict[str, Any]:
         "setpoint": dict(run.setpoint),
         "mv": dict(run.mv),
         "dv": dict(run.dv),
+        **run.explanations._asdict(),
+        "explanation": run.explanation._asdict(),
     }
 
 
@@ -107,13 +139,15 @@ def comparison_data(comparison: Comparison) -> dict[str, Any]:
 
 def columns_of(comparison: Comparison, *, labelled: bool) -> list[tuple[str, np.ndarray]]:
     """A row per scan. With `labelled`, designs follow one another, named in the first column."""
-    tables = [_columns(trial.run) for trial in comparison.trials]
+    runs = [trial.run for trial in comparison.trials]
+    tables = [_columns(run) for run in runs]
+    names = [name for run in runs for name in _signal_columns(run)]  # which come first
     scans = [len(table["time_s"]) for table in tables]
     columns = {
         name: np.concatenate(
             [table.get(name, np.full(n, np.nan)) for table, n in zip(tables, scans, strict=True)]
         )
-        for name in dict.fromkeys(name for table in tables for name in table)
+        for name in dict.fromkeys(names + [name for table in tables for name in table])
     }
     labels = np.array([trial.label for trial in comparison.trials], dtype=object)
     return [("design", np.repeat(labels, scans))] * labelled + list(columns.items())
@@ -133,6 +167,11 @@ def _cell(value: str | float) -> str:
     return repr(float(value)) if math.isfinite(value) else ""
 
 
-def _columns(run: Run) -> Mapping[str, Array]:
+def _columns(run: Run) -> Mapping[str, np.ndarray]:
+    """A signal keeps its column, whatever its name."""
+    return {**run.explanations.columns(), **_signal_columns(run)}
+
+
+def _signal_columns(run: Run) -> Mapping[str, Array]:
     setpoints = {f"{name}.setpoint": series for name, series in run.setpoint.items()}
     return {"time_s": run.time_s, **run.cv, **setpoints, **run.mv, **run.dv}

@@ -8,6 +8,7 @@ import numpy as np
 from controller.config.settings import LoopConfig
 from controller.loop.spec import CvSpec
 from controller.models.transfer import Array
+from controller.workbench.simulation.explanations import Explanation
 from controller.workbench.simulation.plant import SUBSTEPS
 
 
@@ -29,6 +30,8 @@ class Run:
     efforts: Mapping[str, float]
     left_auto_s: float | None  # when a fault first took any of its loops out of auto
     warnings: tuple[str, ...]
+    explanations: Explanation  # as series, for a loop whose journal would hold them
+    explanation: Explanation  # of the last scan
 
     @property
     def errors(self) -> dict[str, float]:

@@ -14,6 +14,7 @@ from controller.loop.inputs import Action, Reading
 from controller.loop.result import AlarmKind
 from controller.loop.spec import Mode, SignalSpec
 from controller.models.transfer import Array
+from controller.workbench.simulation.explanations import Explanations, explanation_of
 from controller.workbench.simulation.layout import PlantLayout
 from controller.workbench.simulation.model_plant import ModelPlant
 from controller.workbench.simulation.offline_loops import Member, OfflineLoops
@@ -84,10 +85,12 @@ class _Simulation:
         self._moved = np.empty((scans, mvs))
         self._setpoints = np.empty((scans, len(self._outer.spec.cvs)))
         self._true = np.empty((scans, SUBSTEPS, len(layout.cvs)))
+        self._explanations = Explanations(self._outer, scans)
         self._at_rest = plant.read()
         self._first_applied: tuple[float, ...] = ()
         self._refused: list[str] = []
-        self._given_up: dict[str, list[float]] = {}  # the times of the first and the last such scan
+        # For each limit or setpoint: the times of the first and the last such scan.
+        self._given_up: dict[str, list[float]] = {}
         self._bad: dict[str, tuple[float, str]] = {}  # each signal's first fault
         self._tripped: dict[str, tuple[float, str]] = {}
 
@@ -112,8 +115,11 @@ class _Simulation:
     def _note_trouble(self, member: Member, tick: int) -> None:
         result = member.result
         self._refused += [reason for _, reason in result.refused]
-        for limit in result.given_up:
-            self._given_up.setdefault(limit, [tick * self._tick_s] * 2)[1] = tick * self._tick_s
+        given_up = [f"the limit {limit}" for limit in result.given_up]
+        if result.steady_state:
+            given_up += [f"the setpoint of {name}" for name in result.steady_state.yielding]
+        for goal in given_up:
+            self._given_up.setdefault(goal, [tick * self._tick_s] * 2)[1] = tick * self._tick_s
         for kind, name, message in result.alarms:
             if kind is AlarmKind.SIGNAL:
                 self._bad.setdefault(name, (tick * self._tick_s, message))
@@ -125,6 +131,7 @@ class _Simulation:
             self._first_applied = self._outer.result.applied
         self._read[scan] = [readings[name].value for name in self._measured]
         self._setpoints[scan] = self._outer.result.setpoint
+        self._explanations.record(scan)
         self._moved[scan] = [
             output if write else applied
             for r in (member.result for member in self._members)
@@ -158,6 +165,8 @@ class _Simulation:
             },
             left_auto_s=min((at_s for at_s, _ in self._tripped.values()), default=None),
             warnings=tuple(self._warnings()),
+            explanations=self._explanations.series(),
+            explanation=explanation_of(self._outer, layout.outer.optimises),
         )
 
     def _warnings(self) -> Iterator[str]:
@@ -167,9 +176,9 @@ class _Simulation:
         for name, (at_s, fault) in self._bad.items():
             if not any(f"{name} " in reason for _, reason in self._tripped.values()):
                 yield f"a reading was not used, first at {format_duration(at_s, unit_s)}: {fault}"
-        for limit, times_s in self._given_up.items():
+        for goal, times_s in self._given_up.items():
             first, last = (format_duration(at_s, unit_s) for at_s in times_s)
-            yield f"the limit {limit} was given up, first at {first} and last at {last}"
+            yield f"{goal} was given up, first at {first} and last at {last}"
         for reason in dict.fromkeys(self._refused):
             yield f"a setpoint was refused: {reason}"
         for name, wanted in self._scenario.initial.items():

@@ -149,7 +149,7 @@ def compare(
             source = source_of(design, given)
             raise InputError(*(f"{source}: {problem}" for problem in error.problems)) from None
         assert outer.loop.law
-        peak = ClosedLoop(outer.loop.law).peak_sensitivity
+        peak = ClosedLoop(outer.loop.law).held_sensitivity
         trials.append(Trial(design.label, run, peak, (*_unsafe(design), *run.warnings)))
     refused = tuple(design for design in designs if design.refused)
     return Comparison(scenario, tuple(trials), refused, tuple(_unfair(ready, scenario)))

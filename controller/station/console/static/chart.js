@@ -60,8 +60,8 @@ function panes({ loop, history, forecast }, stamp) {
     ...loop.cv.map((cv) =>
       pane(
         cv,
-        cv.zone,
-        past("Setpoint", !cv.zone && history.cv[cv.name]?.setpoint, { color: edge, width: 1.5, dash: "6px,4px", shape: "hv" }),
+        cv.zone?.filter((end) => end !== null),
+        past("Setpoint", cv.has_setpoint && history.cv[cv.name]?.setpoint, { color: edge, width: 1.5, dash: "6px,4px", shape: "hv" }),
         past("Value", history.cv[cv.name]?.value, { color: ink, width: 1.5 }),
         ahead("Predicted", forecast?.cv[cv.name], "linear"),
       ),
@@ -76,7 +76,7 @@ function panes({ loop, history, forecast }, stamp) {
         ahead("Planned", forecast?.mv[mv.name], "hv"),
       ),
     ),
-    ...loop.dv.map((dv) => pane(dv, null, past("Value", history.dv[dv.name]?.value, { color: ink, width: 1.5 }))),
+    ...loop.dv.filter((dv) => dv.measured).map((dv) => pane(dv, null, past("Value", history.dv[dv.name]?.value, { color: ink, width: 1.5 }))),
   ];
 }
 

@@ -1,6 +1,6 @@
 import { button, el, fill, flag, say, segments } from "./dom.js";
 import { change, entry } from "./entry.js";
-import { capital, fixed, plain, target, withUnit } from "./format.js";
+import { capital, fixed, plain, target, withUnit, zoneText } from "./format.js";
 import { gauge } from "./gauge.js";
 import { standingBy } from "./owner.js";
 
@@ -46,9 +46,10 @@ function modeBlock(loopName, refresh) {
     fill(requested, loop.requested_mode);
     fill(actual, standingBy(loop) ? "Standby" : capital(loop.mode));
     const givenUp = loop.given_up.length ? `limits given up: ${loop.given_up.join(", ")}` : "";
+    const yielding = loop.yielding.length ? `setpoints given up: ${loop.yielding.join(", ")}` : "";
     // A trip's reason outlasts its fault, and must not be read as the present state.
     const trip = `Tripped: ${loop.reason} · press ${capital(loop.requested_mode)} to resume`;
-    say(reason, [loop.tripped ? trip : loop.reason, givenUp].filter(Boolean).join(" · "), "warning");
+    say(reason, [loop.tripped ? trip : loop.reason, givenUp, yielding].filter(Boolean).join(" · "), "warning");
   }
   return { element: el("section.block.whole", { "aria-label": "Mode" }, heading, controls, reason, outcome), show };
 }
@@ -57,6 +58,7 @@ function modeBlock(loopName, refresh) {
 function signalBlock(loopName, { name }, kind, refresh) {
   const [reading, unit, state] = [el("span.reading.live"), el("span.muted"), el("span.grow")];
   const [bar, scale, fault] = [el(), el(".scale"), el("p.note")];
+  const remark = el("p.note");
   const outcome = el("p.note", { role: "status" });
   const controls = el("fieldset.column");
   const heading = el(".row.heading", {}, el("h2", {}, name), el("span.muted", {}, kind), state, reading, unit);
@@ -67,7 +69,7 @@ function signalBlock(loopName, { name }, kind, refresh) {
   });
   controls.append(service);
 
-  function show(signal, loop, { value, marks, caption, warning }, mayOperate) {
+  function show(signal, loop, { value, marks, caption, warning, note }, mayOperate) {
     inService = signal.in_service ?? true;
     controls.disabled = !mayOperate;
     service.hidden = !signal.optional;
@@ -80,12 +82,13 @@ function signalBlock(loopName, { name }, kind, refresh) {
     const flagged = inService ? dropped : "Out of service";
     fill(state, flagged && flag("warning", flagged));
     say(fault, loop.reason.includes(signal.fault) ? "" : signal.fault, "warning");
-    bar.hidden = scale.hidden = signal.scale.includes(null);
+    say(remark, note ?? "");
+    bar.hidden = scale.hidden = !marks || signal.scale.includes(null);
     if (bar.hidden) return;
     fill(bar, gauge(signal.scale, marks));
     fill(scale, ...[plain(signal.scale[0]), caption, plain(signal.scale[1])].map((text) => el("span", {}, text)));
   }
-  const element = el("section.block", { "aria-label": name }, heading, bar, scale, fault, controls, outcome);
+  const element = el("section.block", { "aria-label": name }, heading, bar, scale, fault, remark, controls, outcome);
   return { element, controls, outcome, show };
 }
 
@@ -122,14 +125,16 @@ function cvBlock(loopName, first, refresh) {
     limits: (cv) => cv.setpoint_limits,
   });
   const show = (cv, loop, mayOperate) => {
+    const limited = cv.zone?.some((end) => end !== null);
     const look = {
       value: cv.value,
-      marks: { pointer: cv.value, target: cv.setpoint, band: cv.zone },
-      caption: cv.zone ? "range" : "setpoint limits",
+      marks: { pointer: cv.value, target: cv.setpoint, band: limited ? cv.zone : null },
+      caption: cv.has_setpoint ? "setpoint limits" : "range",
       warning: cv.fault && "Bad",
-      label: cv.zone ? "Zone" : "Setpoint",
-      text: target(cv),
-      enterable: !cv.zone,
+      note: cv.has_setpoint && limited ? `Zone: ${zoneText(cv.zone)}` : "",
+      label: cv.has_setpoint ? "Setpoint" : limited ? "Zone" : "Only measured",
+      text: cv.has_setpoint || limited ? target(cv) : "",
+      enterable: cv.has_setpoint,
     };
     block.show(cv, loop, look, mayOperate);
   };
@@ -155,6 +160,7 @@ function mvBlock(loopName, first, refresh) {
       label: { manual: "Manual", shadow: "Would write" }[loop.mode] ?? "Output",
       text: fixed(manual ? mv.manual : mv.output, mv.scale),
       enterable: manual,
+      note: mv.why && capital(mv.why),
     };
     block.show(mv, loop, look, mayOperate);
   };
@@ -163,8 +169,11 @@ function mvBlock(loopName, first, refresh) {
 
 function dvBlock(loopName, first, refresh) {
   const block = signalBlock(loopName, first, "DV", refresh);
-  const show = (dv, loop) =>
-    block.show(dv, loop, { value: dv.value, marks: { pointer: dv.value }, caption: "range", warning: dv.fault && "Bad" });
+  const show = (dv, loop) => {
+    const read = { value: dv.value, marks: { pointer: dv.value }, caption: "range", warning: dv.fault && "Bad" };
+    const inferred = { value: dv.estimate, note: "Not measured: its change, as inferred from the CVs" };
+    block.show(dv, loop, dv.measured ? read : inferred);
+  };
   return { element: block.element, show };
 }
 

@@ -10,8 +10,14 @@ export function fixed(value, [low, high]) {
 
 export const plain = (value) => (value === null ? NO_VALUE : String(Number(value.toPrecision(7))));
 
-/** A CV's setpoint, or its zone. */
-export const target = (cv) => (cv.zone ? cv.zone.map(plain).join(" to ") : fixed(cv.setpoint, cv.scale));
+/** An open end is null. */
+export function zoneText([low, high]) {
+  if (low === null) return high === null ? "none" : `at most ${plain(high)}`;
+  return high === null ? `at least ${plain(low)}` : `${plain(low)} to ${plain(high)}`;
+}
+
+/** A CV's setpoint or, if it has none, its zone. */
+export const target = (cv) => (cv.has_setpoint ? fixed(cv.setpoint, cv.scale) : zoneText(cv.zone));
 
 export const withUnit = (text, unit) => `${text} ${unit}`.trim();
 

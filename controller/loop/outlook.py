@@ -1,0 +1,121 @@
+"""What a scan tells people beside its moves: targets, inferred loads and the rate of cost.
+
+None of it reaches an output. A loop with zones, costs or more CVs than MVs has its steady state in
+every result. For any other `dmc` loop it would cost many times the move itself, so it is worked
+out only when somebody asks, from the scan's `Basis`.
+"""
+
+import math
+from typing import NamedTuple
+
+from controller.laws.interface import Law, Limits, State
+from controller.laws.steady_state import Constraint, SteadyState
+from controller.loop.control import Advice, Control
+from controller.loop.inputs import ScanInputs
+from controller.loop.measurements import Measurements
+from controller.loop.outputs import window_at
+from controller.loop.problem import economics_of
+from controller.loop.result import ScanResult
+from controller.loop.spec import AUTO, SHADOW, CvSpec, LoopSpec
+from controller.loop.state import LoopState
+from controller.loop.tracking import Row
+
+
+class Basis(NamedTuple):
+    """The law's state after a scan. In shadow it lacks the setpoints, which are then in `row`."""
+
+    state: State
+    row: Row | None = None
+
+
+def basis_of(state: LoopState) -> Basis | None:
+    """None outside auto and shadow."""
+    tracking = state.tracking
+    if tracking.state is None or not tracking.running:
+        return None
+    if state.mode is SHADOW and tracking.recent:
+        last = tracking.recent[-1]
+        pairs = zip(state.orders.setpoint, last.cv, strict=True)
+        setpoint = tuple(cv if math.isnan(wanted) else wanted for wanted, cv in pairs)
+        # One more period with no reading and no move leaves the steady state where it is.
+        unread = (False,) * len(setpoint)
+        return Basis(tracking.state, last._replace(setpoint=setpoint, cv_fresh=unread, closed=True))
+    return Basis(tracking.state) if state.mode is AUTO else None
+
+
+class Outlook:
+    def __init__(self, spec: LoopSpec, law: Law | None, control: Control) -> None:
+        self._spec, self._law, self._control = spec, law, control
+        self._unmeasured = [k for k, dv in enumerate(spec.dvs) if not dv.measured]
+        costs = [cv.cost for cv in spec.cvs] + [mv.cost for mv in spec.mvs]
+        self._costs = [(n, cost) for n, cost in enumerate(costs) if cost]
+        self.has_targets = bool(
+            economics_of(spec) or any(cv.zone for cv in spec.cvs) or len(spec.cvs) > len(spec.mvs)
+        )
+        self.adds_to_results = bool(self.has_targets or self._unmeasured)
+
+    def added_to(self, result: ScanResult, advice: Advice, now: Measurements) -> ScanResult:
+        steady = None
+        if self.has_targets and advice.decision and advice.asked:
+            steady = self._steady_state(*advice.asked, advice.decision.steady_state)
+        return result._replace(
+            setpoint=tuple(map(CvSpec.shown, self._spec.cvs, result.setpoint)),
+            steady_state=steady,
+            estimate=self._estimate(advice),
+            cost_rate=self._cost_rate(now),
+        )
+
+    def steady_state(
+        self, basis: Basis | None, inputs: ScanInputs, result: ScanResult
+    ) -> SteadyState | None:
+        """Of any scan. None if the law was not asked for a move, or gave none."""
+        if self.has_targets or not (basis and self._law) or all(map(math.isnan, result.output)):
+            return result.steady_state
+        out, flags = result.out_of_service, inputs.windup or (0,) * len(self._spec.mvs)
+        windows = [
+            window_at(mv, position, mv.name in out, windup)
+            for mv, position, windup in zip(self._spec.mvs, result.applied, flags, strict=True)
+        ]
+        limits = self._control.limits(windows, out, result.withdrawn)
+        state, row = basis
+        return self._steady_state(self._law.observe(state, row.sample()) if row else state, limits)
+
+    def _steady_state(
+        self, state: State, limits: Limits, known: SteadyState | None = None
+    ) -> SteadyState | None:
+        assert self._law
+        try:
+            steady = known or self._law.steady_state(state, limits)
+        except (ArithmeticError, ValueError, RuntimeError):
+            return None  # a move is never lost for want of its explanation
+        return steady and self._with_wind_up_as_held(steady)
+
+    def _with_wind_up_as_held(self, steady: SteadyState) -> SteadyState:
+        """The law sees a wind-up flag as a limit, but it is none that an operator could widen."""
+        constraint, blocked = list(steady.constraint), set()
+        for n, mv in enumerate(self._spec.mvs, len(self._spec.cvs)):
+            at_limit = constraint[n] in (Constraint.LOW, Constraint.HIGH)
+            if at_limit and steady.target[n] not in mv.limits:
+                constraint[n] = Constraint.HELD
+                blocked.add(mv.name)
+        if not blocked:
+            return steady
+        reasons = (
+            reason._replace(limit=Constraint.HELD) if reason.until in blocked else reason
+            for reason in steady.reason
+        )
+        return steady._replace(constraint=tuple(constraint), reason=tuple(reasons))
+
+    def _estimate(self, advice: Advice) -> tuple[float, ...]:
+        state = advice.tracking.state
+        if not (self._unmeasured and self._law and advice.tracking.running) or state is None:
+            return ()
+        found = dict(zip(self._unmeasured, self._law.inferred(state).tolist(), strict=True))
+        return tuple(found.get(k, math.nan) for k in range(len(self._spec.dvs)))
+
+    def _cost_rate(self, now: Measurements) -> float:
+        signals = now.cv + now.mv
+        return sum(
+            (math.nan if signals[n].fault else cost * signals[n].value for n, cost in self._costs),
+            0.0,
+        )
