@@ -136,6 +136,7 @@ class UnitStatus(NamedTuple):
     notice: str = ""  # of the last takeover
     last_command: int = 0  # the highest id that any host has given
     announced: bool = False  # the plant's echo shows that this owner has unshared writes
+    contested: bool = False  # the plant has yet to echo this owner, and may still obey the last
 
 
 class StandbyStatus(NamedTuple):

@@ -79,7 +79,7 @@ class HotStandby(Redundancy):
     ) -> tuple[Mapping[str, Hold], list[int]]:
         now, changed, holds, dropped = time.monotonic(), False, dict[str, Hold](), list[int]()
         for unit in self._units_of(runners):
-            was = unit.controlling, unit.announced
+            was = unit.controlling, unit.announced, unit.contested
             if not unit.scanning(now):  # this process was paused, and has missed the owner's moves
                 self._detached |= dict.fromkeys(unit.config.loops, DETACHED_SCANS)
             unit.scanned_at, unit.sees_plant = now, not interlock.fault
@@ -93,7 +93,7 @@ class HotStandby(Redundancy):
                 unit.in_tick = unit.controlling = False
                 for runner in self._runners_of(unit):
                     holds[runner.name] = self._track(unit, runner, stamp, now, dropped)
-            changed |= (unit.controlling, unit.announced) != was
+            changed |= (unit.controlling, unit.announced, unit.contested) != was
         for name in (runner.name for runner in runners if runner.name in holds):
             self._detached[name] = max(self._detached[name] - 1, 0)
         if changed:  # at once, since the election may be waiting for an etcd that is gone

@@ -146,6 +146,7 @@ class Election:
         """`unit` still has the last claim, release and handover request from before this claim."""
         before, host = unit.newest, self._settings.host
         if not unit.epoch:
+            unit.contested_below = 0 if unit.last_owner_stopped else owner.epoch
             unit.notice, unit.chosen = "", unit.handover_to == host
             if before and before.host != host and not unit.chosen:
                 how = f"host {before.host}, which {'stopped' if unit.released else 'was lost'}"

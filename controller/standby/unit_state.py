@@ -28,6 +28,7 @@ class UnitState:
 
         self.epoch = 0  # nonzero while this worker is the owner; with a fence, even without etcd
         self.last_epoch = 0  # the highest epoch that it has had and lost
+        self.contested_below = 0  # while the echo's epoch is lower, an old owner may be writing
         self.leaving = False  # it has stopped writing, to hand the unit over
         self.notice = ""  # how it last won or lost the unit, if that is worth an alarm
         self.trouble = ""
@@ -73,6 +74,18 @@ class UnitState:
         if self.controlling:
             return not (self.fence and self.fence.ignored)
         return self.written_by_another if self.fence else bool(self.other_owner)
+
+    @property
+    def last_owner_stopped(self) -> bool:
+        """Whether it is certain, before a claim, that no other host's messages reach the plant."""
+        last, echoed = self.newest, self.fence.echoed[0] if self.fence else 0
+        if last is None:
+            return not echoed
+        return echoed == last.epoch and (self.released or last.host == self.settings.host)
+
+    @property
+    def contested(self) -> bool:
+        return bool(self.epoch and self.fence and self.fence.echoed[0] < self.contested_below)
 
     @property
     def announced(self) -> bool:
@@ -228,4 +241,5 @@ class UnitState:
             self.notice,
             max(ids, default=0),
             self.announced,
+            self.contested,
         )

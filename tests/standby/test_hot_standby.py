@@ -14,7 +14,8 @@ from controller.loop.spec import Mode
 from controller.scan.hot_standby import HotStandby
 from controller.scan.outbox import Outbox
 from controller.scan.runner import Runner
-from controller.standby.records import Replica, Tuning, fingerprint
+from controller.standby.mirror import Term
+from controller.standby.records import Claim, Replica, Tuning, fingerprint
 
 # The master's model remembers a move for minutes. The inner loop lives with an offset.
 CASCADE = """
@@ -218,6 +219,23 @@ async def test_the_sequence_tells_the_plant_of_unshared_writes(standby, unshared
     inner = standby.runners["inner"]
     (message,), *_ = standby.redundancy.route("plc", {inner: [Move("V", 51.0)]})
     assert message.array == (8, sequence, 51)
+
+
+@pytest.mark.parametrize(
+    ("host", "released", "echoed", "contested"),
+    [("a", False, 7, True), ("a", True, 7, False), ("b", False, 7, False), ("b", False, 5, True)],
+)
+async def test_a_new_owner_is_contested_until_it_is_echoed_unless_the_last_has_stopped(
+    standby, host, released, echoed, contested
+):
+    unit = standby.unit
+    standby.scan(echo=(echoed, 9, 50))
+    unit.newest, unit.released = Term(Claim(host, 0, ["inner"], 0), 7, 1), released
+    standby.redundancy._election._win(unit, Term(Claim("b", 0, ["inner"], 0), 8, 2))
+    standby.scan(echo=(echoed, 10, 50))
+    assert unit.status(True).contested is contested
+    standby.scan(echo=(8, 0, 50))
+    assert not unit.status(True).contested
 
 
 async def test_nothing_is_sent_to_a_plc_that_has_changed_its_contract(standby):

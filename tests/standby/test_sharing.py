@@ -186,6 +186,21 @@ async def test_an_alarm_outlasts_a_restart_until_the_worker_says_that_its_cause_
     await until(lambda: "fence" not in a.rig.alarms(""))
 
 
+async def test_nothing_is_acknowledged_while_the_last_owner_may_be_writing(hosts, monkeypatch):
+    a, _ = hosts
+    monkeypatch.setattr(writes, "ANNOUNCE_S", 0.05)
+    a.report(contested=True)
+    await until(lambda: a.rig.station.standby.peers.status("flow").contested)
+    assert await a.write(LIMIT, 55.0) == "BadResourceUnavailable"
+    assert await a.write("flow.y.Setpoint", 60.0) == "BadInvalidState"
+    assert await a.write("flow.RequestedMode", "off") == "BadTimeout"
+    result = await a.worker.scan()
+    assert (result.mode, result.setpoint, a.high_limit) == ("off", (50,), 95)
+    a.report()
+    await until(lambda: not a.rig.station.standby.peers.status("flow").contested)
+    assert await a.write(LIMIT, 55.0) == "Good"
+
+
 @pytest.fixture
 async def alone(hosts, monkeypatch):
     """The owner has been without etcd for an hour."""

@@ -20,7 +20,7 @@ from controller.standby.records import (
 from controller.station.changes import Source, differences
 from controller.station.standby.local import LocalStation
 from controller.station.standby.peers import Peers
-from controller.station.standby.writes import NO_ETCD, SharedWrites
+from controller.station.standby.writes import CONTESTED, NO_ETCD, SharedWrites
 
 # Facts in the ledger, by loop.
 _SERIAL = "shared tuning"  # of the last record that this host wrote or took
@@ -39,6 +39,8 @@ class SharedTuning:
 
     async def share(self, sources: Mapping[str, Source]) -> None:
         """Before a change is acknowledged. Raises StorageError."""
+        if await self._writes.contested(sources.keys()):
+            raise StorageError(CONTESTED.reason)
         refusals = await self._store(sources)
         alone = {loop: r for loop, r in refusals.items() if r.status == NO_ETCD}
         refusals = {loop: r for loop, r in refusals.items() if loop not in alone}

@@ -3,11 +3,11 @@
 import asyncio
 import math
 import time
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
-from controller.ipc.messages import Order, Synced
+from controller.ipc.messages import Order, Synced, UnitStatus
 from controller.loop.orders import Refusal
 from controller.standby.etcd import EtcdError, Json, transaction
 from controller.standby.records import Kind, SharedOrder, encoded
@@ -17,6 +17,11 @@ from controller.station.standby.peers import Peers
 
 ANNOUNCE_S = 2.5  # how long a write waits for the plant's echo, which takes up to two scans
 NO_ETCD = "BadResourceUnavailable"
+CONTESTED = Refusal(
+    "BadInvalidState",
+    "this host has just taken over, and the last owner may write until the plant has echoed "
+    "that; try again after two scans",
+)
 _FACT = "unshared"  # by loop
 
 
@@ -81,6 +86,9 @@ class SharedWrites:
 
     async def share(self, orders: Sequence[Order], urgent: Collection[int]) -> dict[int, Refusal]:
         """Store them in etcd. Returns the refusals, by id. `urgent` ones go ahead without etcd."""
+        contested = await self.contested({o.loop for o in orders if o.command.id not in urgent})
+        early = {o.command.id for o in orders if o.loop in contested}.difference(urgent)
+        orders = [order for order in orders if order.command.id not in early]
         keyed = {_key(order): order for order in orders}  # the last for each tag
         shared = {key: SharedOrder(*o.command, o.expires_at) for key, o in keyed.items()}
         puts = [(o.loop, [self._etcd.put(key, encoded(shared[key]))]) for key, o in keyed.items()]
@@ -100,7 +108,11 @@ class SharedWrites:
                 write = {tag_of(loop, action, signal): str(value)[:80]}
                 self.note_unshared(loop, write, number)
         self.tell_workers({order.loop for order in unstored})
-        return refused
+        return refused | dict.fromkeys(early, CONTESTED)
+
+    async def contested(self, loops: Collection[str]) -> list[str]:
+        """Waits for the fences to shut out earlier owners. Returns the loops where they do not."""
+        return await self._await_echo(loops, lambda status: not status.contested)
 
     async def go_on_alone(self, unstored: Mapping[str, Refusal]) -> dict[str, Refusal]:
         """Prepare to take writes that etcd did not store. Returns the refusals, by loop.
@@ -110,7 +122,7 @@ class SharedWrites:
         obstacles = {loop: why for loop in unstored if (why := self._too_soon(loop))}
         for loop in unstored.keys() - obstacles.keys():
             self.note_unshared(loop, {})
-        for loop in await self._unannounced(unstored.keys() - obstacles.keys()):
+        for loop in await self._await_echo(unstored.keys() - obstacles.keys(), _announced):
             obstacles[loop] = (
                 "and the plant has yet to show that this host is on its own; "
                 "try again after two scans"
@@ -118,15 +130,20 @@ class SharedWrites:
         return {k: Refusal(NO_ETCD, f"{unstored[k].reason}, {why}") for k, why in obstacles.items()}
 
     async def confirm(self, orders: Iterable[Order]) -> dict[int, Refusal]:
-        """Call once they are sent to the worker. Returns, by id, any that a takeover could undo."""
-        none = Unshared()
+        """Call once they are sent to the worker. Returns, by id, any that another host may undo."""
+        orders, none = list(orders), Unshared()
         alone = [o for o in orders if o.command.id <= self.unshared.get(o.loop, none).last_command]
-        unsure = await self._unannounced({order.loop for order in alone})
-        reason = (
-            "this host is carrying it out, but it has no etcd and the plant has not answered yet, "
-            "so a standby that takes over now would not know; watch the loop's mode and owner"
+        unannounced, contested = await asyncio.gather(
+            self._await_echo({order.loop for order in alone}, _announced),
+            self.contested({order.loop for order in orders}),
         )
-        return {o.command.id: Refusal("BadTimeout", reason) for o in alone if o.loop in unsure}
+        unsure = [o for o in alone if o.loop in unannounced]
+        unsure += [o for o in orders if o.loop in contested]
+        reason = (
+            "this host is carrying it out, but the plant has not echoed that yet, so another host "
+            "could still control without it; watch the loop's mode and owner"
+        )
+        return {order.command.id: Refusal("BadTimeout", reason) for order in unsure}
 
     async def store(self, puts: Sequence[tuple[str, Sequence[Json]]]) -> list[Refusal | None]:
         """Each loop's operations land only while this host still owns it."""
@@ -154,13 +171,15 @@ class SharedWrites:
         advice = f"so a standby may be taking over; look at the owner, and try again in {left_s} s"
         return advice if left_s > 0 else ""
 
-    async def _unannounced(self, loops: Collection[str]) -> list[str]:
-        """Waits for the fences to echo that these loops have unshared writes. Returns the rest."""
+    async def _await_echo(
+        self, loops: Collection[str], shown: Callable[[UnitStatus], bool]
+    ) -> list[str]:
+        """Returns the fenced loops whose echo has not shown it within ANNOUNCE_S."""
         deadline = time.monotonic() + ANNOUNCE_S
         while True:
             units = self._peers.units
             fenced = (loop for loop in loops if loop in units and units[loop].fence)
-            loops = [loop for loop in fenced if not self._peers.status(loop).announced]
+            loops = [loop for loop in fenced if not shown(self._peers.status(loop))]
             if not loops or time.monotonic() > deadline:
                 return loops
             self.tell_workers(loops)
@@ -178,6 +197,10 @@ class SharedWrites:
         with suppress(EtcdError):  # the next round tries again
             await etcd.commit(deletions)
             self._doubtful = [item for item in self._doubtful if item not in doubtful]
+
+
+def _announced(status: UnitStatus) -> bool:
+    return status.announced
 
 
 def _key(order: Order) -> str:
