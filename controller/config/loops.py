@@ -112,7 +112,7 @@ def _check_objective(spec: LoopSpec, problem: Problem, context: Context) -> None
 
 def _spec(name: str, table: LoopTable, model: Model | None) -> LoopSpec:
     period_s, coast_s = table.period_s, table.on_bad_measurement.coast_for_s
-    signs = [_signs(model, i) for i in range(len(table.cv))]
+    signs = [_signs(table, model, i) for i in range(len(table.cv))]
     return LoopSpec(
         **table.shared_with(LoopSpec),
         name=name,
@@ -124,8 +124,15 @@ def _spec(name: str, table: LoopTable, model: Model | None) -> LoopSpec:
     )
 
 
-def _signs(model: Model | None, cv: int) -> tuple[int, ...]:
-    return tuple(int(np.sign(leading_gain(c))) for c in model.from_mv[cv]) if model else ()
+def _signs(table: LoopTable, model: Model | None, cv: int) -> tuple[int, ...]:
+    """In engineering units, where a falling transform reverses the model's."""
+    if model is None:
+        return ()
+    own, channels = list(table.cv.values())[cv].direction, model.from_mv[cv]
+    return tuple(
+        own * mv.direction * int(np.sign(leading_gain(channel)))
+        for mv, channel in zip(table.mv.values(), channels, strict=True)
+    )
 
 
 def _without(table: Any, places: list[Place]) -> Any:

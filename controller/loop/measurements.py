@@ -99,6 +99,10 @@ def measure(
         dv.append(check(d, before, inputs.dv[k], ticks, fault) if d.measured else Signal())
         if dv[k].fresh and before.bad_for > (0 if math.isnan(before.value) else spec.coast_ticks):
             bias = law_value(before, bias) - dv[k].value
+        elif bias and d.transform and dv[k].fresh:
+            # It is the linear value that is shifted, so that the DV's later steps keep their size.
+            shift = d.linear(law_value(before, bias)) - d.linear(before.value)
+            bias = d.from_linear(d.linear(dv[k].value) + shift) - dv[k].value
         dv_bias.append(bias)
     unavailable = was.unavailable if fault else ()
     if inputs.available and not fault:

@@ -19,6 +19,7 @@ from controller.loop.oscillation import CALM, FINEST_SWING, Swing
 from controller.loop.predictor import predictor_of
 from controller.loop.spec import LoopSpec, Mode
 from controller.loop.tracking import MAX_CATCH_UP_TICKS
+from controller.loop.transformed import Curves
 from controller.models.transfer import Array, Model
 
 SUSPECTS_TO_ALARM = 3
@@ -46,7 +47,10 @@ class Trial(NamedTuple):
 
 
 class Watch(NamedTuple):
-    """Per-signal tuples follow the spec's order. With no `lags`, the model starts afresh."""
+    """Per-signal tuples follow the spec's order. With no `lags`, the model starts afresh.
+
+    `error`, `swings` and `centre` are in engineering units, and the rest in the model's.
+    """
 
     mismatch: str = ""  # the alarm's text
     suspects: int = 0
@@ -94,6 +98,13 @@ class ModelWatch:
         self._rates = [-math.expm1(-6 * max(cv.update_ticks, 1) / self._window) for cv in spec.cvs]
         spans = [cv.range[1] - cv.range[0] for cv in spec.cvs]
         self._spans = [span if math.isfinite(span) else 0.0 for span in spans]
+        self._linear_spans = [
+            cv.linear_span(cv.range) if span else 0.0
+            for cv, span in zip(spec.cvs, self._spans, strict=True)
+        ]
+        filtered = tuple(spec.cvs[i] for i in self._predictor.filtered)
+        self._input_curves = Curves(spec.mvs + spec.dvs + filtered).each
+        self._cv_curves = Curves(spec.cvs).each
         self._has_zones = any(cv.zone for cv in spec.cvs)
         self._calm = (CALM,) * len(spec.cvs)
 
@@ -111,14 +122,21 @@ class ModelWatch:
             now.append(measurements.cv[i].value)
         if math.isnan(sum(now)) or missed > MAX_CATCH_UP_TICKS:
             return was.stopped()
+        for k, curve in self._input_curves:
+            now[k] = curve.forward(now[k])
         if was.lags is None:
             was = self._started(was, now)
         lags, outputs = self._advanced(was, now, missed)
         readings = [signal.value if signal.fresh else math.nan for signal in measurements.cv]
+        for i, curve in self._cv_curves:
+            readings[i] = curve.forward(readings[i])
         for k, i in enumerate(self._predictor.filtered, len(readings)):
             readings[i] -= outputs[k]
         predicted = tuple(outputs[: len(readings)])
         offset, variance, error = self._compared(was, readings, predicted)
+        if self._cv_curves:
+            error = self._in_engineering_units(error, measurements)
+            move = move and self._linear_move(move, setpoint)
         centre = self._centre(was, measurements) if self._has_zones else ()
         swings = self._swings(was, measurements, setpoint, centre, in_auto and move is None)
         notes = was.variance_notes
@@ -166,6 +184,18 @@ class ModelWatch:
                 variance[i] += max(rate / 2, least) * (miss * miss - variance[i])
         return tuple(offset), tuple(variance), tuple(error)
 
+    def _in_engineering_units(self, error: Floats, measurements: Measurements) -> Floats:
+        """A CV with no fresh reading keeps its last error, which is in those units already."""
+        errors = list(error)
+        for i, curve in self._cv_curves:
+            if (cv := measurements.cv[i]).fresh:
+                errors[i] = cv.value - curve.inverse(curve.forward(cv.value) - error[i])
+        return tuple(errors)
+
+    def _linear_move(self, move: Floats, setpoint: Floats) -> Floats:
+        changes = zip(self._spec.cvs, setpoint, move, strict=True)
+        return tuple(cv.linear(now) - cv.linear(now - change) for cv, now, change in changes)
+
     def _centre(self, was: Watch, measurements: Measurements) -> Floats:
         values = [signal.value for signal in measurements.cv]
         return tuple(
@@ -194,7 +224,7 @@ class ModelWatch:
         return tuple(swings)
 
     def _opened(self, watch: Watch, move: Floats) -> Trial | None:
-        pairs = zip(watch.variance, self._spans, strict=True)
+        pairs = zip(watch.variance, self._linear_spans, strict=True)
         noise = tuple(math.sqrt(variance) + _FINEST_ERROR * span for variance, span in pairs)
         too_small = move and not any(abs(m) > 5 * n for m, n in zip(move, noise, strict=True))
         if too_small or watch.age < max(8, self._window / 8):

@@ -14,14 +14,14 @@ def problem_of(model: Model, spec: LoopSpec, mv_ranges: Sequence[tuple[float, fl
     return Problem(
         model,
         spec.period_s,
-        cv_span=tuple(cv.range[1] - cv.range[0] for cv in spec.cvs),
-        mv_span=tuple(high - low for low, high in mv_ranges),
+        cv_span=tuple(cv.linear_span(cv.range) for cv in spec.cvs),
+        mv_span=tuple(mv.linear_span(ends) for mv, ends in zip(spec.mvs, mv_ranges, strict=True)),
         zoned=tuple(not cv.has_setpoint for cv in spec.cvs),
         priority=tuple(cv.priority for cv in spec.cvs),
         update_every_s=tuple(cv.update_ticks * spec.period_s for cv in spec.cvs),
         zone_priority=tuple(map(_zone_priority, spec.cvs)),
         dv_measured=tuple(dv.measured for dv in spec.dvs),
-        dv_span=tuple(dv.range[1] - dv.range[0] for dv in spec.dvs),
+        dv_span=tuple(dv.linear_span(dv.range) for dv in spec.dvs),
     )
 
 

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from enum import StrEnum
 from typing import Any, NamedTuple
 
+from controller.models.transforms import Transform
+
 
 class Mode(StrEnum):
     OFF = "off"
@@ -36,6 +38,16 @@ class SignalSpec:
     optional: bool = False
     measured: bool = True  # a DV that is not has no tag, and is inferred from the CVs
     accept_override: bool = False  # a forced or constant value is used like any other
+    transform: Transform | None = None  # gives the value that the model and the law use
+
+    def linear(self, value: float) -> float:
+        return self.transform.forward(value) if self.transform else value
+
+    def from_linear(self, linear: float) -> float:
+        return self.transform.inverse(linear) if self.transform else linear
+
+    def linear_span(self, ends: tuple[float, float]) -> float:
+        return abs(self.linear(ends[1]) - self.linear(ends[0]))
 
     @property
     def refuses_override(self) -> bool:
@@ -113,6 +125,10 @@ class LoopSpec:
     @property
     def signals(self) -> tuple[SignalSpec, ...]:
         return self.cvs + self.mvs + self.dvs
+
+    @property
+    def transforms(self) -> dict[str, Transform]:
+        return {signal.name: signal.transform for signal in self.signals if signal.transform}
 
     @property
     def names(self) -> SignalNames:

@@ -8,6 +8,7 @@ from pydantic import ValidationInfo, WrapValidator, field_validator
 
 from controller.config import values
 from controller.config.schema.table import Context, Key, Live, Table, context_of, key
+from controller.config.schema.transform import SCHEMA, read_transform
 from controller.config.schema.types import (
     NUMBER,
     PAIR,
@@ -26,6 +27,7 @@ from controller.config.settings import Availability, MvTags
 from controller.config.units import parse_rate
 from controller.laws.catalogue import LAWS
 from controller.loop.spec import CvSpec, MvSpec, SignalSpec
+from controller.models.transforms import Transform
 
 READBACK_TOLERANCE = 0.005  # of span
 MAX_STATES = 100  # in which an MV is available
@@ -34,6 +36,8 @@ UNBOUNDED = (-math.inf, math.inf)
 _COST = "Per hour and unit; below zero it earns. See [optimising](dmc.md)"
 
 Priority: TypeAlias = Annotated[int, whole(1, 100)]
+# Its reader needs the signal's span, so `SignalTable._fits_the_span` does the reading.
+AnyTransform: TypeAlias = Annotated[Transform, read_by(lambda value: value, SCHEMA)]
 
 
 def _zone(value: object) -> tuple[float, float]:
@@ -89,6 +93,21 @@ class SignalTable(Table):
         False,
     )
 
+    @field_validator("transform", check_fields=False)
+    @classmethod
+    def _fits_the_span(cls, value: object, info: ValidationInfo) -> Transform | None:
+        spans = (info.data.get(name) for name in ("range", "configured_limits", "limits"))
+        span = next(filter(None, spans), None)
+        if value is None or span is None:  # a span that is missing or wrong has its own message
+            return None
+        return read_transform(value, span, info.data.get("unit", ""))
+
+    @property
+    def direction(self) -> int:
+        """-1 if its linear value falls as it rises."""
+        transform = self.value_of("transform")
+        return -1 if transform and not transform.rising else 1
+
     @classmethod
     def untagged(cls, data: Mapping[str, Any]) -> Mapping[str, str]:
         """For a signal that is not on the server: the keys that it cannot have, with the fix."""
@@ -137,6 +156,14 @@ def _update_every() -> Any:
         "An analyser's interval. Coasting and freeze checks start when a sample is overdue",
         None,
         otherwise="every period",
+    )
+
+
+def _transform() -> Any:
+    return key(
+        '`"log"`, `"logit"`, `"sqrt"` or a table `[[signal, linear value], ...]`. '
+        "The model runs between [transformed values](nonlinear.md#transforms)",
+        None,
     )
 
 
@@ -189,6 +216,7 @@ class CvTable(SignalTable):
         False,
         optimiser=True,
     )
+    transform: AnyTransform | None = _transform()
 
     @field_validator("setpoint_limits", "zone")
     @classmethod
@@ -290,6 +318,7 @@ class MvTable(SignalTable):
         optimiser=True,
         live=Live(("IdealPriority",)),
     )
+    transform: AnyTransform | None = _transform()
 
     @classmethod
     def untagged(cls, data: Mapping[str, Any]) -> Mapping[str, str]:
@@ -333,12 +362,21 @@ class DvTable(SignalTable):
     )
     update_every_s: PositiveDuration | None = _update_every()
     measured: Switch = key("If false it has no tag, and is inferred from all the CVs", True)
+    transform: AnyTransform | None = _transform()
+
+    @classmethod
+    def needed(cls, data: Mapping[str, Any], context: Context) -> Iterator[tuple[str, str]]:
+        yield from super().needed(data, context)
+        if "transform" in data and data.get("measured") is not False:
+            yield "range", "a transform needs range = [low, high], within its domain"
 
     @classmethod
     def untagged(cls, data: Mapping[str, Any]) -> Mapping[str, str]:
         keys = ("tag", "stale_after", "frozen_after", "max_jump", "update_every", "accept_override")
         fix = "a DV that is not measured has no readings; remove this, or measured"
-        return dict.fromkeys(keys, fix) if data.get("measured") is False else {}
+        level = "a DV that is not measured has no known value to transform; remove this"
+        fixes = dict.fromkeys(keys, fix) | {"transform": level}
+        return fixes if data.get("measured") is False else {}
 
     def spec(self, name: str, period_s: float) -> SignalSpec:
         return SignalSpec(**self._fields(SignalSpec, period_s), name=name)
