@@ -1,11 +1,12 @@
 """The one interface behind which every law runs.
 
-Signals are absolute and in engineering units, ordered as in the model. Every number that a law is
-handed is finite, except limits, which may be infinite. No call changes its arguments.
+Signals are absolute and in the model's units and order; `loop/transformed.py` converts those that
+have a transform. Every number that a law is handed is finite, except limits, which may be infinite.
+No call changes its arguments.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
@@ -16,6 +17,8 @@ from controller.models.transfer import Array, Flags, Model
 
 # Named arrays, so that a state is its own snapshot.
 State: TypeAlias = Mapping[str, Array]
+# From the CVs and then the MVs in the model's units, to engineering values, and their slopes.
+Units: TypeAlias = Callable[[Array], tuple[Array, Array]]
 
 
 class DesignError(Exception):
@@ -79,6 +82,7 @@ class Economics(NamedTuple):
     mv_cost: Array
     ideal: Array  # per MV, where it rests when it is not needed; NaN for none
     ideal_priority: tuple[int, ...]  # per MV; 0 ranks the ideal value after the costs
+    units: Units | None = None  # in which the costs are given, if they are not the model's
 
 
 class Limits(NamedTuple):

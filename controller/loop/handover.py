@@ -42,13 +42,18 @@ def reconfigured(loop: Loop, previous: Loop, state: LoopState) -> LoopState:
     state = state._replace(watch=watch)
     if loop.law is None:
         return state._replace(tracking=Tracking())
-    if same and spec.period_s == previous.spec.period_s:
+    # A law's state is in the model's units. The rows are in engineering units, and outlive it.
+    if same and spec.period_s == previous.spec.period_s and _same_transforms(loop, previous):
         tracking = handed_over(loop.law, previous.law, state.tracking)
     else:
         rows, tracking = resampled(rows, previous.spec.period_s, spec.period_s), None
     if tracking is None:
         tracking = _rebuilt(loop, state, rows, previous, before, same_design=not same)
     return state._replace(tracking=tracking)
+
+
+def _same_transforms(loop: Loop, previous: Loop) -> bool:
+    return loop.spec.transforms == previous.spec.transforms
 
 
 def _afresh(loop: Loop, previous: LoopSpec, state: LoopState) -> LoopState:
@@ -75,12 +80,13 @@ def _rebuilt(
     """A law takes over as from manual, and eases from there toward its setpoints. If they cannot
     all be reached, the free MVs stray meanwhile. So where the old law was held at a limit, or only
     the signals differ, take the state that goes on most like the old law's."""
-    assert loop.law
-    candidates = [rebuilt(loop.law, rows)]
+    law = loop.control.law
+    assert law
+    candidates = [rebuilt(law, rows)]
     limited = any(limit and limit != "rate" for limit in before.limit)
-    if not (rows and rows[-1].closed and (same_design or limited)) or loop.law.incremental:
+    if not (rows and rows[-1].closed and (same_design or limited)) or law.incremental:
         return candidates[0]
-    candidates.append(rebuilt(loop.law, rows, as_its_own=True))
+    candidates.append(rebuilt(law, rows, as_its_own=True))
     wanted = _next_move(previous, before, before.tracking, before.tracking.recent[-1])
 
     def bump(tracking: Tracking) -> float:
@@ -96,9 +102,9 @@ def _rebuilt(
 
 def _next_move(loop: Loop, state: LoopState, tracking: Tracking, row: Row) -> dict[str, float]:
     """By MV, if the plant stays as in `row`. Empty if the law has no answer."""
-    assert loop.law
+    assert loop.control.law
     assert tracking.state is not None
-    ahead = loop.law.observe(tracking.state, row.sample())
+    ahead = loop.control.law.observe(tracking.state, row.sample())
     decision = loop.control.decide(ahead, loop.law_limits(state))
     return dict(zip(loop.spec.names.mv, decision.mv.tolist(), strict=True)) if decision else {}
 
@@ -200,12 +206,14 @@ def _watch(loop: Loop, previous: Loop, was: Watch) -> Watch:
     """A new model starts with a clean record, and a new tuning does not. Neither ends a swing."""
     if not (loop.watch and previous.watch):
         return Watch()
-    same_model = loop.watch.model == previous.watch.model
+    same_units = _same_transforms(loop, previous)
+    same_model = same_units and loop.watch.model == previous.watch.model
     if same_model and loop.spec.period_s == previous.spec.period_s:
         return was
     was = was.stopped()
     swings = dict(zip(previous.watch.model.cvs, was.swings, strict=False))
-    kept = was if _channels(loop.watch.model) == _channels(previous.watch.model) else Watch()
+    same_channels = _channels(loop.watch.model) == _channels(previous.watch.model)
+    kept = was if same_units and same_channels else Watch()
     return kept._replace(swings=tuple(swings.get(cv.name, CALM) for cv in loop.spec.cvs))
 
 

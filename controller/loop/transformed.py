@@ -7,7 +7,7 @@ import numpy as np
 
 from controller.laws.interface import Decision, Forecast, Law, Limits, Sample, State
 from controller.laws.steady_state import Constraint, Purpose, Reason, SteadyState
-from controller.loop.spec import LoopSpec, SignalSpec
+from controller.loop.spec import CvSpec, LoopSpec, MvSpec, SignalSpec
 from controller.models.transfer import Array
 from controller.models.transforms import Transform
 
@@ -15,6 +15,7 @@ _OTHER_END = {"low": "high", "high": "low"}
 _OTHER_LIMIT = {Constraint.LOW: Constraint.HIGH, Constraint.HIGH: Constraint.LOW}
 _OTHER_PURPOSE = {Purpose.LOW: Purpose.HIGH, Purpose.HIGH: Purpose.LOW}
 _FORECAST_TRIES = 4
+_NUDGE = 1e-6  # of a span. A slope taken over it is the same on either side of a table's corner
 
 
 class Curves:
@@ -55,8 +56,14 @@ class TransformedLaw(Law):
         self.problem, self.tuning = design.problem, design.tuning
         self.incremental, self.impatient = design.incremental, design.impatient
         self._cvs, self._mvs, self._dvs = map(Curves, (spec.cvs, spec.mvs, spec.dvs))
-        self._signals = spec.cvs + spec.mvs
+        self._signals: tuple[CvSpec | MvSpec, ...] = spec.cvs + spec.mvs
         self._curve_of = {s.name: s.transform for s in self._signals if s.transform}
+        self._has_curved_costs = any(s.cost and s.transform for s in self._signals)
+        spans = design.problem.cv_span + design.problem.mv_span
+        self._nudge = [_NUDGE * span for span in spans]
+        self._configured = {
+            s.name: {s.linear(value): value for value in _configured(s)} for s in self._signals
+        }
         self._falling = {name for name, curve in self._curve_of.items() if not curve.rising}
 
     def start(self, sample: Sample, earlier: State | None = None) -> State:
@@ -120,14 +127,17 @@ class TransformedLaw(Law):
                 ends = float(limits.next_low[j]), float(limits.next_high[j])
                 steps[j] *= curve.least_slope(*ends)
         if economics := limits.economics:
-            economics = economics._replace(ideal=self._mvs.forward(economics.ideal))
+            units = self._units if self._has_curved_costs else None
+            economics = economics._replace(ideal=self._mvs.forward(economics.ideal), units=units)
         bounds = next_low, next_high, low, high, np.array(steps), zone_low, zone_high
         return Limits(*bounds, limits.cv_in_service, economics, *limits[9:])
 
     def _sample(self, sample: Sample) -> Sample:
         cv, fresh, setpoint, mv, dv = sample[:5]
         cv, setpoint = self._cvs.forward(cv), self._cvs.forward(setpoint)
-        return Sample(cv, fresh, setpoint, self._mvs.forward(mv), self._dvs.forward(dv), *sample[5:])
+        return Sample(
+            cv, fresh, setpoint, self._mvs.forward(mv), self._dvs.forward(dv), *sample[5:]
+        )
 
     def _zone_end(self, given_up: str) -> str:
         name, _, end = given_up.partition(" ")
@@ -136,15 +146,13 @@ class TransformedLaw(Law):
     def _steady_state(self, linear: SteadyState) -> SteadyState:
         target, constraint, price = map(list, linear[:3])
         for k, signal in enumerate(self._signals):
-            if not (curve := signal.transform):
-                continue
-            target[k], constraint[k] = _plain(curve, target[k]), self._limit(signal.name, constraint[k])
-            if constraint[k] in _OTHER_LIMIT:
-                # A table may have a corner at the limit. The price is that of the way there.
-                inside = -math.inf if constraint[k] is Constraint.HIGH else math.inf
-                price[k] *= abs(curve.slope(math.nextafter(target[k], inside)))
-            else:
-                price[k] = price[k] * curve.slope(target[k]) + 0.0  # which turns -0 into 0
+            if signal.transform:
+                per_linear = self._per_linear(k, target[k])
+                # More room is more room whichever way the curve runs, but a setpoint is raised.
+                price[k] /= abs(per_linear) if constraint[k] in _OTHER_LIMIT else per_linear
+                price[k] += 0.0  # which turns -0 into 0
+                target[k] = self._value(signal.name, target[k])
+                constraint[k] = self._limit(signal.name, constraint[k])
         mvs = self._signals[-len(linear.reason) :]
         return linear._replace(
             target=tuple(target),
@@ -161,8 +169,27 @@ class TransformedLaw(Law):
             serves,
             until,
             self._limit(until, limit),
-            _plain(self._curve_of[until], value) if until in self._curve_of else value,
+            self._value(until, value),
         )
+
+    def _value(self, signal: str, linear: float) -> float:
+        """The inverse without its rounding error, so that a limit of 5 reads as 5."""
+        if signal not in self._curve_of:
+            return linear
+        rounded = float(f"{self._curve_of[signal].inverse(linear):.13g}")
+        return self._configured[signal].get(linear, rounded)
+
+    def _units(self, linear: Array) -> tuple[Array, Array]:
+        values, slopes = linear.tolist(), [1.0] * len(linear)
+        for k, signal in enumerate(self._signals):
+            if signal.transform and signal.cost:
+                values[k], slopes[k] = signal.from_linear(values[k]), self._per_linear(k, values[k])
+        return np.array(values), np.array(slopes)
+
+    def _per_linear(self, k: int, linear: float) -> float:
+        """The change in signal k's engineering value for each unit of its linear value."""
+        undone, nudge = self._signals[k].from_linear, self._nudge[k]
+        return (undone(linear + nudge) - undone(linear - nudge)) / (2 * nudge)
 
     def _limit(self, signal: str, linear: Constraint) -> Constraint:
         return _OTHER_LIMIT.get(linear, linear) if signal in self._falling else linear
@@ -180,6 +207,7 @@ def _inverse_within(curve: Transform, linear: float, ends: tuple[float, float]) 
     return ends[0] if linear <= low else ends[1] if linear >= high else curve.inverse(linear)
 
 
-def _plain(curve: Transform, linear: float) -> float:
-    """The inverse without its rounding error, so that a limit of 5 reads as 5."""
-    return 0.0 if linear == curve.forward(0.0) else float(f"{curve.inverse(linear):.13g}")
+def _configured(signal: CvSpec | MvSpec) -> list[float]:
+    if isinstance(signal, MvSpec):
+        return [0.0, signal.ideal or 0.0, *signal.limits]
+    return [0.0, *(signal.zone or ())]

@@ -30,13 +30,30 @@ class Freedom:
         self._lower = np.minimum(lower, reached) - margin
         self._upper = np.maximum(upper, reached) + margin
 
-    def cheaper(self, move: Array, cost: Array) -> Array:
-        """`cost` is per unit of each MV, with its effect on the CVs' costs."""
+    def holding(self, rows: Array, move: Array) -> "Freedom":
+        """What is left if these rows must stay where `move` puts them."""
+        lower, upper = (np.append(bound, rows @ move) for bound in (self._lower, self._upper))
+        return Freedom(np.vstack((self._rows, rows)), lower, upper, move, self._span)
+
+    def cheaper(self, move: Array, cost: Array, hessian: Array | None = None) -> Array:
+        """`cost` is per unit of each MV, with its effect on the CVs' costs. `hessian` is how that
+        grows with the move, and shortens the pull."""
         slope = cost * self._span
         if not slope.any():
             return move
-        slope /= np.abs(slope).max()
+        slope /= (size := np.abs(slope).max())
         weight = np.where(np.abs(slope) > 1e-9, np.maximum(np.abs(slope), _CHEAP), 1.0)
+        if hessian is not None and hessian.any():
+            metric = np.diag(weight) + _PULL / size * hessian * np.outer(self._span, self._span)
+            scales, axes = np.linalg.eigh(metric)
+            axes = axes / np.sqrt(np.maximum(scales, weight.min()))
+            unit = self._span[:, None] * axes
+            pulled = move - _PULL * unit @ (slope @ axes)
+            reached = self._rows @ pulled
+            point = Polytope(self._rows @ unit).nearest(
+                self._lower - reached, self._upper - reached
+            )
+            return move if point is None else np.asarray(pulled + unit @ point)
         pulled = move - _PULL * self._span * slope / weight
         return self._nearest(pulled, np.sqrt(weight), self._rows, self._lower, self._upper, move)
 

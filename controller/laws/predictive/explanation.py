@@ -84,6 +84,8 @@ class Explanation:
         at, state = self._goals.cost.layout, self._state
         costs = np.concatenate((self._goals.cv_cost(economics, self._limits), economics.mv_cost))
         now = np.concatenate((state[at.level] + state[at.residual], state[at.mv]))
+        if economics.units:
+            now, target = economics.units(now)[0], economics.units(target)[0]
         return float(costs @ now), float(costs @ target)
 
     def _savings(self) -> list[float]:

@@ -6,6 +6,7 @@ import numpy as np
 
 from controller.laws.interface import Economics, Limits
 from controller.laws.predictive.cost import Cost
+from controller.laws.predictive.curved_costs import CurvedCosts
 from controller.laws.predictive.economics import Freedom
 from controller.laws.predictive.targets import Targets
 from controller.models.transfer import Array, Flags
@@ -109,9 +110,15 @@ class Goals:
         lower = np.concatenate((limits.low - mv, np.where(self.used, ranked.least, -np.inf)))
         upper = np.concatenate((limits.high - mv, np.where(self.used, ranked.most, np.inf)))
         freedom = Freedom(self._rows, lower, upper, ranked.move, self.mv_span)
-        cost = economics.mv_cost + self.cv_cost(economics, limits) @ self.cost.gains
-        cheapest = freedom.cheaper(ranked.move, cost)
         ideal = np.where(economics.ideal_priority, np.nan, economics.ideal - mv)
+        cv_cost, gains = self.cv_cost(economics, limits), self.cost.gains
+        if economics.units:
+            prices = np.concatenate((cv_cost, economics.mv_cost))
+            rest = np.concatenate((self.cost.final @ state, mv))
+            costs = CurvedCosts(economics.units, prices, rest, gains, self.mv_span)
+            return Optimum(ranked, *costs.optimum(freedom, ranked.move, ideal))
+        cost = economics.mv_cost + cv_cost @ gains
+        cheapest = freedom.cheaper(ranked.move, cost)
         return Optimum(ranked, cheapest, freedom.nearer(cheapest, ideal, cost), cost)
 
     def cv_cost(self, economics: Economics, limits: Limits) -> Array:
