@@ -14,6 +14,7 @@ from controller.loop.outputs import OUT_OF_SERVICE, WIND_UP, Window, active_limi
 from controller.loop.problem import limits_of
 from controller.loop.spec import AUTO, SHADOW, LoopSpec, Mode
 from controller.loop.tracking import Row, Tracking
+from controller.loop.transformed import in_engineering_units
 
 
 class Advice(NamedTuple):
@@ -30,10 +31,11 @@ class Advice(NamedTuple):
 
 
 class Control:
-    """A loop's law, with what stays the same from scan to scan."""
+    """A loop's law, with what stays the same from scan to scan. `law` takes and gives engineering
+    units, whatever transforms its design has."""
 
     def __init__(self, spec: LoopSpec, law: Law | None) -> None:
-        self._spec, self._law = spec, law
+        self._spec, self.law = spec, in_engineering_units(law, spec)
         self._limits = limits_of(spec)
         self._wide_open = [Window(*mv.limits, *mv.limits) for mv in spec.mvs]
 
@@ -46,7 +48,7 @@ class Control:
         mode: Mode,
         mirrored: bool,
     ) -> Advice:
-        law, spec, (fault, out_of_service, _) = self._law, self._spec, health
+        law, spec, (fault, out_of_service, _) = self.law, self._spec, health
         if law is None or (fault and not was.running):
             return Advice(was.paused(1 + seen.missed))
         if seen.fault and fault and fault.ticks > spec.coast_ticks:
@@ -82,10 +84,10 @@ class Control:
 
     def decide(self, state: State | None, limits: Limits) -> Decision | None:
         """None if the law has no finite answer."""
-        assert self._law
+        assert self.law
         assert state is not None
         try:
-            decision = self._law.decide(state, limits)
+            decision = self.law.decide(state, limits)
         except (ArithmeticError, ValueError):
             return None
         return decision if math.isfinite(sum(decision.mv.tolist())) else None
@@ -115,12 +117,12 @@ class Control:
         But a loop can rest away from its setpoint, at a limit or for lack of integral action. If
         auto is only interrupted, the law has answered that error already, and must not do so again.
         """
-        assert self._law
+        assert self.law
         if mirrored:
             # Another host is in auto. A law outside auto adjusts itself to ask for the MVs as they
             # are, and would forget that it wants one of them beyond its limit.
-            return row._replace(closed=not self._law.incremental and self._any_at_limit(seen))
-        if self._law.incremental and target is AUTO and was.recent:
+            return row._replace(closed=not self.law.incremental and self._any_at_limit(seen))
+        if self.law.incremental and target is AUTO and was.recent:
             return row.opened_since(was.recent[-1])
         return row.opened()
 

@@ -24,9 +24,9 @@ class Loop:
 
     def __init__(self, spec: LoopSpec, law: Law | None, model: Model | None = None) -> None:
         self.spec = spec
-        self.law = law
+        self.law = law  # as designed, between transformed values; `control.law` is the one to run
         self.control = Control(spec, law)
-        self.outlook = Outlook(spec, law, self.control)
+        self.outlook = Outlook(spec, self.control.law, self.control)
         self.watch = ModelWatch(spec, model) if model else None
         self._no_outputs = no_outputs(spec)
 
@@ -87,10 +87,10 @@ class Loop:
 
     def forecast(self, state: LoopState) -> Forecast | None:
         """The plan that the last scan acted on, if the loop is in auto and its law makes one."""
-        law_state = state.tracking.state
-        if self.law is None or law_state is None or state.mode is not AUTO:
+        law, law_state = self.control.law, state.tracking.state
+        if law is None or law_state is None or state.mode is not AUTO:
             return None
-        return self.law.forecast(law_state, self.law_limits(state))
+        return law.forecast(law_state, self.law_limits(state))
 
     def law_limits(self, state: LoopState) -> Limits:
         """What the law must respect in this state, apart from wind-up flags."""

@@ -144,7 +144,8 @@ class TransformedLaw(Law):
         return f"{name} {_OTHER_END[end]}" if name in self._falling else given_up
 
     def _steady_state(self, linear: SteadyState) -> SteadyState:
-        target, constraint, price = map(list, linear[:3])
+        target, price = list(linear.target), list(linear.shadow_price)
+        constraint = list(linear.constraint)
         for k, signal in enumerate(self._signals):
             if signal.transform:
                 per_linear = self._per_linear(k, target[k])

@@ -13,7 +13,6 @@ from itertools import pairwise
 from typing import Any, TypeAlias
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from controller.models.transfer import Array
 
@@ -22,7 +21,7 @@ Interval: TypeAlias = tuple[float, float]
 MAX_POINTS = 200
 # A logarithm is exact until it is this many times nearer to its pole than the span's end is.
 _REACH = 100.0
-_LARGEST_EXPONENT = 700.0  # a double overflows soon after
+_LARGEST = 1e300
 
 
 class Transform(ABC):
@@ -61,24 +60,27 @@ class Transform(ABC):
         low, high = map(self.forward, ends)
         return (low, high) if self.rising else (high, low)
 
-    def forward_all(self, values: ArrayLike) -> Array:
-        return np.asarray(np.vectorize(self.forward, otypes=[float])(values))
+    @abstractmethod
+    def forward_all(self, values: Array) -> Array: ...
 
-    def inverse_all(self, linear: ArrayLike) -> Array:
-        return np.asarray(np.vectorize(self.inverse, otypes=[float])(linear))
+    @abstractmethod
+    def inverse_all(self, linear: Array) -> Array: ...
 
 
 @dataclass(frozen=True)
 class _Formula(Transform):
-    """A rising formula. Where it does not hold, the line has its mean slope over the span."""
+    """A rising formula. Where it does not hold, the line has its mean slope over the span.
+
+    `library` is math for a number, and numpy for an array.
+    """
 
     span: Interval
 
     @abstractmethod
-    def _of(self, value: float) -> float: ...
+    def _of(self, value: Any, library: Any = math) -> Any: ...
 
     @abstractmethod
-    def _undone(self, linear: float) -> float: ...
+    def _undone(self, linear: Any, library: Any = math) -> Any: ...
 
     @abstractmethod
     def _slope_at(self, value: float) -> float: ...
@@ -105,6 +107,16 @@ class _Formula(Transform):
             return low + (linear - bottom) / mean
         return high + (linear - top) / mean if linear > top else self._undone(linear)
 
+    def forward_all(self, values: Array) -> Array:
+        low, high, _, _, mean = self._ends
+        within = np.clip(values, low, high)
+        return np.asarray(self._of(within, np) + mean * (values - within))
+
+    def inverse_all(self, linear: Array) -> Array:
+        _, _, bottom, top, mean = self._ends
+        within = np.clip(linear, bottom, top)
+        return np.asarray(self._undone(within, np) + (linear - within) / mean)
+
     def slope(self, value: float) -> float:
         low, high, _, _, mean = self._ends
         return self._slope_at(value) if low <= value <= high else mean
@@ -129,17 +141,17 @@ class Log(_Formula):
     def spelling(self) -> Any:
         return "log"
 
-    def _of(self, value: float) -> float:
-        return math.log(value)
+    def _of(self, value: Any, library: Any = math) -> Any:
+        return library.log(value)
 
-    def _undone(self, linear: float) -> float:
-        return math.exp(min(linear, _LARGEST_EXPONENT))
+    def _undone(self, linear: Any, library: Any = math) -> Any:
+        return library.exp(linear)
 
     def _slope_at(self, value: float) -> float:
         return 1 / value
 
     def _exact(self) -> Interval:
-        return max(self.span[0] / _REACH, math.ulp(0.0)), math.inf
+        return max(self.span[0] / _REACH, 1 / _LARGEST), _LARGEST
 
 
 @dataclass(frozen=True)
@@ -155,17 +167,17 @@ class Sqrt(_Formula):
     def spelling(self) -> Any:
         return "sqrt"
 
-    def _of(self, value: float) -> float:
-        return math.sqrt(value)
+    def _of(self, value: Any, library: Any = math) -> Any:
+        return library.sqrt(value)
 
-    def _undone(self, linear: float) -> float:
+    def _undone(self, linear: Any, library: Any = math) -> Any:
         return linear * linear
 
     def _slope_at(self, value: float) -> float:
         return 0.5 / math.sqrt(max(value, 1e-12 * self.span[1]))  # it is infinite at 0
 
     def _exact(self) -> Interval:
-        return self.domain
+        return 0.0, _LARGEST
 
 
 @dataclass(frozen=True)
@@ -176,7 +188,7 @@ class Logit(_Formula):
 
     def __post_init__(self) -> None:
         (low, high), (first, last) = self.scale, self._exact()
-        if not low < first < last < high:
+        if not low < first <= self.span[0] < last < high:
             needs = f"logit needs values above {low:g} and below {high:g}"
             raise ValueError(_outside(needs, self.span))
 
@@ -187,19 +199,19 @@ class Logit(_Formula):
     def spelling(self) -> Any:
         return {"logit": list(self.scale)}
 
-    def _of(self, value: float) -> float:
-        return math.log((value - self.scale[0]) / (self.scale[1] - value))
+    def _of(self, value: Any, library: Any = math) -> Any:
+        return library.log((value - self.scale[0]) / (self.scale[1] - value))
 
-    def _undone(self, linear: float) -> float:
+    def _undone(self, linear: Any, library: Any = math) -> Any:
         low, high = self.scale
-        return low + (high - low) / (1 + math.exp(min(-linear, _LARGEST_EXPONENT)))
+        return low + (high - low) / (1 + library.exp(-linear))
 
     def _slope_at(self, value: float) -> float:
         return 1 / (value - self.scale[0]) + 1 / (self.scale[1] - value)
 
     def _exact(self) -> Interval:
         (low, high), (first, last) = self.scale, self.span
-        return low + (first - low) / _REACH, high - (high - last) / _REACH
+        return low + max((first - low) / _REACH, 1e-200), high - (high - last) / _REACH
 
 
 @dataclass(frozen=True)
@@ -260,6 +272,12 @@ class Table(Transform):
     def inverse(self, linear: float) -> float:
         return self._lines[1].at(linear)
 
+    def forward_all(self, values: Array) -> Array:
+        return self._lines[0].at_all(values)
+
+    def inverse_all(self, linear: Array) -> Array:
+        return self._lines[1].at_all(linear)
+
     def slope(self, value: float) -> float:
         """At a point, that of the line to its right."""
         return self._lines[0].slope(value)
@@ -278,6 +296,12 @@ class _Lines:
     def at(self, x: float) -> float:
         k = bisect_right(self._x, x, 1) - 1
         return self._y[k] + self._slopes[k] * (x - self._x[k])
+
+    def at_all(self, x: Array) -> Array:
+        k = np.searchsorted(self._x[1:], x, "right")
+        return np.asarray(
+            np.take(self._y, k) + np.take(self._slopes, k) * (x - np.take(self._x, k))
+        )
 
     def slope(self, x: float) -> float:
         return self._slopes[bisect_right(self._x, x, 1) - 1]

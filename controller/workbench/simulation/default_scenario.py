@@ -5,7 +5,7 @@ enough to leave the MVs room, and the CVs inside their sensors' ranges.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -13,7 +13,7 @@ import numpy as np
 from controller.config.settings import LoopConfig
 from controller.config.units import round_down
 from controller.laws.analysis.facts import right_half_plane_zeros
-from controller.loop.spec import LoopSpec
+from controller.loop.spec import LoopSpec, SignalSpec
 from controller.models.responses import (
     gain_matrix,
     integrators,
@@ -22,7 +22,7 @@ from controller.models.responses import (
     settling_time_s,
 )
 from controller.models.sampling import whole_delay
-from controller.models.transfer import Channel, Model
+from controller.models.transfer import Array, Channel, Model
 from controller.workbench.simulation.model_plant import rest_values
 from controller.workbench.simulation.scenario import Event, Scenario
 
@@ -48,7 +48,8 @@ def default_scenario(loops: Sequence[LoopConfig], setting: Scenario | None = Non
     spans = np.array([cv.range[1] - cv.range[0] for cv in spec.cvs])
     rooms = np.array([(mv.limits[1] - mv.limits[0]) / 2 for mv in spec.mvs])
     gains = np.array([[effect_of(c, spec.period_s) for c in row] for row in model.from_mv])
-    gains *= rooms / spans[:, None]
+    at = {mv.name: sum(mv.limits) / 2 for mv in spec.mvs} | rest
+    gains = in_engineering_units(gains, spec.cvs, spec.mvs, at) * (rooms / spans[:, None])
     margins = [min(abs(rest[cv.name] - end) for end in cv.range) for cv in spec.cvs]
     share = min(STEP_OF_SPAN, max(min(margins / spans) / 2, STEP_OF_SPAN / 10))
 
@@ -68,6 +69,17 @@ def default_scenario(loops: Sequence[LoopConfig], setting: Scenario | None = Non
     return replace(setting, duration_s=len(events) * phase_s, events=tuple(events))
 
 
+def in_engineering_units(
+    gains: Array, cvs: Sequence[SignalSpec], inputs: Sequence[SignalSpec], at: Mapping[str, float]
+) -> Array:
+    """Gains between transformed values, as they are near these values of the signals."""
+
+    def slopes(signals: Sequence[SignalSpec]) -> Array:
+        return np.array([s.transform.slope(at[s.name]) if s.transform else 1.0 for s in signals])
+
+    return gains * slopes(inputs) / slopes(cvs)[:, None]
+
+
 def _phase_periods(channel: Channel, period_s: float) -> float:
     delays = 12 if is_stable(channel) and not integrators(channel) else 40
     settling = (2 * settling_time_s(channel) + 8 * sum(right_half_plane_zeros(channel))) / period_s
@@ -76,10 +88,10 @@ def _phase_periods(channel: Channel, period_s: float) -> float:
 
 def _crossing_periods(spec: LoopSpec, model: Model) -> float:
     """A level has no lag to go by, so its pace is the time that the MVs take to fill its range."""
-    travel = [mv.limits[1] - mv.limits[0] for mv in spec.mvs]
+    travel = [mv.linear_span(mv.limits) for mv in spec.mvs]
     per_period = np.abs(gain_matrix(model.from_mv)) @ travel * spec.period_s
     crossings = (
-        (cv.range[1] - cv.range[0]) / rise
+        cv.linear_span(cv.range) / rise
         for cv, row, rise in zip(spec.cvs, model.from_mv, per_period.tolist(), strict=True)
         if max(map(integrators, row)) == 1
     )

@@ -8,6 +8,7 @@ import numpy as np
 from controller.link.ports import Move
 from controller.loop.inputs import Reading, Written
 from controller.loop.orders import configured_setpoint
+from controller.loop.transformed import Curves
 from controller.models.recursion import Recursion
 from controller.models.transfer import ZERO, Array, Channel, PulseResponse
 from controller.workbench.simulation.layout import PlantLayout
@@ -51,6 +52,8 @@ class ModelPlant:
         # With the loads in them, these turn inputs into deviations and deviations into CVs.
         self._input_offset = -np.array([self._rest[name] for name in self._inputs])
         self._cv_offset = np.array([self._rest[name] for name in self._cvs])
+        self._input_curves = Curves([*layout.mvs.values(), *layout.dvs.values()]).each
+        self._cv_curves = Curves(list(layout.cvs.values())).each
 
     def read(self) -> dict[str, Reading]:
         return {name: Reading(value) for name, value in self._values.items()}
@@ -68,8 +71,16 @@ class ModelPlant:
 
     def advance(self) -> Array:
         held = self._input_offset + [self._values[name] for name in self._inputs]
+        # Loads are in engineering units, so they are added outside the transforms.
+        for k, curve in self._input_curves:
+            rest = self._rest[self._inputs[k]]
+            held[k] = curve.forward(rest + held[k]) - curve.forward(rest)
         self._state = self._recursion.advance(self._state, held)
-        cvs: Array = self._recursion.output(self._state).reshape(SUBSTEPS, -1) + self._cv_offset
+        changes = self._recursion.output(self._state).reshape(SUBSTEPS, -1)
+        for i, curve in self._cv_curves:
+            at_rest = np.full(1, curve.forward(self._rest[self._cvs[i]]))
+            changes[:, i] = curve.inverse_all(at_rest + changes[:, i]) - curve.inverse_all(at_rest)
+        cvs: Array = changes + self._cv_offset
         self._values.update(zip(self._cvs, cvs[-1].tolist(), strict=True))
         return cvs
 
