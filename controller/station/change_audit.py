@@ -59,13 +59,14 @@ class Edit(NamedTuple):
             lost += [TUNING + key for key in sorted(defaults)]
         before, after = in_force(self.was), in_force(self.now)
         said = {
-            f"{'.'.join(path)} went from {to_json(old)} to {to_json(new)}": None
+            ".".join(path): f"{'.'.join(path)} went from {to_json(old)} to {to_json(new)}"
             for path in map(file_key, lost)
             if (old := _at(before, path)) != (new := _at(after, path))
         }
         if said:
-            message = f"online changes gave way to the file: {'; '.join(said)}"
-            alarms.happened(self.now.name, "changes", "", message)
+            message = f"online changes gave way to the file: {'; '.join(said.values())}"
+            # With the keys as its subject, it does not replace an unread alarm about other keys.
+            alarms.happened(self.now.name, "changes", ", ".join(said), message)
 
 
 def edits_while_stopped(ledger: Ledger, new: Configuration) -> Iterator[Edit]:

@@ -182,3 +182,16 @@ async def test_a_reload_also_overrules_a_setpoint_that_no_scan_has_taken(tmp_pat
         assert await r.write("Station.Reload", True) == "Good"
         assert r.read("flow.y.Setpoint") == setpoint
         assert (await worker.scan()).setpoint == (setpoint,)
+
+
+async def test_an_alarm_for_a_change_that_gave_way_outlasts_the_next_such_alarm(tmp_path):
+    async with rig(tmp_path) as r:
+        for tag, value, old, new in (
+            ("flow.u.HighLimit", 55, "[5, 95]", "[5, 90]"),
+            ("flow.y.SetpointLow", 30, "[10, 90]", "[20, 90]"),
+        ):
+            assert await r.write(tag, value) == "Good"
+            r.edit(old, new)
+            assert await r.write("Station.Reload", True) == "Good"
+        assert "mv.u.limits went from" in r.read("flow.Alarms")
+        assert "cv.y.setpoint_limits went from" in r.read("flow.Alarms")

@@ -54,14 +54,15 @@ class SharedWrites:
 
     def forget_unshared(self, loop: str, lost_to: str = "") -> None:
         """`lost_to` is the host that took over without these writes, if one did."""
-        writes = ", ".join(f"{k} = {v}" for k, v in self.unshared.pop(loop).writes.items())
+        unshared = self.unshared.pop(loop).writes
+        writes = ", ".join(f"{key} = {value}" for key, value in unshared.items())
         self._station.ledger.remember({(_FACT, loop): None})
         if lost_to and writes:
             message = (
                 f"host {lost_to} took over without these, which were acknowledged here while etcd "
                 f"was lost: {writes}; write them again on the owner"
             )
-            self._station.alarms.happened(loop, "lost", "", message)
+            self._station.alarms.happened(loop, "lost", ", ".join(unshared), message)
 
     def tell_workers(self, loops: Iterable[str]) -> None:
         """Only once a worker has been sent the loop's present settings."""
