@@ -31,6 +31,9 @@ def review_text(names: Sequence[str], config: LoopConfig, data: dict[str, Any]) 
 
 
 def _sections(config: LoopConfig, data: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    if "transforms" in data:
+        curves = ((name, _curve(spelling)) for name, spelling in data["transforms"].items())
+        yield "Transforms: the model runs between these values", columns(curves)
     if "model" in data:
         yield f"Model, with times in {data['time_unit']}", columns(data["model"].items())
         yield "Delays, in whole periods", _delays(data)
@@ -40,6 +43,15 @@ def _sections(config: LoopConfig, data: dict[str, Any]) -> Iterator[tuple[str, s
     if "law" in data:
         yield "Law, with every default worked out", law_text(config)
         yield "On its own model", columns(_margins(data, config.time_unit_s))
+
+
+def _curve(spelling: Any) -> str:
+    if isinstance(spelling, dict):
+        return "logit, on a scale of {:g} to {:g}".format(*spelling["logit"])
+    if isinstance(spelling, list):
+        (_, first), (_, last) = spelling[0], spelling[-1]
+        return f"a table of {len(spelling)} points, from {first:g} to {last:g}"
+    return str(spelling)
 
 
 def _matrix(data: dict[str, Any], rows: list[list[float]]) -> str:

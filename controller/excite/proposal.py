@@ -14,7 +14,7 @@ from controller.loop import plan as plans
 from controller.loop.plan import Moves, Plan
 from controller.loop.spec import CvSpec, LoopSpec, MvSpec
 from controller.models.responses import is_stable, pulse_response
-from controller.models.transfer import Model
+from controller.models.transfer import Array, Model
 
 DEFAULT_AMPLITUDE = 0.04  # of the span between the MV's limits
 DEFAULT_BAND = 0.1  # of the CV's range, each way
@@ -113,8 +113,13 @@ def _expected(plan: Plan, now: Situation, model: Model | None) -> dict[str, tupl
     if model is None or not all(is_stable(channel) for row in model.from_mv for channel in row):
         return {}
     period_s, ticks = spec.period_s, plan.ticks(spec.period_s)
+
+    def linear_offsets(mv: MvSpec) -> Array:
+        offsets = np.array([plan.offset(mv.name, tick, period_s) for tick in range(ticks)])
+        return mv.linear_change(start[mv.name], offsets)
+
     moves = {
-        j: np.fft.rfft([plan.offset(mv.name, tick, period_s) for tick in range(ticks)], 2 * ticks)
+        j: np.fft.rfft(linear_offsets(mv), 2 * ticks)
         for j, mv in enumerate(spec.mvs)
         if mv.name in plan.moves
     }
@@ -125,7 +130,8 @@ def _expected(plan: Plan, now: Situation, model: Model | None) -> dict[str, tupl
                 np.fft.rfft(pulse_response(row[j], period_s, ticks), 2 * ticks) * move
                 for j, move in moves.items()
             ]
-            course = start[cv.name] + np.fft.irfft(np.sum(effects, axis=0))[:ticks]
+            change = np.fft.irfft(np.sum(effects, axis=0))[:ticks]
+            course = start[cv.name] + cv.engineering_change(start[cv.name], change)
             expected[cv.name] = (float(course.min()), float(course.max()))
     return expected
 

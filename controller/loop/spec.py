@@ -6,6 +6,9 @@ from dataclasses import dataclass
 from enum import StrEnum
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from controller.models.transfer import Array
 from controller.models.transforms import Transform
 
 
@@ -45,6 +48,18 @@ class SignalSpec:
 
     def from_linear(self, linear: float) -> float:
         return self.transform.inverse(linear) if self.transform else linear
+
+    def linear_change(self, start: float, changes: Array) -> Array:
+        """What changes from `start`, in engineering units, come to in the model's."""
+        if not (curve := self.transform):
+            return changes
+        return curve.forward_all(start + changes) - curve.forward_all(np.array(start))
+
+    def engineering_change(self, start: float, linear_changes: Array) -> Array:
+        if not (curve := self.transform):
+            return linear_changes
+        linear = np.array(curve.forward(start))
+        return curve.inverse_all(linear + linear_changes) - curve.inverse_all(linear)
 
     def linear_span(self, ends: tuple[float, float]) -> float:
         return abs(self.linear(ends[1]) - self.linear(ends[0]))

@@ -38,6 +38,8 @@ def review(config: LoopConfig) -> dict[str, Any]:
         "mvs": [mv.name for mv in spec.mvs],
         "dvs": [dv.name for dv in spec.dvs],
     }
+    if transforms := spec.transforms:
+        data["transforms"] = {name: curve.spelling() for name, curve in transforms.items()}
     if config.model:
         data |= _of_model(problem_of(config.model, spec, config.mv_ranges), config.time_unit_s)
     if law:

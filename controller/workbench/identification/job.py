@@ -64,6 +64,7 @@ def identify_data(
     if destination:
         inputs = destination.renamed(chosen.inputs, ("mv", "dv"))
         chosen = replace(chosen, inputs=inputs, cvs=destination.renamed(chosen.cvs, ("cv",)))
+        chosen = request.transformed(chosen, destination.transforms())
     priors = request.priors(chosen, given.sign, given.zero, given.form)
     found = identify(chosen.record, chosen.inputs, chosen.cvs, priors, cuts, given.drift)
     if style.series:

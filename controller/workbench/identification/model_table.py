@@ -12,10 +12,12 @@ from tomlkit.exceptions import TOMLKitError
 
 from controller.config import values
 from controller.config.model import MAX_SERIES_TERMS
+from controller.config.schema.transform import read_transform
 from controller.config.toml_file import read_toml, toml_text, with_line_ends_of
 from controller.config.units import format_duration, parse_duration, time_unit_name, time_unit_s
 from controller.errors import InputError
 from controller.models.formatter import format_transfer
+from controller.models.transforms import Transform
 from controller.text import check_writable, write_text
 from controller.workbench.drafts import loops_of_draft
 from controller.workbench.identification.forms import Form
@@ -114,6 +116,25 @@ class Destination:
                 )
             renamed.append(Signal(signal.label, names[found[0]], signal.is_dv))
         return tuple(renamed)
+
+    def transforms(self) -> dict[str, Transform]:
+        """By signal. The loop's model runs between their values."""
+        found = {}
+        for kind in ("cv", "mv", "dv"):
+            for name, keys in _tables(self._table.get(kind)).items():
+                if "transform" not in keys:
+                    continue
+                place = f"{self.path}: loop.{self.loop}.{kind}.{name}"
+                span_key = "limits" if "limits" in keys and "range" not in keys else "range"
+                try:
+                    span = values.interval(keys.get(span_key))
+                except ValueError as error:
+                    raise InputError(f"{place}.{span_key}: {error}") from None
+                try:
+                    found[name] = read_transform(keys["transform"], span, str(keys.get("unit")))
+                except ValueError as error:
+                    raise InputError(f"{place}.transform: {error}") from None
+        return found
 
     def write(self, found: Identification, style: Style) -> list[str]:
         """Only the identified entries change. Returns warnings."""

@@ -3,7 +3,7 @@
 import math
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
 from pathlib import Path
@@ -14,6 +14,7 @@ from controller.config import values
 from controller.config.schema.loop import RESERVED_NAMES
 from controller.config.units import parse_duration
 from controller.errors import InputError
+from controller.models.transforms import Transform
 from controller.workbench.identification.experiment import Cut
 from controller.workbench.identification.forms import Form
 from controller.workbench.identification.result import Signal
@@ -164,3 +165,29 @@ def with_inputs_advanced(selection: Selection) -> Selection:
         rows = np.flatnonzero(~np.isnan(column))  # Other rows may be another tag's.
         column[rows[:-1]] = column[rows[1:]]
     return replace(selection, record=replace(record, columns=(*inputs, *record.columns[count:])))
+
+
+def transformed(selection: Selection, transforms: Mapping[str, Transform]) -> Selection:
+    """With the columns as a loop's model sees them. `transforms` are by the signals' keys."""
+    record, signals = selection.record, (*selection.inputs, *selection.cvs)
+    columns, warnings = list(record.columns), list(record.warnings)
+    for k, signal in enumerate(signals):
+        if not (curve := transforms.get(signal.key)):
+            continue
+        (low, high), column = curve.domain, columns[k]
+        outside = (column < low) | (column > high)
+        warnings.append(
+            f"{signal.key} has a transform, so gains and plots are of its linear value."
+        )
+        if outside.mean() > 0.5:
+            raise InputError(
+                f"{record.source}: most of {signal.label} lies outside {low:g} to {high:g}, the"
+                " domain of its transform; check the column and its unit"
+            )
+        if signal in selection.cvs and outside.any():
+            column = np.where(outside, np.nan, column)
+            warnings.append(
+                f"{signal.key}: {outside.sum()} values outside its transform's domain are left out."
+            )
+        columns[k] = curve.forward_all(column)
+    return replace(selection, record=replace(record, columns=tuple(columns), warnings=warnings))

@@ -73,11 +73,11 @@ def in_engineering_units(
     gains: Array, cvs: Sequence[SignalSpec], inputs: Sequence[SignalSpec], at: Mapping[str, float]
 ) -> Array:
     """Gains between transformed values, as they are near these values of the signals."""
+    return gains * slopes_at(inputs, at) / slopes_at(cvs, at)[:, None]
 
-    def slopes(signals: Sequence[SignalSpec]) -> Array:
-        return np.array([s.transform.slope(at[s.name]) if s.transform else 1.0 for s in signals])
 
-    return gains * slopes(inputs) / slopes(cvs)[:, None]
+def slopes_at(signals: Sequence[SignalSpec], at: Mapping[str, float]) -> Array:
+    return np.array([s.transform.slope(at[s.name]) if s.transform else 1.0 for s in signals])
 
 
 def _phase_periods(channel: Channel, period_s: float) -> float:

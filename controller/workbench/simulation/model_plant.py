@@ -53,7 +53,7 @@ class ModelPlant:
         self._input_offset = -np.array([self._rest[name] for name in self._inputs])
         self._cv_offset = np.array([self._rest[name] for name in self._cvs])
         self._input_curves = Curves([*layout.mvs.values(), *layout.dvs.values()]).each
-        self._cv_curves = Curves(list(layout.cvs.values())).each
+        self._curved_cvs = [(i, cv) for i, cv in enumerate(layout.cvs.values()) if cv.transform]
 
     def read(self) -> dict[str, Reading]:
         return {name: Reading(value) for name, value in self._values.items()}
@@ -77,9 +77,8 @@ class ModelPlant:
             held[k] = curve.forward(rest + held[k]) - curve.forward(rest)
         self._state = self._recursion.advance(self._state, held)
         changes = self._recursion.output(self._state).reshape(SUBSTEPS, -1)
-        for i, curve in self._cv_curves:
-            at_rest = np.full(1, curve.forward(self._rest[self._cvs[i]]))
-            changes[:, i] = curve.inverse_all(at_rest + changes[:, i]) - curve.inverse_all(at_rest)
+        for i, cv in self._curved_cvs:
+            changes[:, i] = cv.engineering_change(self._rest[self._cvs[i]], changes[:, i])
         cvs: Array = changes + self._cv_offset
         self._values.update(zip(self._cvs, cvs[-1].tolist(), strict=True))
         return cvs

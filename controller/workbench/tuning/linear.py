@@ -2,6 +2,7 @@
 and every CV is fresh, in about a hundredth of the time."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from scipy import fft
@@ -10,6 +11,7 @@ from controller.laws.analysis import LinearForm
 from controller.laws.analysis.closed_loop import closed_around
 from controller.loop.inputs import Reading
 from controller.loop.orders import configured_setpoint
+from controller.loop.spec import SignalSpec
 from controller.models.recursion import Recursion
 from controller.models.transfer import ZERO, Array
 from controller.workbench.simulation.model_plant import rest_values
@@ -23,20 +25,24 @@ _FEW_EVENTS = 40
 
 
 class LinearScenario:
-    """Every signal is a deviation from rest."""
+    """Every signal is a deviation from rest. With transforms, a load or noise is given the size
+    that it has at rest, and the scores are converted back to engineering units."""
 
     def __init__(self, study: Study) -> None:
         self._study, model = study, study.problem.model
         self._rest = rest_values(study.layout, study.scenario.initial)
+        spec = study.config.loop.spec
         self._setpoints = self._held("setpoint", model.cvs)
-        self._output_loads = self._held("output_load", model.cvs)
-        dvs = self._held("dv", model.dvs)
+        self._output_loads = self._linear(self._held("output_load", model.cvs), spec.cvs)
+        dvs = self._linear(self._held("dv", model.dvs), spec.dvs)
         self.moves_dvs = bool(dvs.any())
         sources = model.mvs + model.dvs * self.moves_dvs
-        loads = np.hstack((self._held("input_load", model.mvs), dvs))[:, : len(sources)]
+        input_loads = self._linear(self._held("input_load", model.mvs), spec.mvs)
+        loads = np.hstack((input_loads, dvs))[:, : len(sources)]
         # The loads are those of the period just ended.
-        read = _prompt(self._noise()) + _late(self._output_loads)
-        self._inputs = np.hstack((_prompt(self._setpoints), read, _late(loads)))
+        read = _prompt(self._linear(self._noise(), spec.cvs)) + _late(self._output_loads)
+        setpoints = self._linear(self._setpoints, spec.cvs)
+        self._inputs = np.hstack((_prompt(setpoints), read, _late(loads)))
         changes = np.diff(self._inputs, axis=0, prepend=0)
         self._used = np.flatnonzero(changes.any(axis=0))
         self._changes = changes[:, self._used]
@@ -63,19 +69,31 @@ class LinearScenario:
             else:
                 signals = _superposed(system.steps(self._used, study.scans + 1), self._changes)
             true = signals[1:, : SUBSTEPS * cvs].reshape(-1, SUBSTEPS, cvs)
+            true = true + self._output_loads[:, None]
             errors = [
                 errors_of(
                     cv,
-                    true[:, :, i] + self._output_loads[:, i, None] + self._rest[cv.name],
+                    self._rest[cv.name] + cv.engineering_change(self._rest[cv.name], true[:, :, i]),
                     self._setpoints[:, i] + self._rest[cv.name],
                     period,
                 )
                 for i, cv in enumerate(study.config.loop.spec.cvs)
             ]
-            effort = sum(effort_of(mv, 0.0, period) for mv in signals[:-1, SUBSTEPS * cvs :].T)
+            moves = zip(study.config.loop.spec.mvs, signals[:-1, SUBSTEPS * cvs :].T, strict=True)
+            effort = sum(
+                effort_of(mv.engineering_change(self._rest[mv.name], moved), 0.0, period)
+                for mv, moved in moves
+            )
             # The linear loop never meets a zone's edge, so has nothing to say of that error.
             held = [cv.has_setpoint for cv in study.config.loop.spec.cvs]
             return study.outcome(np.where(held, np.column_stack(errors), 0.0), effort)
+
+    def _linear(self, changes: Array, signals: Sequence[SignalSpec]) -> Array:
+        """`changes` has a column for each signal."""
+        linear = changes.copy()
+        for k, signal in enumerate(signals):
+            linear[:, k] = signal.linear_change(self._rest[signal.name], changes[:, k])
+        return linear
 
     def _held(self, kind: str, names: tuple[str, ...]) -> Array:
         """Per scan, the value that the latest event of this kind has given each signal."""

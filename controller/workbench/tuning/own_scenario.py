@@ -12,7 +12,12 @@ from controller.laws.predictive.defaults import Character
 from controller.laws.predictive.dynamics import Dynamics
 from controller.loop.spec import CvSpec, SignalSpec
 from controller.models.transfer import Array
-from controller.workbench.simulation.default_scenario import default_scenario, effect_of
+from controller.workbench.simulation.default_scenario import (
+    default_scenario,
+    effect_of,
+    in_engineering_units,
+    slopes_at,
+)
 from controller.workbench.simulation.layout import PlantLayout
 from controller.workbench.simulation.model_plant import rest_values
 from controller.workbench.simulation.scenario import Event, Scenario
@@ -69,6 +74,9 @@ def scan_weights(config: LoopConfig, scenario: Scenario, scans: int) -> Array:
     model, scales = problem.model, _cv_scales(problem)
     rows = (mv + dv for mv, dv in zip(model.from_mv, model.from_dv, strict=True))
     effects = np.array([[effect_of(c, problem.period_s) for c in row] for row in rows])
+    spec = config.loop.spec
+    effects = in_engineering_units(effects, spec.cvs, spec.mvs + spec.dvs, rest)
+    scales = scales * np.abs(slopes_at(spec.cvs, rest))
     weights = np.ones((scans, len(scales)))
     for event in scenario.events:
         loads = [event.input_load.get(mv, 0.0) for mv in model.mvs]
