@@ -22,6 +22,7 @@ from controller.laws.interface import Decision, DesignError, Law, Limits, Proble
 from controller.laws.internal_model import InternalModel
 from controller.laws.keys import Kind, Per, key
 from controller.laws.saturation import NearestEffect
+from controller.models.carry import extended
 from controller.models.sampling import is_zero, polynomials
 from controller.models.transfer import Channel, PulseResponse
 
@@ -98,6 +99,19 @@ class FactorisedImc(Law):
             return state
         # A faster filter goes on from what the old one had let through, not from its first lags.
         return {**state, "filter": np.tile(state["filter"][-1], (self._order, 1))}
+
+    def carry(self, previous: Law, state: State) -> State:
+        assert isinstance(previous, FactorisedImc)
+        new = self._model.carry(previous._model, state)
+        # The same MVs have another effect now, and the filter has asked for that effect.
+        shift = state["load"] + previous._feedforward @ state["upset"]
+        shift -= new["load"] + self._feedforward @ new["upset"]
+        targets = extended(state["targets"].reshape(-1, self._size), self._lags)
+        return new | {
+            "filter": extended(state["filter"][::-1], self._order)[::-1] + shift,
+            "targets": (targets + shift).ravel(),
+            "moves": extended(state["moves"], max(len(self._feedback), 1)),
+        }
 
 
 def design(problem: Problem, tuning: FactorisedTuning) -> FactorisedImc:

@@ -5,6 +5,7 @@ have a transform. Every number that a law is handed is finite, except limits, wh
 No call changes its arguments.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -72,6 +73,8 @@ class Sample(NamedTuple):
     hindered: bool = False
     idle: tuple[int, ...] = ()  # the CVs that are out of service
     clamped: tuple[int, ...] = ()  # the MVs that have stood still for a while, whatever was written
+    # A schedule's signal, in engineering units. NaN while it is bad, and without a schedule.
+    operating_point: float = math.nan
 
 
 class Economics(NamedTuple):
@@ -154,6 +157,11 @@ class Law(ABC):
     def adopt(self, previous: "Law", state: State) -> State | None:
         """Carry on from another design's state without a bump, or None if it does not fit."""
         return None
+
+    def carry(self, previous: "Law", state: State) -> State:
+        """Carry on from a design of the same type for another operating point. A loop that was at
+        rest stays at rest, and what its model had yet to do goes on at this model's pace."""
+        raise NotImplementedError
 
     def forecast(self, state: State, limits: Limits) -> Forecast | None:
         """The plan behind `decide`, for display. None for a law that makes no plan."""

@@ -6,6 +6,7 @@ from itertools import islice
 import numpy as np
 
 from controller.laws.interface import Problem, Sample, State
+from controller.models.carry import carry_positions
 from controller.models.recursion import Entries, Recursion
 from controller.models.responses import Channels
 from controller.models.transfer import Array
@@ -49,10 +50,26 @@ class InternalModel:
         load = np.where(sample.cv_fresh, load, state["load"])
         return {"rest": rest, "model": model, "upset": upset, "load": load}, outputs
 
+    def carry(self, previous: "InternalModel", state: State) -> dict[str, Array]:
+        """The whole state, with the load taking up the difference between the two models."""
+        new = {**state, "model": carry_positions(previous.moves, self.moves).dot(state["model"])}
+        if self.upsets and previous.upsets:
+            new["upset"] = carry_positions(previous.upsets, self.upsets).dot(state["upset"])
+        return new | {"load": state["load"] + previous.estimate(state) - self.estimate(new)}
+
     def estimate(self, state: State) -> Array:
         """The CVs now, whether or not they were measured."""
         cvs = state["load"] + self.moves.output(state["model"])[: self._cvs]
         return cvs + self.upsets.output(state["upset"]) if self.upsets else cvs
+
+    def drift(self, state: State) -> Array:
+        """What the model adds to each CV in the next period, if no input moves."""
+        model = self.moves.advance(state["model"], state["model"][list(self.moves.history_at[:-1])])
+        ahead = {**state, "model": model}
+        if self.upsets:
+            held = self.last_dv(state) - state["rest"][self._mvs :]
+            ahead["upset"] = self.upsets.advance(state["upset"], held)
+        return self.estimate(ahead) - self.estimate(state)
 
     def last_dv(self, state: State) -> Array:
         newest = list(self.upsets.history_at[:-1]) if self.upsets else []

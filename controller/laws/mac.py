@@ -84,6 +84,10 @@ class _Mac(Law):
     def adopt(self, previous: Law, state: State) -> State | None:
         return state if isinstance(previous, _Mac) and self._model.fits(previous._model) else None
 
+    def carry(self, previous: Law, state: State) -> State:
+        assert isinstance(previous, _Mac)
+        return self._model.carry(previous._model, state)
+
     def forecast(self, state: State, limits: Limits) -> Forecast:
         """The law run on against its own model, with the load and the DVs as they are now."""
         delay = whole_delay(self.problem.model.from_mv[0][0], self.problem.period_s)

@@ -18,7 +18,7 @@ from controller.laws.defaults import (
 )
 from controller.laws.interface import Decision, DesignError, Law, Limits, Problem, Sample, State
 from controller.laws.keys import Kind, Per, key
-from controller.laws.reset_feedback import ResetFeedback
+from controller.laws.reset_feedback import ResetFeedback, ResetFeedbackLaw
 from controller.models.responses import gain_matrix, is_stable, leading_gain
 from controller.models.transfer import Channel
 
@@ -36,14 +36,12 @@ class PidTuning:
     )
 
 
-class Pid(Law):
+class Pid(ResetFeedbackLaw):
     """The ideal form gain (e + integral of e / integral_time - derivative_time dy/dt).
 
     An MV stands still while its CV is not fresh. Its reset goes on settling, so an analyser's loop
     acts as a PI at the analyser's own interval.
     """
-
-    incremental = True
 
     def __init__(self, problem: Problem, tuning: PidTuning) -> None:
         self.problem, self.tuning = problem, tuning
@@ -52,6 +50,7 @@ class Pid(Law):
         zero = 1 / (1 + period_s / np.where(integral_s > 0, integral_s, np.inf))
         self._derivative_s = np.array(tuning.derivative_time_s)
         self._pid = ResetFeedback.of(gain / zero, zero, gain, self._derivative_s, period_s)
+        self._coupling = self._decoupler = np.eye(len(gain))
 
     def start(self, sample: Sample, earlier: State | None = None) -> State:
         fresh = np.ones(len(sample.cv))
@@ -71,6 +70,9 @@ class Pid(Law):
         if not isinstance(previous, Pid):
             return None
         return state if previous.tuning == self.tuning else self._pid.retuned(state)
+
+    def carry(self, previous: Law, state: State) -> State:
+        return state
 
 
 def design(problem: Problem, tuning: PidTuning) -> Pid:

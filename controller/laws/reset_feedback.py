@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from controller.laws.interface import State
+from controller.laws.interface import Law, State
 from controller.models.transfer import Array
 
 # The derivative is filtered with this share of its own time.
@@ -66,3 +66,20 @@ class ResetFeedback:
     def retuned(state: State) -> State:
         """The next scan works out the reset that carries on from the last move."""
         return {**state, "closed": np.zeros(1), "derivative": np.zeros(len(state["cv"]))}
+
+
+class ResetFeedbackLaw(Law):
+    """A law whose moves come from a `ResetFeedback`, behind a decoupler or not."""
+
+    incremental = True
+    _pid: ResetFeedback
+    _coupling: Array  # from the MVs to the PIs' outputs
+    _decoupler: Array  # and back
+
+    def wanted(self, state: State) -> Array:
+        """The MVs that it asks for, before any limit."""
+        return self._decoupler @ self._pid.output(state)
+
+    def wanting(self, state: State, mv: Array) -> State:
+        """The state with the reset that makes it ask for `mv`."""
+        return {**state, "reset": state["reset"] + self._coupling @ mv - self._pid.output(state)}

@@ -20,11 +20,11 @@ from controller.laws.interface import Decision, DesignError, Law, Limits, Proble
 from controller.laws.internal_model import InternalModel
 from controller.laws.keys import Kind, Per, key
 from controller.laws.pid import paired_channels
-from controller.laws.reset_feedback import ResetFeedback
+from controller.laws.reset_feedback import ResetFeedback, ResetFeedbackLaw
 from controller.laws.saturation import NearestEffect
 from controller.models.responses import leading_gain
 from controller.models.sampling import whole_delay, without_delay
-from controller.models.transfer import Array, Channel
+from controller.models.transfer import Channel
 
 
 @dataclass(frozen=True)
@@ -43,10 +43,8 @@ class SmithTuning:
     )
 
 
-class Smith(Law):
+class Smith(ResetFeedbackLaw):
     """One PI per CV acts on the CV as it would be with no dead time in any channel."""
-
-    incremental = True
 
     def __init__(self, problem: Problem, tuning: SmithTuning) -> None:
         self.problem, self.tuning = problem, tuning
@@ -73,7 +71,7 @@ class Smith(Law):
         return new | self._pid.observe(state, predicted, sample.setpoint, applied, sample.closed)
 
     def decide(self, state: State, limits: Limits) -> Decision:
-        wanted: Array = self._decoupler @ self._pid.output(state)
+        wanted = self.wanted(state)
         if self._within_limits:
             return Decision(self._within_limits(wanted, limits))
         return Decision(wanted.clip(limits.next_low, limits.next_high))
@@ -82,6 +80,13 @@ class Smith(Law):
         if not (isinstance(previous, Smith) and self._model.fits(previous._model)):
             return None
         return state if previous.tuning == self.tuning else self._pid.retuned(state)
+
+    def carry(self, previous: Law, state: State) -> State:
+        assert isinstance(previous, Smith)
+        new = self._model.carry(previous._model, state)
+        undelayed = self._model.moves.output(new["model"])[self._cvs :]
+        predicted = new["load"] + undelayed + self._feedforward @ new["upset"]
+        return new | {"cv": predicted, "error": state["error"] + state["cv"] - predicted}
 
 
 def design(problem: Problem, tuning: SmithTuning) -> Smith:

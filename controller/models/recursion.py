@@ -66,6 +66,7 @@ class Recursion:
     readout: Operator
     lags_at: tuple[tuple[int, ...], ...]  # where each channel's states begin
     history_at: tuple[int, ...]  # where each input's values begin, and finally the state's size
+    channels: Sequence[Sequence[SampledChannel]]
 
     @classmethod
     def of(cls, channels: Channels, period_s: float, substeps: int = 1) -> "Recursion":
@@ -118,7 +119,8 @@ class Recursion:
                 transition.block(lag, newest + channel.delay, channel.b[:, None])
                 readout.block(i, lag, channel.c[None])
                 readout.block(i, newest + channel.delay, channel.taps[None])
-        return cls(transition.operator(), readout.operator(), tuple(lags_at), tuple(history_at))
+        matrices = transition.operator(), readout.operator()
+        return cls(*matrices, tuple(lags_at), tuple(history_at), channels)
 
     @property
     def size(self) -> int:

@@ -11,6 +11,7 @@ from controller.laws.predictive.estimator import Estimator, Predictor
 from controller.laws.predictive.inference import InferringEstimator
 from controller.laws.predictive.planner import Planner
 from controller.laws.steady_state import Purpose, SteadyState
+from controller.models.carry import carry_moves
 from controller.models.transfer import Array, Flags
 
 _KEPT_PLANNERS = 8
@@ -148,6 +149,17 @@ class PredictiveLaw(Law):
         wanted = self._planner.unconstrained_mv(estimate)
         self._aim_at(estimate, np.clip(wanted, mv - before, mv + before))
         return {"estimate": estimate}
+
+    def carry(self, previous: Law, state: State) -> State:
+        assert isinstance(previous, PredictiveLaw)
+        at, was = self._cost.layout, state["estimate"]
+        old, new = previous._predictor.recursion, self._predictor.recursion
+        carried = carry_moves(old, new).dot(was[: old.size])
+        estimate = np.concatenate((carried[: new.size], was[old.size :]))
+        estimate[at.level.start : at.slope.stop] += carried[new.size :]
+        if self._predictor.unmeasured:
+            estimate[at.kalman] += carried[new.size :]
+        return {**state, "estimate": estimate}
 
     def forecast(self, state: State, limits: Limits) -> Forecast | None:
         """The move just decided, then a plan that follows the filter to its end."""

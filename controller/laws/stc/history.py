@@ -5,6 +5,7 @@ from itertools import accumulate
 import numpy as np
 
 from controller.laws.stc.predictor import Predictor, UnitFilter
+from controller.models.carry import extended
 from controller.models.transfer import Array
 
 
@@ -55,4 +56,4 @@ class History:
         runs = np.split(past, other._starts[1:])
         runs[2] = runs[2] * self._p.gain / other._p.gain
         pairs = zip(runs, self._depths, strict=True)
-        return np.concatenate([run[np.minimum(np.arange(n), len(run) - 1)] for run, n in pairs])
+        return np.concatenate([extended(run, n) for run, n in pairs])

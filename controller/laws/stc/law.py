@@ -107,7 +107,7 @@ class SelfTuner(Law):
         return np.array([free, wanted - free - free_qu])
 
     def decide(self, state: State, limits: Limits) -> Decision:
-        move = state["free"][1] / (state["theta"][self.predictor.g.start] + self._q0)
+        move = state["free"][1] / self._first_effect(state)
         return Decision((state["rest"][:1] + move).clip(limits.next_low, limits.next_high))
 
     def adopt(self, previous: Law, state: State) -> State | None:
@@ -116,7 +116,30 @@ class SelfTuner(Law):
             return None
         if previous.tuning == self.tuning:
             return state
-        learned = self._learner.adopt(previous._learner, state)
+        return self._relaid(previous, {**state, **self._learner.adopt(previous._learner, state)})
+
+    def carry(self, previous: Law, state: State) -> State:
+        assert isinstance(previous, SelfTuner)
+        new = self._model.carry(previous._model, state)
+        new |= self._learner.rescaled(previous._learner, state)
+        # The past CVs are held without the DVs' effect, which is now another.
+        effect = previous._model.moves.output(state["model"]) + state["load"]
+        new["cv_rest"] = state["cv_rest"] + self._model.moves.output(new["model"]) + new["load"]
+        new["cv_rest"] -= effect
+        if self._integrates:
+            balance = previous._model.drift(state) - self._model.drift(new)
+            new["drift"] = state["drift"] + np.append(balance, 0.0)
+        new = self._relaid(previous, new)
+        if not self._rate:  # the classic form's bias stands for the operating point
+            wanted = state["free"][1] / previous._first_effect(state)
+            new["theta"][-1] += new["free"][1] - wanted * self._first_effect(new)
+            new["free"] = self._free(new)
+        return new
+
+    def _first_effect(self, state: State) -> float:
+        return float(state["theta"][self.predictor.g.start] + self._q0)
+
+    def _relaid(self, previous: "SelfTuner", state: State) -> dict[str, Array]:
         history = self._history
         past = history.relaid(previous._history, state["past"])
         same_means = previous._rate and self._rate
@@ -128,7 +151,7 @@ class SelfTuner(Law):
         trim -= (self._r.gain - previous._r.gain) * past[history.setpoint]
         if not self._q.gain and np.isclose(self._p.gain, self._r.gain):
             trim = np.zeros(1)
-        new = {**state, **learned, "past": past, "mean": mean, "trim": trim}
+        new = {**state, "past": past, "mean": mean, "trim": trim}
         return new | {"free": self._free(new)}
 
     def linearised(self) -> Law:

@@ -59,16 +59,18 @@ class Learner:
 
     def adopt(self, previous: "Learner", state: State) -> dict[str, Array]:
         was, now = previous._tuning, self._tuning
-        if (was.output_weight, was.noise_order) == (now.output_weight, now.noise_order):
-            estimate = self._resumed(state)
-            if was.covariance != now.covariance:
-                estimate = self._estimator.first(estimate.theta)
-        else:  # the coefficients mean something else under another P, but the gain carries over
-            theta = self._predictor.prior.copy()
-            theta[self._predictor.g] *= previous._predictor.gain_ratio(state["theta"])
-            estimate = self._estimator.first(
-                self._estimator.admissible(theta, self._predictor.prior)
-            )
+        if (was.output_weight, was.noise_order) != (now.output_weight, now.noise_order):
+            return self.rescaled(previous, state)
+        estimate = self._resumed(state)
+        if was.covariance != now.covariance:
+            estimate = self._estimator.first(estimate.theta)
+        return estimate._asdict() | {"smooth": np.zeros((2, self._history.size))}
+
+    def rescaled(self, previous: "Learner", state: State) -> dict[str, Array]:
+        """Coefficients mean something else under another P or model, but the gain carries over."""
+        theta = self._predictor.prior.copy()
+        theta[self._predictor.g] *= previous._predictor.gain_ratio(state["theta"])
+        estimate = self._estimator.first(self._estimator.admissible(theta, self._predictor.prior))
         return estimate._asdict() | {"smooth": np.zeros((2, self._history.size))}
 
     def learn(self, state: State, mv: float, fresh: bool) -> dict[str, Array]:
