@@ -7,7 +7,7 @@ import json
 import re
 from pathlib import Path
 
-from controller.config.schema import connections, loop, scenario, signals, standby
+from controller.config.schema import connections, loop, scenario, schedule, signals, standby
 from controller.config.schema.law import LAW_TABLES
 
 PAGES = sorted(Path(__file__).parent.glob("*.md"))
@@ -19,6 +19,8 @@ TABLES = {
     "cv": signals.CvTable,
     "mv": signals.MvTable,
     "dv": signals.DvTable,
+    "schedule": schedule.ScheduleTable,
+    "point": schedule.PointTable,
     "standby": standby.StandbyTable,
     "fence": standby.FenceTable,
     "scenario": scenario.ScenarioFile,

@@ -8,12 +8,14 @@ import numpy as np
 
 from controller.config.errors import KeyProblem, Place, refuse
 from controller.config.model import model_of
+from controller.config.schedule import ScheduleError, schedule_of, scheduled_law, scheduled_problem
 from controller.config.schema.loop import LoopTable
 from controller.config.schema.table import Context, validated
 from controller.config.settings import LoopConfig, LoopTags
 from controller.laws.catalogue import LAWS
 from controller.laws.interface import DesignError, Law, Problem
 from controller.laws.objective import require_consistent, require_sound
+from controller.laws.schedule import designs_at_points
 from controller.loop.loop import Loop
 from controller.loop.orders import configured_setpoint
 from controller.loop.problem import limits_of, problem_of
@@ -49,14 +51,19 @@ def read_loop(
     """None if it has problems, which are added to `problems`."""
     found: list[KeyProblem] = []
     table = validated(LoopTable, definition, context, found)
-    if found and not any(place[:1] in ((), ("model",), ("law",)) for place, _ in found):
+    if found and not any(
+        place[:1] in ((), ("model",), ("law",), ("schedule",)) for place, _ in found
+    ):
         # What is sound may still be enough for a design, whose faults then show in the same pass.
         table = validated(LoopTable, _without(definition, [p.place for p in found]), context, [])
     config = None
     try:
         config = _built(name, table, definition) if table else None
         if config and config.loop.law:
-            _check_objective(config.loop.spec, config.loop.law.problem, context)
+            for law in designs_at_points(config.loop.law):
+                _check_objective(config.loop.spec, law.problem, context)
+    except ScheduleError as error:
+        found += error.problems
     except DesignError as error:
         place = error.key.split(".") if "." in error.key else filter(None, ("law", error.key))
         found.append(KeyProblem(tuple(place), str(error)))
@@ -80,9 +87,16 @@ def design(law_type: str, problem: Problem, tuning: Any) -> Law:
 def _built(name: str, table: LoopTable, definition: Mapping[str, Any]) -> LoopConfig:
     names = list(table.cv), list(table.mv), list(table.dv)
     model = model_of(*names, table.model.entries) if table.model else None
+    if schedule := schedule_of(table):
+        model = schedule.model_at(schedule.middle)
     spec, mv_ranges = _spec(name, table, model), tuple(mv.span for mv in table.mv.values())
-    given, law = table.law and table.law.given, None
-    if table.law and model:
+    given = table.law and table.law.given
+    law: Law | None = None
+    if table.law and model and schedule:
+        wanted = scheduled_problem(table, schedule, problem_of(model, spec, mv_ranges))
+        law = scheduled_law(table, wanted, design)
+        given = wanted.given[schedule.points.index(schedule.middle)]
+    elif table.law and model:
         law = design(table.law.type, problem_of(model, spec, mv_ranges), given)
     tags = LoopTags(
         plant=table.plant or "",
@@ -91,15 +105,17 @@ def _built(name: str, table: LoopTable, definition: Mapping[str, Any]) -> LoopCo
         dv=tuple(dv.tag or "" for dv in table.dv.values()),
         permissive=table.permissive,
     )
+    first = table.model or (table.schedule and table.schedule.point[0].model)
     return LoopConfig(
-        loop=Loop(spec, law, model),
+        loop=Loop(spec, law, schedule or model),
         tags=tags,
         model=model,
         law_type=table.law.type if table.law else None,
         given_tuning=given,
-        time_unit_s=table.model.time_unit_s if table.model else 1.0,
+        time_unit_s=first.time_unit_s if first else 1.0,
         definition=definition,
         mv_ranges=mv_ranges,
+        schedule=schedule,
     )
 
 

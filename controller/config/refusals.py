@@ -6,9 +6,20 @@ from functools import lru_cache
 from controller.config.settings import Config, LoopConfig
 from controller.errors import InputError
 from controller.laws import analysis
+from controller.laws.interface import Law
+from controller.laws.schedule import ScheduledLaw
+from controller.laws.schedule_design import frozen_laws, place_of
 
-# Equal loops share one law, so a large file is analysed once per design.
-_refusal = lru_cache(maxsize=128)(analysis.refusal)
+
+@lru_cache(maxsize=128)  # equal loops share one law, so a large file is analysed once per design
+def _refusal(law: Law) -> str | None:
+    if not isinstance(law, ScheduledLaw):
+        return analysis.refusal(law)
+    # The points come first, since a fault between them is mostly one of theirs.
+    for value, frozen in sorted(frozen_laws(law), key=lambda at: at[0] not in law.models.points):
+        if refusal := analysis.refusal(frozen):
+            return f"{place_of(law.models, value)}, {refusal}"
+    return None
 
 
 def loop_refusal(config: LoopConfig) -> str:

@@ -7,6 +7,7 @@ from typing import Any
 
 from controller.laws.catalogue import LAWS
 from controller.loop.loop import Loop
+from controller.models.schedule import ModelSchedule
 from controller.models.transfer import Model
 
 HOST_VARIABLE = "STEADYLOOP_HOST"
@@ -103,6 +104,8 @@ class LoopConfig:
     definition: Mapping[str, Any]
     # Per MV, its span, and the bounds within which its limits may be changed online.
     mv_ranges: tuple[tuple[float, float], ...] = ()
+    # With one, `model`, `given_tuning` and the law's tuning are those of its middle point.
+    schedule: ModelSchedule | None = None
 
     @property
     def name(self) -> str:

@@ -5,7 +5,6 @@ have a transform. Every number that a law is handed is finite, except limits, wh
 No call changes its arguments.
 """
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -73,8 +72,8 @@ class Sample(NamedTuple):
     hindered: bool = False
     idle: tuple[int, ...] = ()  # the CVs that are out of service
     clamped: tuple[int, ...] = ()  # the MVs that have stood still for a while, whatever was written
-    # A schedule's signal, in engineering units. NaN while it is bad, and without a schedule.
-    operating_point: float = math.nan
+    # A schedule's signal, in engineering units. None while it is bad, and without a schedule.
+    operating_point: float | None = None
 
 
 class Economics(NamedTuple):

@@ -5,7 +5,6 @@ scheduling signal both follow the plant, and the move is the mean of theirs, wei
 When the signal leaves that interval, the next design takes over the state of the nearer one.
 """
 
-import math
 from bisect import bisect_right
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -16,6 +15,7 @@ from controller.laws.interface import Decision, Forecast, Law, Limits, Problem, 
 from controller.laws.reset_feedback import ResetFeedbackLaw
 from controller.laws.steady_state import SteadyState
 from controller.models.carry import extended
+from controller.models.schedule import ModelSchedule
 from controller.models.transfer import Array
 
 # The signal must leave an interval by this share of its width, so that noise changes no designs.
@@ -117,17 +117,18 @@ class Blend(_Blended):
 
 
 class ScheduledLaw(_Blended):
-    """`designs` are of one type, for the rising values of `grid`. The one at `middle` gives this
-    law its problem and tuning, and the one at `unread` runs until the signal has first been read.
+    """`designs` are of one type, for the rising values of `grid`. That of the middle point gives
+    this law its problem and tuning, and that of `unread` runs until the signal has first been read.
 
     The state's "schedule" holds the signal, the lower design's index, and the upper one's share.
     """
 
     def __init__(
-        self, grid: Sequence[float], designs: Sequence[Law], middle: float, unread: float
+        self, models: ModelSchedule, grid: Sequence[float], designs: Sequence[Law], unread: float
     ) -> None:
-        self.grid, self.designs, self._unread = tuple(grid), tuple(designs), unread
-        self._middle = law = designs[self.grid.index(middle)]
+        self.models, self.grid, self.designs = models, tuple(grid), tuple(designs)
+        self._unread = unread
+        self._middle = law = self.design_at(models.middle)
         self.problem, self.tuning = law.problem, law.tuning
         self.incremental, self.impatient = law.incremental, law.impatient
 
@@ -161,7 +162,7 @@ class ScheduledLaw(_Blended):
     def start(self, sample: Sample, earlier: State | None = None) -> State:
         value = sample.operating_point
         known = earlier is not None and "schedule" in earlier
-        if math.isnan(value):
+        if value is None:
             value = self.operating_point(earlier) if earlier and known else self._unread
         index, share = self._place(value)
         learned: Sequence[State | None] = (None, None)
@@ -173,12 +174,14 @@ class ScheduledLaw(_Blended):
     def observe(self, state: State, sample: Sample) -> State:
         pair, place, value = self._pair(state), state["schedule"], sample.operating_point
         was, index, _ = place.tolist()
-        if value != was and not math.isnan(value):
+        if value is not None and value != was:
             now, share = self._place(value, int(index))
             if now != index or share != pair.share:
                 pair = self._moved(pair, now, share)
             place = np.array([value, now, share])
-        new = _joined(pair.lower.observe(pair.below, sample), pair.upper.observe(pair.above, sample))
+        new = _joined(
+            pair.lower.observe(pair.below, sample), pair.upper.observe(pair.above, sample)
+        )
         new["schedule"] = place
         return new
 
@@ -197,7 +200,7 @@ class ScheduledLaw(_Blended):
         return _Pair(lower, upper, below, above, share)
 
     def adopt(self, previous: Law, state: State) -> State | None:
-        if not (isinstance(previous, ScheduledLaw) and previous.grid == self.grid):
+        if not (isinstance(previous, ScheduledLaw) and previous.models == self.models):
             return None
         was, (lower, upper, _) = previous._pair(state), self._designs(state)
         below, above = lower.adopt(was.lower, was.below), upper.adopt(was.upper, was.above)
@@ -207,6 +210,11 @@ class ScheduledLaw(_Blended):
 
     def linearised(self) -> Law:
         return self._middle.linearised()
+
+
+def designs_at_points(law: Law) -> list[Law]:
+    """Those of a schedule's points, in rising order. Any other law is its own one design."""
+    return list(map(law.design_at, law.models.points)) if isinstance(law, ScheduledLaw) else [law]
 
 
 def _taken_over(law: Law, was: _Pair) -> State:

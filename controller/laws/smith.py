@@ -58,7 +58,7 @@ class Smith(ResetFeedbackLaw):
         gain, derivative_s = np.array(tuning.gain), np.array(tuning.derivative_time_s)
         self._pid = ResetFeedback.of(gain, np.array(tuning.zero), gain, derivative_s, period_s)
         self._coupling = invertible_gains(problem) if tuning.decouple else np.eye(self._cvs)
-        self._decoupler = np.linalg.inv(self._coupling)
+        self._decoupler = np.asarray(np.linalg.inv(self._coupling))
         self._within_limits = NearestEffect(problem) if tuning.decouple else None
 
     def start(self, sample: Sample, earlier: State | None = None) -> State:

@@ -60,6 +60,8 @@ class Control:
         lifted = any(seen.limit) and self._limit_lifted(seen, out_of_service)
         idle = self._cvs_among(out_of_service) if out_of_service else ()
         row = tracking.row_of(seen.now, orders.setpoint, idle, seen.limit, lifted, law.impatient)
+        if seen.operating_point is not None:
+            row = row._replace(operating_point=seen.operating_point)
         was = tracking.catch_up(law, was, row, seen.missed)
         in_auto = mode is AUTO
         shown = row if in_auto else self._outside_auto(was, row, seen, orders.target, mirrored)

@@ -8,6 +8,7 @@ from controller.loop.excitation import Excitation, abandoned, aborted
 from controller.loop.loop import Loop
 from controller.loop.measurements import Measurements, no_measurements
 from controller.loop.model_watch import Watch
+from controller.loop.operating_point import OperatingPoint
 from controller.loop.orders import configured_setpoint
 from controller.loop.oscillation import CALM
 from controller.loop.recast import rearranged, resampled, same_signals
@@ -42,6 +43,11 @@ def reconfigured(loop: Loop, previous: Loop, state: LoopState) -> LoopState:
     state = state._replace(watch=watch)
     if loop.law is None:
         return state._replace(tracking=Tracking())
+    rescheduled = _scheduled_on(loop) != _scheduled_on(previous)
+    if loop.schedule and (rescheduled or not same or spec.period_s != previous.spec.period_s):
+        # The rows do not say where the new signal was, so it is taken to have been where it is.
+        value = OperatingPoint(spec, loop.schedule.on).last_good(state.measurements)
+        rows = [row._replace(operating_point=value) for row in rows]
     # A law's state is in the model's units. The rows are in engineering units, and outlive it.
     if same and spec.period_s == previous.spec.period_s and _same_transforms(loop, previous):
         tracking = handed_over(loop.law, previous.law, state.tracking)
@@ -50,6 +56,10 @@ def reconfigured(loop: Loop, previous: Loop, state: LoopState) -> LoopState:
     if tracking is None:
         tracking = _rebuilt(loop, state, rows, previous, before, same_design=not same)
     return state._replace(tracking=tracking)
+
+
+def _scheduled_on(loop: Loop) -> str:
+    return loop.schedule.on if loop.schedule else ""
 
 
 def _same_transforms(loop: Loop, previous: Loop) -> bool:
@@ -207,10 +217,11 @@ def _watch(loop: Loop, previous: Loop, was: Watch) -> Watch:
     if not (loop.watch and previous.watch):
         return Watch()
     same_units = _same_transforms(loop, previous)
+    same_units = same_units and loop.schedule == previous.schedule
     same_model = same_units and loop.watch.model == previous.watch.model
     if same_model and loop.spec.period_s == previous.spec.period_s:
         return was
-    was = was.stopped()
+    was = was.stopped()._replace(model_at=-1)
     swings = dict(zip(previous.watch.model.cvs, was.swings, strict=False))
     same_channels = _channels(loop.watch.model) == _channels(previous.watch.model)
     kept = was if same_units and same_channels else Watch()

@@ -3,6 +3,7 @@
 import math
 
 from controller.laws.interface import Decision, Forecast, Law, Limits
+from controller.laws.schedule import ScheduledLaw
 from controller.loop import alarms, manual
 from controller.loop.commands import Taken, take
 from controller.loop.control import Advice, Control
@@ -10,24 +11,35 @@ from controller.loop.inputs import Command, ScanInputs
 from controller.loop.measurements import Health, Observation, assess, measure
 from controller.loop.model_watch import ModelWatch, operator_move
 from controller.loop.modes import settle, with_tracked_values
+from controller.loop.operating_point import OperatingPoint, value_in_use
 from controller.loop.orders import Orders, Refusal, objection
 from controller.loop.outlook import Outlook
 from controller.loop.outputs import Outputs, bounded, no_outputs, windows_of
 from controller.loop.result import ScanResult
+from controller.loop.scheduled_watch import ScheduledWatch
 from controller.loop.spec import AUTO, MANUAL, LoopSpec, Mode
 from controller.loop.state import LoopState, initial_state
+from controller.models.schedule import ModelSchedule
 from controller.models.transfer import Model
 
 
 class Loop:
     """Immutable and picklable. Without a law it offers off and manual only, as for a plant test."""
 
-    def __init__(self, spec: LoopSpec, law: Law | None, model: Model | None = None) -> None:
+    def __init__(
+        self, spec: LoopSpec, law: Law | None, model: Model | ModelSchedule | None = None
+    ) -> None:
         self.spec = spec
         self.law = law  # as designed, between transformed values; `control.law` is the one to run
         self.control = Control(spec, law)
         self.outlook = Outlook(spec, self.control.law, self.control)
-        self.watch = ModelWatch(spec, model) if model else None
+        self.schedule = law.models if isinstance(law, ScheduledLaw) else None
+        self.watch: ModelWatch | ScheduledWatch | None = None
+        if isinstance(model, ModelSchedule):
+            self.schedule, self.watch = model, ScheduledWatch(spec, model)
+        elif model:
+            self.watch = ModelWatch(spec, model)
+        self._operating_point = self.schedule and OperatingPoint(spec, self.schedule.on)
         self._no_outputs = no_outputs(spec)
 
     def initial_state(self) -> LoopState:
@@ -47,7 +59,9 @@ class Loop:
 
         # 2. Take the commands.
         taken = take(spec, bool(self.law), state.orders, state.test, inputs.commands, seen, locks)
-        seen = taken.seen
+        seen, point = taken.seen, self._operating_point
+        if point:
+            seen = point.added_to(seen, taken.orders.withdrawn)
 
         # 3. Settle the mode.
         health = assess(spec, seen.now, taken.orders.withdrawn, seen.fault)
@@ -65,6 +79,9 @@ class Loop:
         out = self._bounded(advice, orders, mode, seen, health.out_of_service)
 
         raised = health.alarms + alarms.raised(spec, seen, orders, taken, advice.unsolved, watch)
+        if point:
+            in_use = value_in_use(self.law, advice.tracking)
+            raised += point.alarms(seen, mode, in_use)
         state = LoopState(
             orders=orders,
             measurements=seen.now,
@@ -83,7 +100,7 @@ class Loop:
         result = _result(state, taken, settled.reason, health, advice.decision, out)
         if self.outlook.adds_to_results:
             result = self.outlook.added_to(result, advice, seen.now)
-        return state, result
+        return state, result._replace(operating_point=in_use) if point else result
 
     def forecast(self, state: LoopState) -> Forecast | None:
         """The plan that the last scan acted on, if the loop is in auto and its law makes one."""

@@ -55,6 +55,7 @@ class Observation(NamedTuple):
     rate_share: tuple[float, ...]
     missed: int
     fault: str
+    operating_point: float | None = None  # a schedule's signal, while it can be used
 
 
 class Fault(NamedTuple):

@@ -67,11 +67,12 @@ class Watch(NamedTuple):
     centre: Floats = ()  # each CV, smoothed
     variance_notes: tuple[Floats, ...] = ()
     suspected: Floats = ()  # the shape of the last response that missed
+    model_at: int = -1  # which of a schedule's models `lags` belong to
 
     def stopped(self) -> "Watch":
         """With only what it has found wrong."""
         swings = tuple(swing if swing.sustained else CALM for swing in self.swings)
-        return Watch(self.mismatch, self.suspects, swings=swings)
+        return Watch(self.mismatch, self.suspects, swings=swings, model_at=self.model_at)
 
 
 def operator_move(
@@ -89,12 +90,14 @@ def operator_move(
 class ModelWatch:
     """Immutable and picklable."""
 
-    def __init__(self, spec: LoopSpec, model: Model) -> None:
+    def __init__(self, spec: LoopSpec, model: Model, trial_ticks: int = 0) -> None:
+        """A response is followed for `trial_ticks`, or by default until it has played out."""
         self.model = model
         self._spec = spec
-        self._predictor = predictor_of(model, spec.period_s)
-        self._window = max(self._predictor.window, *(8 * cv.update_ticks for cv in spec.cvs))
-        self._bin_ticks = math.ceil(self._window / _MOST_BINS)
+        self.predictor = predictor_of(model, spec.period_s)
+        self._window = max(self.predictor.window, *(8 * cv.update_ticks for cv in spec.cvs))
+        self.trial_ticks = trial_ticks or self._window
+        self._bin_ticks = math.ceil(self.trial_ticks / _MOST_BINS)
         self._rates = [-math.expm1(-6 * max(cv.update_ticks, 1) / self._window) for cv in spec.cvs]
         spans = [cv.range[1] - cv.range[0] for cv in spec.cvs]
         self._spans = [span if math.isfinite(span) else 0.0 for span in spans]
@@ -102,7 +105,7 @@ class ModelWatch:
             cv.linear_span(cv.range) if span else 0.0
             for cv, span in zip(spec.cvs, self._spans, strict=True)
         ]
-        filtered = tuple(spec.cvs[i] for i in self._predictor.filtered)
+        filtered = tuple(spec.cvs[i] for i in self.predictor.filtered)
         self._input_curves = Curves(spec.mvs + spec.dvs + filtered).each
         self._cv_curves = Curves(spec.cvs).each
         self._has_zones = any(cv.zone for cv in spec.cvs)
@@ -118,7 +121,7 @@ class ModelWatch:
         now = [actuator.applied for actuator in measurements.actuators]
         if measurements.dv:
             now += map(law_value, measurements.dv, measurements.dv_bias)
-        for i in self._predictor.filtered:
+        for i in self.predictor.filtered:
             now.append(measurements.cv[i].value)
         if math.isnan(sum(now)) or missed > MAX_CATCH_UP_TICKS:
             return was.stopped()
@@ -130,7 +133,7 @@ class ModelWatch:
         readings = [signal.value if signal.fresh else math.nan for signal in measurements.cv]
         for i, curve in self._cv_curves:
             readings[i] = curve.forward(readings[i])
-        for k, i in enumerate(self._predictor.filtered, len(readings)):
+        for k, i in enumerate(self.predictor.filtered, len(readings)):
             readings[i] -= outputs[k]
         predicted = tuple(outputs[: len(readings)])
         offset, variance, error = self._compared(was, readings, predicted)
@@ -152,16 +155,16 @@ class ModelWatch:
 
     def _started(self, was: Watch, now: list[float]) -> Watch:
         unknown, zeros = (math.nan,) * len(self._calm), (0.0,) * len(self._calm)
-        lags, rest = self._predictor.recursion.rest(), tuple(now)
+        lags, rest = self.predictor.recursion.rest(), tuple(now)
         swings = was.swings or self._calm
         return Watch(*was[:2], lags, rest, rest, 0, zeros, unknown, zeros, unknown, swings)
 
     def _advanced(self, was: Watch, now: list[float], missed: int) -> tuple[Array, list[float]]:
         """Over the period just ended the MVs were as now read back, and the DVs as last read."""
         assert was.lags is not None
-        recursion, lags, mvs = self._predictor.recursion, was.lags, len(self._spec.mvs)
+        recursion, lags, mvs = self.predictor.recursion, was.lags, len(self._spec.mvs)
         held = now[:mvs] + list(was.last[mvs:])
-        for k in range(len(now) - len(self._predictor.filtered), len(now)):
+        for k in range(len(now) - len(self.predictor.filtered), len(now)):
             held[k] = (now[k] + was.last[k]) / 2
         deviations = np.array([*map(sub, held, was.rest)])
         for _ in range(missed + 1):
@@ -245,19 +248,19 @@ class ModelWatch:
             bins += (tuple(means),)
             sums, counts = [0.0] * len(sums), [0.0] * len(sums)
         trial = Trial(trial.start, trial.noise, tuple(sums), tuple(counts), ticks, bins)
-        if ticks < self._window:
+        if ticks < self.trial_ticks:
             return watch._replace(trial=trial)
         return self._concluded(watch._replace(trial=None), self._verdict(trial))
 
     def _verdict(self, trial: Trial) -> Verdict:
-        gains = self._predictor.gains
+        gains = self.predictor.gains
         changes = np.array(trial.bins) - trial.start
         cvs, inputs = gains.shape
         if np.isnan(changes[:, 0]).any():
             return Verdict(Finding.UNCLEAR)  # lost ticks emptied a whole bin
         predicted, missed, moves, _ = np.hsplit(changes, [cvs, 2 * cvs, 2 * cvs + inputs])
         gross = 0.8 * np.abs(gains) @ np.median(np.abs(moves), axis=0)
-        slack = self._predictor.delay_slack / self._bin_ticks
+        slack = self.predictor.delay_slack / self._bin_ticks
         return judge(predicted, missed, gross, np.array(trial.noise) + 1e-12, slack)
 
     def _concluded(self, watch: Watch, verdict: Verdict) -> Watch:

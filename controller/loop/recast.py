@@ -103,6 +103,7 @@ def resampled(rows: Sequence[Row], was_s: float, period_s: float) -> Sequence[Ro
             last.hindered,
             last.idle,
             last.clamped,
+            last.operating_point,
         )
         for k in range(count)
     ]

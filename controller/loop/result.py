@@ -95,6 +95,7 @@ class ScanResult(NamedTuple):
     steady_state: SteadyState | None = None  # see `Outlook` for the loops that have it here
     estimate: tuple[float, ...] = ()  # per DV, while any is inferred: its change since the start
     cost_rate: float = 0.0  # per hour, at the readings
+    operating_point: float | None = None  # the value for which a schedule's design is in force
 
     def estimate_of(self, k: int) -> float:
         return self.estimate[k] if self.estimate else math.nan

@@ -36,12 +36,13 @@ class Row(NamedTuple):
     hindered: bool = False
     idle: tuple[int, ...] = ()
     clamped: tuple[int, ...] = ()
+    operating_point: float | None = None
 
     def sample(self) -> Sample:
-        cv, fresh, setpoint, mv, dv, closed, hindered, idle, clamped = self
+        cv, fresh, setpoint, mv, dv, closed, hindered, idle, clamped, operating_point = self
         array = np.array
         signals = array(cv), array(fresh), array(setpoint), array(mv), array(dv) if dv else _NO_DVS
-        return Sample(*signals, closed, hindered, idle, clamped)
+        return Sample(*signals, closed, hindered, idle, clamped, operating_point)
 
     def opened(self) -> "Row":
         """As in open loop: with no error, so that the law does not wind up outside auto."""
@@ -125,7 +126,7 @@ def catch_up(law: Law, was: Tracking, row: Row, missed: int) -> Tracking:
         # The MVs stood at this scan's read-back throughout, and nothing was measured.
         lost = row._replace(cv_fresh=(False,) * len(row.cv), cv=was.recent[-1].cv)
         lost = lost._replace(setpoint=was.recent[-1].setpoint, dv=was.recent[-1].dv)
-        lost = lost._replace(closed=was.recent[-1].closed)
+        lost = lost._replace(closed=was.recent[-1].closed, operating_point=None)
         for _ in range(missed):
             was = observe(law, was, lost)
     return was

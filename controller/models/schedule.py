@@ -111,7 +111,7 @@ def monotonic_curves(points: Sequence[float], columns: Array) -> Callable[[Array
         rows = cubics(values)
         rows = np.where(signs, signs * np.exp(np.where(signs, rows, 0.0)), rows)
         rows = rows.clip(columns.min(axis=0), columns.max(axis=0))  # against rounding
-        return np.where(constant, columns[0], rows)
+        return np.asarray(np.where(constant, columns[0], rows))
 
     return curves
 

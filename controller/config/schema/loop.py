@@ -10,6 +10,7 @@ from pydantic import ValidationInfo, field_validator
 from controller.config import values
 from controller.config.schema.law import AnyLaw, law_type_of
 from controller.config.schema.model import ModelTable
+from controller.config.schema.schedule import ScheduleTable
 from controller.config.schema.signals import CvTable, DvTable, MvTable
 from controller.config.schema.table import MAX_PERIOD_S, Context, Table, as_table, context_of, key
 from controller.config.schema.types import (
@@ -92,24 +93,28 @@ class LoopTable(OnAPlant):
         "Without a model and a law the loop offers only off and manual, as for a plant test",
         None,
     )
+    schedule: ScheduleTable | None = key(
+        "Models and tunings that follow a signal. See [Schedules](schedules.md)", None
+    )
 
     @classmethod
     def needed(cls, data: Mapping[str, Any], context: Context) -> Iterator[tuple[str, str]]:
         yield from super().needed(data, context)
-        if "law" in data:
+        if "law" in data and "schedule" not in data:
             yield "model", "a law needs one; add the loop's model, or remove the law"
-        elif "model" in data and (mode := _mode_with_law(data)):
+        elif data.keys() & {"model", "schedule"} and (mode := _mode_with_law(data)):
             yield "law", f'{mode} needs a law; add law = {{ type = "imc" }}'
 
     @classmethod
     def clashes(cls, data: Mapping[str, Any], context: Context) -> Iterator[tuple[str, str]]:
-        if "law" not in data and "model" not in data and (mode := _mode_with_law(data)):
+        if not data.keys() & {"law", "model", "schedule"} and (mode := _mode_with_law(data)):
             yield "start_in", f'{mode} needs a model and a law; add them, or use "manual"'
 
     @classmethod
     def prepared(cls, data: dict[str, Any], context: Context) -> dict[str, Any]:
         """Each of these has a field of its own, which reports what is wrong with it."""
         context.period_s, context.law = MAX_PERIOD_S, ""
+        context.has_model = "model" in data
         tables = {kind: table for kind in KINDS if isinstance(table := data.get(kind), dict)}
         context.signals = {k: list(t) for k, t in tables.items() if len(t) <= MAX_SIGNALS}
         with suppress(ValueError):
@@ -118,7 +123,7 @@ class LoopTable(OnAPlant):
             context.law = law_type_of(as_table(data.get("law")).get("type"))
         return data
 
-    @field_validator("model", "law", mode="wrap")
+    @field_validator("model", "law", "schedule", mode="wrap")
     @classmethod
     def _given_signals(cls, value: object, read: Callable[[Any], Any], info: ValidationInfo) -> Any:
         """Without CVs and MVs, every entry would be one more complaint."""

@@ -32,7 +32,7 @@ def _row(value: object, handler: Callable[[Any], Any], info: ValidationInfo) -> 
     context = context_of(info)
     inputs = context.names("mv", "dv")
     needed = dict.fromkeys(inputs, 'add its entry, which is "0" if it has no effect')
-    return checked(as_table(value), handler, inputs, needed if context.scenario is None else {})
+    return checked(as_table(value), handler, inputs, needed if context.needs_every_entry else {})
 
 
 class ModelTable(Table):
@@ -51,7 +51,7 @@ class ModelTable(Table):
 
     @classmethod
     def needed(cls, data: Mapping[str, Any], context: Context) -> Iterator[tuple[str, str]]:
-        for cv in context.names("cv") if context.scenario is None else ():
+        for cv in context.names("cv") if context.needs_every_entry else ():
             yield cv, f'add {cv}.{context.names("mv")[0]} = "...", or "0" if it has no effect'
         entries = (e for row in data.values() if isinstance(row, dict) for e in row.values())
         if any(isinstance(entry, str) and "s" in entry.lower() for entry in entries):

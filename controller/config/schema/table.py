@@ -78,9 +78,15 @@ class Context:
     signals: Mapping[str, Sequence[str]] = field(default_factory=dict)  # by "cv", "mv" and "dv"
     law: str = ""
     time_unit_s: float = 1.0
+    has_model: bool = False  # of its own, beside those of a schedule
+    some_entries: bool = False  # the model being read lies over another, and may leave entries out
     # Of a scenario: the CVs whose setpoints it may set. Its plant need not give every entry.
     scenario: Mapping[str, CvSpec] | None = None
     duration_s: float = math.inf
+
+    @property
+    def needs_every_entry(self) -> bool:
+        return self.scenario is None and not self.some_entries
 
     def names(self, *kinds: str) -> list[str]:
         return [name for kind in kinds for name in self.signals.get(kind, ())]
