@@ -133,7 +133,7 @@ class Controller:
     def setpoint(self) -> dict[str, float]:
         """The setpoints in force. One that was never given is taken from the first reading."""
         outer = self._loops.outer
-        pairs = zip(outer.spec.cvs, outer.state.orders.setpoint, strict=True)
+        pairs = zip(outer.spec.cvs, outer.state.requests.setpoint, strict=True)
         return {cv.name: value for cv, value in pairs if cv.has_setpoint}
 
     @property

@@ -17,8 +17,8 @@ from controller.laws.interface import DesignError, Law, Problem
 from controller.laws.objective import require_consistent, require_sound
 from controller.laws.schedule import designs_at_points
 from controller.loop.loop import Loop
-from controller.loop.orders import configured_setpoint
 from controller.loop.problem import limits_of, problem_of
+from controller.loop.requests import configured_setpoint
 from controller.loop.spec import LoopSpec
 from controller.models.responses import leading_gain
 from controller.models.transfer import Model

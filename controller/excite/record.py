@@ -84,7 +84,7 @@ def _scans_of(history: History, segments: list[Segment], name: str) -> Iterator[
     first, newest = None, None
     for segment in segments:
         snapshot = history.opening(segment.id).snapshot
-        if first is not None and snapshot and math.isinf(restore(snapshot).patience):
+        if first is not None and snapshot and math.isinf(restore(snapshot).wait_ticks):
             return
         for scan in history.scans(segment.id):
             test, counters = scan.result.test, scan.result.counters

@@ -61,7 +61,7 @@ def _run(history: History, segment: Segment, config: LoopConfig) -> tuple[LoopSt
             state = _as_it_happened(state, scan.result)
     if unchanged:
         return state, scanned_at
-    if config.loop.spec.resume_within_s and state.orders.target is Mode.AUTO:
+    if config.loop.spec.resume_within_s and state.requests.target is Mode.AUTO:
         state = _with_its_past(history, segment, loop, state)
     state = reconfigured(config.loop, loop, state)
     if config.swaps_a_sensor_of(was):
@@ -74,13 +74,15 @@ def _as_it_happened(state: LoopState, result: ScanResult) -> LoopState:
 
     Otherwise a loop that now trips would hold a value that its MV has long left.
     """
-    orders, nothing = state.orders, (math.nan,) * len(result.output)
-    if not orders.trip and any(alarm.kind is AlarmKind.TRIP for alarm in result.alarms):
-        orders = orders.tripped(result.reason, result.mode)
+    requests, nothing = state.requests, (math.nan,) * len(result.output)
+    if not requests.trip and any(alarm.kind is AlarmKind.TRIP for alarm in result.alarms):
+        requests = requests.tripped(result.reason, result.mode)
     if Mode.MANUAL in (state.mode, result.mode):
-        orders = orders._replace(manual=result.manual if result.mode is Mode.MANUAL else nothing)
+        requests = requests._replace(
+            manual=result.manual if result.mode is Mode.MANUAL else nothing
+        )
     sent = result.output if result.mode.writes else nothing
-    return state._replace(orders=orders, sent=sent, limit=result.limit)
+    return state._replace(requests=requests, sent=sent, limit=result.limit)
 
 
 def _with_its_past(history: History, last: Segment, loop: Loop, state: LoopState) -> LoopState:

@@ -69,7 +69,7 @@ class Sample(NamedTuple):
     closed: bool = True
     # The plant is holding every MV back, for a reason that may pass at any time; or a limit that
     # held an MV has just lifted.
-    hindered: bool = False
+    inhibited: bool = False
     idle: tuple[int, ...] = ()  # the CVs that are out of service
     clamped: tuple[int, ...] = ()  # the MVs that have stood still for a while, whatever was written
     # A schedule's signal, in engineering units. None while it is bad, and without a schedule.
@@ -135,7 +135,7 @@ class Law(ABC):
     incremental = False
     # It makes up at once for a move that was not applied, so it is told of a write that is merely
     # late as if it had been. Otherwise it would make that move twice, and oscillate.
-    impatient = False
+    repeats_missed_moves = False
 
     @abstractmethod
     def start(self, sample: Sample, earlier: State | None = None) -> State:

@@ -99,7 +99,7 @@ class Blend(_Blended):
 
     def __init__(self, problem: Problem, lower: Law, upper: Law, share: float) -> None:
         self.problem, self.tuning = problem, (upper if share > 0.5 else lower).tuning
-        self.incremental, self.impatient = lower.incremental, lower.impatient
+        self.incremental, self.repeats_missed_moves = lower.incremental, lower.repeats_missed_moves
         self._lower, self._upper, self._share = lower, upper, share
 
     def _designs(self, state: State) -> tuple[Law, Law, float]:
@@ -130,7 +130,7 @@ class ScheduledLaw(_Blended):
         self._unread = unread
         self._middle = law = self.design_at(models.middle)
         self.problem, self.tuning = law.problem, law.tuning
-        self.incremental, self.impatient = law.incremental, law.impatient
+        self.incremental, self.repeats_missed_moves = law.incremental, law.repeats_missed_moves
 
     def design_at(self, value: float) -> Law:
         """At one of the grid's values."""

@@ -14,7 +14,7 @@ from controller.loop.inputs import FLAG_UNREAD, Interlocks
 from controller.loop.measurements import Observation
 from controller.loop.model_watch import Watch
 from controller.loop.modes import UNSOLVED
-from controller.loop.orders import Orders
+from controller.loop.requests import Requests
 from controller.loop.result import Alarm, AlarmKind
 from controller.loop.signals import FROZEN, STALE, Signal
 from controller.loop.spec import LoopSpec, Mode, MvSpec, SignalSpec
@@ -45,7 +45,12 @@ NO_ALARMS = Latch()
 
 
 def raised(
-    spec: LoopSpec, seen: Observation, orders: Orders, taken: Taken, unsolved: bool, watch: Watch
+    spec: LoopSpec,
+    seen: Observation,
+    requests: Requests,
+    taken: Taken,
+    unsolved: bool,
+    watch: Watch,
 ) -> tuple[Alarm, ...]:
     """Besides those of the signals' checks."""
     found = []
@@ -55,10 +60,10 @@ def raised(
             found.append(Alarm(AlarmKind.SIGNAL, f"{spec.mvs[j].name} wind-up", message))
     for mv, reason, unread_for in seen.now.unavailable:
         # While the loop is not meant to write, it is normal for the plant to keep an MV to itself.
-        if mv not in orders.withdrawn and (unread_for or orders.target.writes):
+        if mv not in requests.withdrawn and (unread_for or requests.target.writes):
             found.append(Alarm(AlarmKind.SIGNAL, f"{mv} available", reason))
-    if orders.trip:
-        found.append(Alarm(AlarmKind.TRIP, "", f"left {orders.requested}: {orders.trip}"))
+    if requests.trip:
+        found.append(Alarm(AlarmKind.TRIP, "", f"left {requests.requested}: {requests.trip}"))
     if unsolved:
         found.append(Alarm(AlarmKind.SOLVE, "", UNSOLVED))
     if taken.testing and taken.test and (outcome := taken.test.progress.outcome):
@@ -77,7 +82,7 @@ def latched(
     was: Latch,
     raised: tuple[Alarm, ...],
     seen: Observation,
-    orders: Orders,
+    requests: Requests,
     interlocks: Interlocks,
     decision: Decision | None,
 ) -> Latch:
@@ -95,10 +100,10 @@ def latched(
     def stands(alarm: Alarm) -> bool:
         """The kinds not named here follow the loop's own state, which a restart keeps."""
         if alarm.kind is AlarmKind.SOLVE:
-            return orders.target in (Mode.AUTO, Mode.SHADOW) and not decision
+            return requests.target in (Mode.AUTO, Mode.SHADOW) and not decision
         name = alarm.signal.partition(" ")[0]  # that of a flag is like "u wind-up"
         names, mvs = [signal.name for signal in spec.signals], spec.names.mv
-        if name not in names or name in orders.withdrawn:
+        if name not in names or name in requests.withdrawn:
             return False
         if alarm.kind is AlarmKind.SIGNAL:
             k = names.index(name)
@@ -106,7 +111,7 @@ def latched(
             return bool(seen.fault) or _has_not_changed(spec.signals[k], alarm.message, *pair)
         if alarm.kind is AlarmKind.WRITE and name in mvs:
             untried = seen.now.actuators[mvs.index(name)].state is IDLE
-            return untried and orders.target.writes and not interlocks.hold
+            return untried and requests.target.writes and not interlocks.hold
         if alarm.kind is AlarmKind.READBACK and name in mvs:
             # A standby writes nothing, and leaves the judgement to the host that does.
             return not (recoveries[name].complete or interlocks.mirrored)

@@ -6,12 +6,12 @@ from controller.loop import excitation, manual
 from controller.loop.excitation import Excitation
 from controller.loop.inputs import Action, Command, Interlocks
 from controller.loop.measurements import Observation, with_refusals_forgiven
-from controller.loop.orders import TEST_UNDER_WAY, Orders, obey, objection
+from controller.loop.requests import TEST_UNDER_WAY, Requests, after_command, objection
 from controller.loop.spec import MANUAL, LoopSpec
 
 
 class Taken(NamedTuple):
-    orders: Orders
+    requests: Requests
     seen: Observation
     test: Excitation | None  # the latest plant test
     testing: bool = False  # whether it ran at this scan
@@ -22,44 +22,46 @@ class Taken(NamedTuple):
 def take(
     spec: LoopSpec,
     has_law: bool,
-    orders: Orders,
+    requests: Requests,
     test: Excitation | None,
     commands: tuple[Command, ...],
     seen: Observation,
     interlocks: Interlocks,
 ) -> Taken:
-    was_tripped, retry = orders.trip, None
-    if orders.target is MANUAL:
-        orders = orders._replace(manual=manual.still_wanted(spec, orders, seen, interlocks.denied))
+    was_tripped, retry = requests.trip, None
+    if requests.target is MANUAL:
+        requests = requests._replace(
+            manual=manual.still_wanted(spec, requests, seen, interlocks.denied)
+        )
     refused: tuple[tuple[int, str], ...] = ()
     for command in commands:
-        if command.id <= orders.last_command:
+        if command.id <= requests.last_command:
             continue
-        refusal = objection(spec, command, orders.target, has_law)
+        refusal = objection(spec, command, requests.target, has_law)
         if command.action is Action.START_TEST and test and test.phase.active:
             refusal = TEST_UNDER_WAY
-        reason = refusal.reason if refusal else _obstacle(spec, command, orders, seen, interlocks)
+        reason = refusal.reason if refusal else _obstacle(spec, command, requests, seen, interlocks)
         if reason:
             refused += ((command.id, reason),)
         else:
-            orders = obey(spec, orders, command)
+            requests = after_command(spec, requests, command)
             test = excitation.commanded(test, command, spec, seen.now)
-        orders = orders._replace(last_command=command.id)
-    if was_tripped and not orders.trip:
+        requests = requests._replace(last_command=command.id)
+    if was_tripped and not requests.trip:
         retry = [command.id for command in commands if command.action is Action.MODE][-1]
         seen = seen._replace(now=with_refusals_forgiven(seen.now))
     if test is None or not test.phase.active:
-        return Taken(orders, seen, test, False, refused, retry)
-    test, orders = excitation.advance(spec, test, orders, seen, interlocks)
-    return Taken(orders, seen, test, True, refused, retry)
+        return Taken(requests, seen, test, False, refused, retry)
+    test, requests = excitation.advance(spec, test, requests, seen, interlocks)
+    return Taken(requests, seen, test, True, refused, retry)
 
 
 def _obstacle(
-    spec: LoopSpec, command: Command, orders: Orders, seen: Observation, interlocks: Interlocks
+    spec: LoopSpec, command: Command, requests: Requests, seen: Observation, interlocks: Interlocks
 ) -> str:
     """What keeps a valid command from taking effect at this scan."""
     if command.action is Action.MANUAL:
-        return manual.obstacle(spec, command.signal, orders.withdrawn, seen, interlocks)
+        return manual.obstacle(spec, command.signal, requests.withdrawn, seen, interlocks)
     cascaded = (spec.cvs[i].name for i, _ in interlocks.remote)
     if command.action is Action.SETPOINT and command.signal in cascaded:
         return f"the setpoint of {command.signal} is being written by a cascade's master"

@@ -9,9 +9,9 @@ from controller.laws.interface import Decision, Law, Limits, State
 from controller.loop import tracking
 from controller.loop.inputs import FLAG_UNREAD
 from controller.loop.measurements import Health, Observation
-from controller.loop.orders import Orders
 from controller.loop.outputs import OUT_OF_SERVICE, WIND_UP, Window, active_limit, windows_of
 from controller.loop.problem import limits_of
+from controller.loop.requests import Requests
 from controller.loop.spec import AUTO, SHADOW, LoopSpec, Mode
 from controller.loop.tracking import Row, Tracking
 from controller.loop.transformed import in_engineering_units
@@ -44,7 +44,7 @@ class Control:
         was: Tracking,
         seen: Observation,
         health: Health,
-        orders: Orders,
+        requests: Requests,
         mode: Mode,
         mirrored: bool,
     ) -> Advice:
@@ -59,12 +59,14 @@ class Control:
 
         lifted = any(seen.limit) and self._limit_lifted(seen, out_of_service)
         idle = self._cvs_among(out_of_service) if out_of_service else ()
-        row = tracking.row_of(seen.now, orders.setpoint, idle, seen.limit, lifted, law.impatient)
+        row = tracking.row_of(
+            seen.now, requests.setpoint, idle, seen.limit, lifted, law.repeats_missed_moves
+        )
         if seen.operating_point is not None:
             row = row._replace(operating_point=seen.operating_point)
         was = tracking.catch_up(law, was, row, seen.missed)
         in_auto = mode is AUTO
-        shown = row if in_auto else self._outside_auto(was, row, seen, orders.target, mirrored)
+        shown = row if in_auto else self._outside_auto(was, row, seen, requests.target, mirrored)
         now = tracking.observe(law, was, shown)
         if seen.fault or not (in_auto or mode is SHADOW):
             return Advice(now)
@@ -75,7 +77,7 @@ class Control:
             spec, seen.now.actuators, seen.sent, out_of_service, seen.windup, seen.rate_share
         )
         assert state is not None
-        limits = self.limits(windows, out_of_service, orders.withdrawn)
+        limits = self.limits(windows, out_of_service, requests.withdrawn)
         if limits.economics:
             stalled = tuple(j for j, mv in enumerate(seen.now.actuators) if mv.stalled)
             limits = limits._replace(mv_stalled=stalled)

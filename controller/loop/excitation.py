@@ -10,8 +10,8 @@ from typing import NamedTuple
 from controller.loop.actuators import clip
 from controller.loop.inputs import Action, Command, Interlocks
 from controller.loop.measurements import Measurements, Observation, signal_faults
-from controller.loop.orders import Orders
 from controller.loop.plan import Plan, breaches, parse_plan
+from controller.loop.requests import Requests
 from controller.loop.result import AlarmKind, Phase, Progress
 from controller.loop.spec import LoopSpec, Mode
 
@@ -101,70 +101,70 @@ def abandoned(test: Excitation, spec: LoopSpec, measurements: Measurements, why:
 
 
 def advance(
-    spec: LoopSpec, test: Excitation, orders: Orders, seen: Observation, locks: Interlocks
-) -> tuple[Excitation, Orders]:
+    spec: LoopSpec, test: Excitation, requests: Requests, seen: Observation, locks: Interlocks
+) -> tuple[Excitation, Requests]:
     """One scan of an active test."""
     if test.phase is Phase.STARTING:
-        test, orders = _start(spec, test, orders, seen, locks.denied or locks.hold)
+        test, requests = _start(spec, test, requests, seen, locks.denied or locks.hold)
     elif test.phase is Phase.RUNNING:
         test = test._replace(tick=test.tick + 1 + seen.missed)
     if test.phase is not Phase.STARTING:
         forbidden = locks.hold or ("" if locks.wait_ticks > 0 else locks.denied)
-        test = _yielded(spec, test, orders, seen, forbidden)
+        test = _yielded(spec, test, requests, seen, forbidden)
     if test.phase is Phase.RUNNING:
-        test = _run(spec, test, orders, seen)
+        test = _run(spec, test, requests, seen)
     if test.phase is Phase.RETURNING:
         held, test = test.home, _return(spec, test, seen)
         if not test.phase.active and test.return_within_s <= 0:
             # It has given up, so what it last asked for must not be written later.
-            pairs = zip(held, orders.manual, strict=False)
+            pairs = zip(held, requests.manual, strict=False)
             manual = tuple(old if math.isnan(home) else math.nan for home, old in pairs)
-            orders = orders._replace(manual=manual or orders.manual)
+            requests = requests._replace(manual=manual or requests.manual)
 
-    if test.wanted and orders.target is Mode.MANUAL:
-        pairs = zip(test.wanted, orders.manual, strict=True)
-        orders = orders._replace(manual=tuple(old if math.isnan(w) else w for w, old in pairs))
-    if not test.phase.active and test.then and orders.target is Mode.MANUAL:
-        orders = orders._replace(requested=Mode(test.then), trip="")
-    return test, orders
+    if test.wanted and requests.target is Mode.MANUAL:
+        pairs = zip(test.wanted, requests.manual, strict=True)
+        requests = requests._replace(manual=tuple(old if math.isnan(w) else w for w, old in pairs))
+    if not test.phase.active and test.then and requests.target is Mode.MANUAL:
+        requests = requests._replace(requested=Mode(test.then), trip="")
+    return test, requests
 
 
 def _start(
-    spec: LoopSpec, test: Excitation, orders: Orders, seen: Observation, forbidden: str
-) -> tuple[Excitation, Orders]:
+    spec: LoopSpec, test: Excitation, requests: Requests, seen: Observation, forbidden: str
+) -> tuple[Excitation, Requests]:
     plan = parse_plan(test.plan)
     # In manual, the written value is home: a read-back may be a little off.
-    in_manual = orders.target is Mode.MANUAL
+    in_manual = requests.target is Mode.MANUAL
     start = {
         mv.name: manual if in_manual and not math.isnan(manual) else actuator.position
-        for mv, manual, actuator in zip(spec.mvs, orders.manual, seen.now.actuators, strict=True)
+        for mv, manual, actuator in zip(spec.mvs, requests.manual, seen.now.actuators, strict=True)
     }
-    obstacle = forbidden or _worst_fault(spec, plan, orders, seen)[0]
+    obstacle = forbidden or _worst_fault(spec, plan, requests, seen)[0]
     for mv, sent in zip(spec.mvs, seen.sent, strict=True):
-        if mv.name in plan.moves and mv.name in orders.withdrawn:
+        if mv.name in plan.moves and mv.name in requests.withdrawn:
             obstacle = obstacle or f"{mv.name} is out of service"
         elif abs(sent - start[mv.name]) > mv.readback_tolerance:
             obstacle = obstacle or f"{mv.name} has not reached its manual value"
     for cv, signal in zip(spec.cvs, seen.now.cv, strict=True):
-        if cv.name not in orders.withdrawn:
+        if cv.name not in requests.withdrawn:
             start[cv.name] = signal.value
     if obstacle and test.tick < SCANS_TO_START:
-        return test._replace(tick=test.tick + 1), orders
+        return test._replace(tick=test.tick + 1), requests
     if obstacle := obstacle or "; ".join(breaches(plan, spec, start)):
-        return aborted(test, spec, f"it could not start: {obstacle}"), orders
+        return aborted(test, spec, f"it could not start: {obstacle}"), requests
 
     home = tuple(start[mv.name] if mv.name in plan.moves else math.nan for mv in spec.mvs)
-    test = test._replace(phase=Phase.RUNNING, tick=0, home=home, wanted=home, then=orders.target)
+    test = test._replace(phase=Phase.RUNNING, tick=0, home=home, wanted=home, then=requests.target)
     manual = tuple(start[mv.name] for mv in spec.mvs)
-    return test, orders._replace(requested=Mode.MANUAL, trip="", manual=manual)
+    return test, requests._replace(requested=Mode.MANUAL, trip="", manual=manual)
 
 
 def _yielded(
-    spec: LoopSpec, test: Excitation, orders: Orders, seen: Observation, forbidden: str
+    spec: LoopSpec, test: Excitation, requests: Requests, seen: Observation, forbidden: str
 ) -> Excitation:
     """Let go of the MVs that are no longer the test's to move."""
-    if test.home and (forbidden or orders.target is not Mode.MANUAL):
-        why = forbidden or orders.trip or f"the loop went to {orders.target}"
+    if test.home and (forbidden or requests.target is not Mode.MANUAL):
+        why = forbidden or requests.trip or f"the loop went to {requests.target}"
         return abandoned(test, spec, seen.now, why)
     held = [mv.name for mv, home in zip(spec.mvs, test.home, strict=False) if not math.isnan(home)]
     for entry in seen.now.unavailable:
@@ -182,14 +182,14 @@ def _yielded(
     return test
 
 
-def _run(spec: LoopSpec, test: Excitation, orders: Orders, seen: Observation) -> Excitation:
+def _run(spec: LoopSpec, test: Excitation, requests: Requests, seen: Observation) -> Excitation:
     plan = parse_plan(test.plan)
     for cv, signal in zip(spec.cvs, seen.now.cv, strict=True):
         low, high = plan.bands[cv.name]
-        if cv.name not in orders.withdrawn and not low <= signal.value <= high:
+        if cv.name not in requests.withdrawn and not low <= signal.value <= high:
             why = f"{cv.name} reached {signal.value:g}, outside its band of {low:g} to {high:g}"
             return aborted(test, spec, why)
-    fault, lasted = _worst_fault(spec, plan, orders, seen)
+    fault, lasted = _worst_fault(spec, plan, requests, seen)
     if lasted > spec.coast_ticks:
         return aborted(test, spec, fault)
     if test.tick >= test.ticks:
@@ -253,11 +253,13 @@ def _is_home(test: Excitation, spec: LoopSpec, measurements: Measurements, j: in
     return abs(measurements.actuators[j].position - test.home[j]) <= near
 
 
-def _worst_fault(spec: LoopSpec, plan: Plan, orders: Orders, seen: Observation) -> tuple[str, int]:
+def _worst_fault(
+    spec: LoopSpec, plan: Plan, requests: Requests, seen: Observation
+) -> tuple[str, int]:
     """The longest-standing fault of the link, a CV or an MV, and its ticks."""
     if seen.fault:
         return seen.fault, min(signal.bad_for for signal in seen.now.mv)
-    unused = (*spec.names.dv, *orders.withdrawn, *seen.now.unavailable_mvs)
+    unused = (*spec.names.dv, *requests.withdrawn, *seen.now.unavailable_mvs)
     faults = [
         (alarm.message, ticks)
         for alarm, ticks in signal_faults(spec, seen.now)

@@ -9,9 +9,9 @@ from controller.loop.loop import Loop
 from controller.loop.measurements import Measurements, no_measurements
 from controller.loop.model_watch import Watch
 from controller.loop.operating_point import OperatingPoint
-from controller.loop.orders import configured_setpoint
 from controller.loop.oscillation import CALM
 from controller.loop.recast import rearranged, resampled, same_signals
+from controller.loop.requests import configured_setpoint
 from controller.loop.result import AlarmKind
 from controller.loop.signals import Signal
 from controller.loop.spec import LoopSpec, Mode, SignalSpec
@@ -28,13 +28,13 @@ def reconfigured(loop: Loop, previous: Loop, state: LoopState) -> LoopState:
     spec, testing = loop.spec, state.test and state.test.phase.active
     state = state._replace(test=_test_after_change(spec, previous.spec, state))
     names = {signal.name for signal in (*spec.cvs, *spec.mvs) if signal.optional}
-    orders = state.orders._replace(
-        setpoint=carried_setpoints(spec, previous.spec, state.orders.setpoint),
-        withdrawn=tuple(name for name in state.orders.withdrawn if name in names),
+    requests = state.requests._replace(
+        setpoint=carried_setpoints(spec, previous.spec, state.requests.setpoint),
+        withdrawn=tuple(name for name in state.requests.withdrawn if name in names),
     )
-    if loop.law is None and orders.target in (Mode.AUTO, Mode.SHADOW):
-        orders = orders.tripped("the loop no longer has a law", Mode.OFF)
-    state, same = state._replace(orders=orders), same_signals(spec, previous.spec)
+    if loop.law is None and requests.target in (Mode.AUTO, Mode.SHADOW):
+        requests = requests.tripped("the loop no longer has a law", Mode.OFF)
+    state, same = state._replace(requests=requests), same_signals(spec, previous.spec)
     rows: Sequence[Row] = state.tracking.rows()
     before, watch = state, _watch(loop, previous, state.watch)
     if not same:
@@ -69,10 +69,10 @@ def _same_transforms(loop: Loop, previous: Loop) -> bool:
 def _afresh(loop: Loop, previous: LoopSpec, state: LoopState) -> LoopState:
     fresh = loop.initial_state()
     return fresh._replace(
-        orders=state.orders._replace(manual=fresh.orders.manual),
+        requests=state.requests._replace(manual=fresh.requests.manual),
         measurements=_signals_restarted(loop.spec, previous, state),
         mode=state.mode,
-        patience=state.patience,
+        wait_ticks=state.wait_ticks,
         counters=state.counters,
         test=state.test,
         latch=state.latch,
@@ -149,7 +149,7 @@ def on_another_server(loop: Loop, state: LoopState) -> LoopState:
     if test and test.phase.active:
         test = abandoned(test, loop.spec, state.measurements, "the plant's address was changed")
     return with_other_sensors(loop, state)._replace(
-        orders=state.orders._replace(manual=fresh.orders.manual),
+        requests=state.requests._replace(manual=fresh.requests.manual),
         measurements=fresh.measurements,
         sent=fresh.sent,
         test=test,
@@ -158,20 +158,20 @@ def on_another_server(loop: Loop, state: LoopState) -> LoopState:
 
 def resumed(loop: Loop, state: LoopState, downtime_s: float) -> LoopState:
     """Continue from a stored state after nothing scanned this loop for `downtime_s`."""
-    spec, orders, fresh = loop.spec, state.orders, loop.initial_state()
+    spec, requests, fresh = loop.spec, state.requests, loop.initial_state()
     if downtime_s < 0:
         downtime_s = math.inf  # the clock was set back, so the true time is unknown
-    patience = math.inf
-    if orders.target is Mode.AUTO and not math.isinf(state.patience):
+    wait_ticks = math.inf
+    if requests.target is Mode.AUTO and not math.isinf(state.wait_ticks):
         # A loop that was still waiting from an earlier restart gets no new window.
-        window_s = state.patience * spec.period_s if state.patience else spec.resume_within_s
+        window_s = state.wait_ticks * spec.period_s if state.wait_ticks else spec.resume_within_s
         if downtime_s < window_s:
-            patience = math.ceil((window_s - downtime_s) / spec.period_s)
+            wait_ticks = math.ceil((window_s - downtime_s) / spec.period_s)
         else:
             why = "outside" if spec.resume_within_s else "and the loop has no"
-            orders = orders.tripped(f"the service restarted {why} resume_within", spec.fallback)
+            requests = requests.tripped(f"the service restarted {why} resume_within", spec.fallback)
     if downtime_s > max(MANUAL_SURVIVES_S, spec.resume_within_s):
-        orders = orders._replace(manual=fresh.orders.manual)
+        requests = requests._replace(manual=fresh.requests.manual)
     # In lock-step no time passes, and there is no telling how many scans the journal lacks.
     tracking = state.tracking.paused(downtime_s / spec.period_s if downtime_s else math.inf)
     if state.detached:  # its inner setpoints may have jumped since it last read them
@@ -185,11 +185,11 @@ def resumed(loop: Loop, state: LoopState, downtime_s: float) -> LoopState:
         )
         measurements = measurements._replace(dv=dv, dv_bias=state.measurements.dv_bias)
     return fresh._replace(
-        orders=orders,
+        requests=requests,
         measurements=measurements,
         tracking=tracking,
         watch=state.watch.stopped(),
-        patience=patience,
+        wait_ticks=wait_ticks,
         counters=state.counters,
         test=_test_after_restart(spec, state, downtime_s),
         latch=state.latch,

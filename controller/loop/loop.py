@@ -12,9 +12,9 @@ from controller.loop.measurements import Health, Observation, assess, measure
 from controller.loop.model_watch import ModelWatch, operator_move
 from controller.loop.modes import settle, with_tracked_values
 from controller.loop.operating_point import OperatingPoint, value_in_use
-from controller.loop.orders import Orders, Refusal, objection
 from controller.loop.outlook import Outlook
 from controller.loop.outputs import Outputs, bounded, no_outputs, windows_of
+from controller.loop.requests import Refusal, Requests, objection
 from controller.loop.result import ScanResult
 from controller.loop.scheduled_watch import ScheduledWatch
 from controller.loop.spec import AUTO, MANUAL, LoopSpec, Mode
@@ -50,7 +50,7 @@ class Loop:
         return objection(self.spec, command, target, self.law is not None)
 
     def step(self, state: LoopState, inputs: ScanInputs) -> tuple[LoopState, ScanResult]:
-        spec, locks = self.spec, inputs.interlocks(state.patience)
+        spec, locks = self.spec, inputs.interlocks(state.wait_ticks)
 
         # 1. Check the readings, and see what became of the last writes.
         seen = measure(spec, state.measurements, state.sent, state.limit, inputs)
@@ -58,44 +58,44 @@ class Loop:
             state = state._replace(tracking=state.tracking.stopped(), watch=state.watch.stopped())
 
         # 2. Take the commands.
-        taken = take(spec, bool(self.law), state.orders, state.test, inputs.commands, seen, locks)
+        taken = take(spec, bool(self.law), state.requests, state.test, inputs.commands, seen, locks)
         seen, point = taken.seen, self._operating_point
         if point:
-            seen = point.added_to(seen, taken.orders.withdrawn)
+            seen = point.added_to(seen, taken.requests.withdrawn)
 
         # 3. Settle the mode.
-        health = assess(spec, seen.now, taken.orders.withdrawn, seen.fault)
-        settled = settle(spec, taken.orders, state.mode, health, state.unsolved_for, seen, locks)
-        orders, mode = with_tracked_values(spec, settled, locks.remote, seen), settled.mode
+        health = assess(spec, seen.now, taken.requests.withdrawn, seen.fault)
+        settled = settle(spec, taken.requests, state.mode, health, state.unsolved_for, seen, locks)
+        requests, mode = with_tracked_values(spec, settled, locks.remote, seen), settled.mode
 
         # 4. Run the law, and the model beside it.
-        advice = self.control.run(state.tracking, seen, health, orders, mode, locks.mirrored)
-        move = operator_move(inputs.commands, mode, state.orders.setpoint, orders.setpoint)
+        advice = self.control.run(state.tracking, seen, health, requests, mode, locks.mirrored)
+        move = operator_move(inputs.commands, mode, state.requests.setpoint, requests.setpoint)
         watch = state.watch
         if self.watch:
-            watch = self.watch.step(watch, seen, orders.setpoint, mode is AUTO, move)
+            watch = self.watch.step(watch, seen, requests.setpoint, mode is AUTO, move)
 
         # 5. Bound the outputs.
-        out = self._bounded(advice, orders, mode, seen, health.out_of_service)
+        out = self._bounded(advice, requests, mode, seen, health.out_of_service)
 
-        raised = health.alarms + alarms.raised(spec, seen, orders, taken, advice.unsolved, watch)
+        raised = health.alarms + alarms.raised(spec, seen, requests, taken, advice.unsolved, watch)
         if point:
             in_use = value_in_use(self.law, advice.tracking)
             raised += point.alarms(seen, mode, in_use)
         state = LoopState(
-            orders=orders,
+            requests=requests,
             measurements=seen.now,
             sent=out.value if mode.writes else self._no_outputs.value,
             limit=out.limit,
             tracking=advice.tracking,
             mode=mode,
-            patience=state.patience - seen.missed - 1 if settled.waiting else 0,
+            wait_ticks=state.wait_ticks - seen.missed - 1 if settled.waiting else 0,
             unsolved_for=state.unsolved_for + 1 if advice.unsolved and mode is AUTO else 0,
             counters=state.counters.after_scan(seen.missed, mode is AUTO, any(out.limit)),
             watch=watch,
             test=taken.test,
             detached=inputs.detached or (state.detached and bool(seen.fault)),
-            latch=alarms.latched(spec, state.latch, raised, seen, orders, locks, advice.decision),
+            latch=alarms.latched(spec, state.latch, raised, seen, requests, locks, advice.decision),
         )
         result = _result(state, taken, settled.reason, health, advice.decision, out)
         if self.outlook.adds_to_results:
@@ -111,19 +111,24 @@ class Loop:
 
     def law_limits(self, state: LoopState) -> Limits:
         """What the law must respect in this state, apart from wind-up flags."""
-        now, withdrawn = state.measurements, state.orders.withdrawn
+        now, withdrawn = state.measurements, state.requests.withdrawn
         out = assess(self.spec, now, withdrawn, "").out_of_service
         windows = windows_of(self.spec, now.actuators, self._no_outputs.value, out)
         return self.control.limits(windows, out, withdrawn)
 
     def _bounded(
-        self, advice: Advice, orders: Orders, mode: Mode, seen: Observation, out: tuple[str, ...]
+        self,
+        advice: Advice,
+        requests: Requests,
+        mode: Mode,
+        seen: Observation,
+        out: tuple[str, ...],
     ) -> Outputs:
         if advice.decision and advice.windows:
             wanted = advice.decision.mv.tolist()
             return bounded(self.spec, wanted, advice.windows, out, write=mode is AUTO)
         if mode is MANUAL and not seen.fault:
-            return manual.outputs(self.spec, orders, seen)
+            return manual.outputs(self.spec, requests, seen)
         return self._no_outputs
 
 
@@ -143,20 +148,20 @@ def _result(
     decision: Decision | None,
     out: Outputs,
 ) -> ScanResult:
-    orders, now, test, refused = state.orders, state.measurements, taken.test, taken.refused
-    if taken.retry is not None and orders.trip:
+    requests, now, test, refused = state.requests, state.measurements, taken.test, taken.refused
+    if taken.retry is not None and requests.trip:
         # It tripped again at once. The trip's alarm never went off, so nobody would notice.
-        refused += ((taken.retry, orders.trip),)
+        refused += ((taken.retry, requests.trip),)
     applied = tuple([actuator.applied for actuator in now.actuators])
     return ScanResult(
-        requested=orders.requested,
+        requested=requests.requested,
         mode=state.mode,
         reason=reason or (test.mode_reason if test and taken.testing else ""),
-        setpoint=orders.setpoint,
+        setpoint=requests.setpoint,
         cv=tuple([signal.value for signal in now.cv]),
         cv_fault=tuple([signal.fault for signal in now.cv]),
         applied=applied,
-        manual=orders.manual if state.mode is MANUAL else applied,
+        manual=requests.manual if state.mode is MANUAL else applied,
         output=out.value,
         write=out.write,
         limit=out.limit,
@@ -167,5 +172,5 @@ def _result(
         refused=refused,
         counters=state.counters,
         test=test.progress if test else None,
-        withdrawn=orders.withdrawn,
+        withdrawn=requests.withdrawn,
     )

@@ -9,17 +9,17 @@ import math
 from controller.loop.actuators import clip
 from controller.loop.inputs import Interlocks, is_good
 from controller.loop.measurements import Observation
-from controller.loop.orders import Orders
 from controller.loop.outputs import Outputs, Window, bounded, windows_of
+from controller.loop.requests import Requests
 from controller.loop.spec import LoopSpec, MvSpec
 
 
 def still_wanted(
-    spec: LoopSpec, orders: Orders, seen: Observation, denied: str
+    spec: LoopSpec, requests: Requests, seen: Observation, denied: str
 ) -> tuple[float, ...]:
     """The last scan's manual values, less those that would be a surprise if written now."""
-    manual, coast = list(orders.manual), spec.coast_ticks
-    out = (*orders.withdrawn, *seen.before.unavailable_mvs, *seen.now.unavailable_mvs)
+    manual, coast = list(requests.manual), spec.coast_ticks
+    out = (*requests.withdrawn, *seen.before.unavailable_mvs, *seen.now.unavailable_mvs)
     for j, mv in enumerate(spec.mvs):
         idle = seen.fault or seen.missed > coast or not _was_written(seen, j)
         if (
@@ -62,13 +62,13 @@ def filled(manual: tuple[float, ...], seen: Observation) -> tuple[float, ...]:
     )
 
 
-def outputs(spec: LoopSpec, orders: Orders, seen: Observation) -> Outputs:
+def outputs(spec: LoopSpec, requests: Requests, seen: Observation) -> Outputs:
     # An MV that was found outside its limits stays there until the operator moves it.
     wanted = [
         value if mv.limits[0] <= value <= mv.limits[1] else math.nan
-        for mv, value in zip(spec.mvs, orders.manual, strict=True)
+        for mv, value in zip(spec.mvs, requests.manual, strict=True)
     ]
-    out, shares = (*orders.withdrawn, *seen.now.unavailable_mvs), seen.rate_share
+    out, shares = (*requests.withdrawn, *seen.now.unavailable_mvs), seen.rate_share
     windows = windows_of(spec, seen.now.actuators, seen.sent, out, rate_share=shares)
     for j, mv in enumerate(spec.mvs):
         (low, high), step = mv.limits, mv.max_step * (shares[j] if shares else 1.0)

@@ -7,14 +7,14 @@ from controller.loop import manual
 from controller.loop.actuators import clip
 from controller.loop.inputs import Interlocks
 from controller.loop.measurements import Fault, Health, Observation
-from controller.loop.orders import Orders
+from controller.loop.requests import Requests
 from controller.loop.spec import AUTO, MANUAL, OFF, LoopSpec, Mode
 
 UNSOLVED = "the law gave no finite output"
 
 
 class Settled(NamedTuple):
-    orders: Orders
+    requests: Requests
     mode: Mode
     reason: str = ""
     waiting: bool = False  # for the plant, after a start
@@ -22,7 +22,7 @@ class Settled(NamedTuple):
 
 def settle(
     spec: LoopSpec,
-    orders: Orders,
+    requests: Requests,
     was: Mode,
     health: Health,
     unsolved_for: int,
@@ -30,47 +30,51 @@ def settle(
     interlocks: Interlocks,
 ) -> Settled:
     """docs/faults.md has the diagram."""
-    target, denied, fault = orders.target, interlocks.denied, health.fault
+    target, denied, fault = requests.target, interlocks.denied, health.fault
     if not target.writes:
-        return Settled(orders, target, orders.trip)
+        return Settled(requests, target, requests.trip)
     if interlocks.hold:
-        return Settled(orders, OFF, interlocks.hold)
+        return Settled(requests, OFF, interlocks.hold)
 
     if unsolved_for > 1 and unsolved_for > spec.coast_ticks:
         fault = Fault(UNSOLVED, unsolved_for)
     unfit = fault.reason if fault and target is AUTO else ""
     # Until a loop first gets its mode, a missing plant is no fault: nothing was being controlled.
     if interlocks.wait_ticks > seen.missed and (obstacle := seen.fault or denied or unfit):
-        return Settled(orders, OFF, orders.trip or f"waiting: {obstacle}", waiting=True)
+        return Settled(requests, OFF, requests.trip or f"waiting: {obstacle}", waiting=True)
     if denied:
-        reason = f"{orders.trip}; then {denied}" if orders.trip else denied
-        return Settled(orders.tripped(reason, OFF), OFF, reason)
+        reason = f"{requests.trip}; then {denied}" if requests.trip else denied
+        return Settled(requests.tripped(reason, OFF), OFF, reason)
     if not (fault and unfit):
-        return Settled(orders, target, orders.trip)
+        return Settled(requests, target, requests.trip)
     if fault.ticks > spec.coast_ticks:
-        return Settled(orders.tripped(unfit, spec.fallback), spec.fallback, unfit)
+        return Settled(requests.tripped(unfit, spec.fallback), spec.fallback, unfit)
     if was is AUTO:
-        return Settled(orders, AUTO, f"coasting: {unfit}")
-    return Settled(orders, MANUAL if was is MANUAL else OFF, f"waiting: {unfit}")
+        return Settled(requests, AUTO, f"coasting: {unfit}")
+    return Settled(requests, MANUAL if was is MANUAL else OFF, f"waiting: {unfit}")
 
 
 def with_tracked_values(
     spec: LoopSpec, settled: Settled, remote: tuple[tuple[int, float], ...], seen: Observation
-) -> Orders:
+) -> Requests:
     """Fill in the setpoints and manual values that follow something else in this mode."""
-    orders, mode, _, waiting = settled
+    requests, mode, _, waiting = settled
     track = spec.track_setpoint and not waiting and mode in (OFF, MANUAL)
-    if track or remote or math.isnan(sum(orders.setpoint)):
-        setpoint, cascaded = list(orders.setpoint), dict(remote)
+    if track or remote or math.isnan(sum(requests.setpoint)):
+        setpoint, cascaded = list(requests.setpoint), dict(remote)
         for i, (cv, signal) in enumerate(zip(spec.cvs, seen.now.cv, strict=True)):
             if i in cascaded:
                 setpoint[i] = clip(cascaded[i], *cv.setpoint_limits)
             elif signal.fresh and cv.has_setpoint and (track or math.isnan(setpoint[i])):
                 setpoint[i] = clip(signal.value, *cv.setpoint_limits)
-        orders = orders._replace(setpoint=tuple(setpoint))
+        requests = requests._replace(setpoint=tuple(setpoint))
 
     if mode is MANUAL:
-        return orders if seen.fault else orders._replace(manual=manual.filled(orders.manual, seen))
-    if waiting or all(map(math.isnan, orders.manual)):
-        return orders
-    return orders._replace(manual=(math.nan,) * len(spec.mvs))
+        return (
+            requests
+            if seen.fault
+            else requests._replace(manual=manual.filled(requests.manual, seen))
+        )
+    if waiting or all(map(math.isnan, requests.manual)):
+        return requests
+    return requests._replace(manual=(math.nan,) * len(spec.mvs))

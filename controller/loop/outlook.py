@@ -35,7 +35,7 @@ def basis_of(state: LoopState) -> Basis | None:
         return None
     if state.mode is SHADOW and tracking.recent:
         last = tracking.recent[-1]
-        pairs = zip(state.orders.setpoint, last.cv, strict=True)
+        pairs = zip(state.requests.setpoint, last.cv, strict=True)
         setpoint = tuple(cv if math.isnan(wanted) else wanted for wanted, cv in pairs)
         # One more period with no reading and no move leaves the steady state where it is.
         unread = (False,) * len(setpoint)

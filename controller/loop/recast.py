@@ -49,7 +49,7 @@ def rearranged(
         old.unavailable,
     )
     state = state._replace(
-        orders=state.orders._replace(manual=_picked(state.orders.manual, mvs)),
+        requests=state.requests._replace(manual=_picked(state.requests.manual, mvs)),
         measurements=measurements,
         sent=_picked(state.sent, mvs),
         limit=_picked(state.limit, mvs),
@@ -62,7 +62,7 @@ def rearranged(
             _picked(row.mv, mvs),
             _picked_or(row.dv, dvs, 0.0),
             row.closed,
-            row.hindered,
+            row.inhibited,
             tuple(i for i, was in enumerate(cvs) if was in row.idle),
             tuple(j for j, was in enumerate(mvs) if was in row.clamped),
         )
@@ -100,7 +100,7 @@ def resampled(rows: Sequence[Row], was_s: float, period_s: float) -> Sequence[Ro
             tuple(mv[k]),
             dv[k],
             last.closed,
-            last.hindered,
+            last.inhibited,
             last.idle,
             last.clamped,
             last.operating_point,

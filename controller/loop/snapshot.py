@@ -8,7 +8,10 @@ from controller.loop.stored import by_name, reader
 VERSION = 2
 # The keys of version 1 that have other names now.
 _RENAMED = {
+    "orders": "requests",
     "senses": "measurements",
+    "patience": "wait_ticks",
+    "hindered": "inhibited",
     "standing": "position",
     "position": "law_position",
     "habit": "timing",

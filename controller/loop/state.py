@@ -7,20 +7,20 @@ from controller.loop.alarms import NO_ALARMS, Latch
 from controller.loop.excitation import Excitation
 from controller.loop.measurements import Measurements, no_measurements
 from controller.loop.model_watch import Watch
-from controller.loop.orders import Orders, initial_orders
+from controller.loop.requests import Requests, initial_requests
 from controller.loop.result import Counters
 from controller.loop.spec import LoopSpec, Mode
 from controller.loop.tracking import Tracking
 
 
 class LoopState(NamedTuple):
-    orders: Orders
+    requests: Requests
     measurements: Measurements
     sent: tuple[float, ...]  # what the last scan wrote; NaN where it wrote nothing
     limit: tuple[str, ...]
     tracking: Tracking = Tracking()
     mode: Mode = Mode.OFF
-    patience: float = math.inf  # ticks that it may still wait for the plant after a start
+    wait_ticks: float = math.inf  # ticks that it may still wait for the plant after a start
     unsolved_for: int = 0
     counters: Counters = Counters()
     watch: Watch = Watch()
@@ -31,4 +31,4 @@ class LoopState(NamedTuple):
 
 def initial_state(spec: LoopSpec) -> LoopState:
     mvs = len(spec.mvs)
-    return LoopState(initial_orders(spec), no_measurements(spec), (math.nan,) * mvs, ("",) * mvs)
+    return LoopState(initial_requests(spec), no_measurements(spec), (math.nan,) * mvs, ("",) * mvs)

@@ -33,16 +33,16 @@ class Row(NamedTuple):
     mv: tuple[float, ...]
     dv: tuple[float, ...]
     closed: bool
-    hindered: bool = False
+    inhibited: bool = False
     idle: tuple[int, ...] = ()
     clamped: tuple[int, ...] = ()
     operating_point: float | None = None
 
     def sample(self) -> Sample:
-        cv, fresh, setpoint, mv, dv, closed, hindered, idle, clamped, operating_point = self
+        cv, fresh, setpoint, mv, dv, closed, inhibited, idle, clamped, operating_point = self
         array = np.array
         signals = array(cv), array(fresh), array(setpoint), array(mv), array(dv) if dv else _NO_DVS
-        return Sample(*signals, closed, hindered, idle, clamped, operating_point)
+        return Sample(*signals, closed, inhibited, idle, clamped, operating_point)
 
     def opened(self) -> "Row":
         """As in open loop: with no error, so that the law does not wind up outside auto."""
@@ -87,7 +87,7 @@ def row_of(
     idle: tuple[int, ...],
     limits: tuple[str, ...],
     lifted: bool = False,
-    impatient: bool = False,
+    repeats_missed_moves: bool = False,
 ) -> Row:
     """`idle` are the CVs out of service. `limits` are those that the last outputs met, and `lifted`
     says that one of them is gone. An optional signal that was never read gets a placeholder."""
@@ -102,7 +102,7 @@ def row_of(
         mv.append(0.0 if math.isnan(actuator.law_position) else actuator.law_position)
         held = limits[j] in (WIND_UP, OUT_OF_SERVICE)
         if actuator.state is not FOLLOWING:
-            if impatient and actuator.state is LATE:
+            if repeats_missed_moves and actuator.state is LATE:
                 mv[j] = actuator.accepted
             if actuator.clamped:
                 clamped.append(j)

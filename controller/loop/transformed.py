@@ -54,7 +54,10 @@ class TransformedLaw(Law):
     def __init__(self, design: Law, spec: LoopSpec) -> None:
         self._design = design
         self.problem, self.tuning = design.problem, design.tuning
-        self.incremental, self.impatient = design.incremental, design.impatient
+        self.incremental, self.repeats_missed_moves = (
+            design.incremental,
+            design.repeats_missed_moves,
+        )
         self._cvs, self._mvs, self._dvs = map(Curves, (spec.cvs, spec.mvs, spec.dvs))
         self._signals: tuple[CvSpec | MvSpec, ...] = spec.cvs + spec.mvs
         self._curve_of = {s.name: s.transform for s in self._signals if s.transform}

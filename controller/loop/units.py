@@ -58,7 +58,7 @@ def wired(
         if mv.cascade:
             slave, state = unit[mv.cascade[0]]
             i = slave.names.cv.index(mv.cascade[1])
-            setpoint = state.orders.setpoint[i]
+            setpoint = state.requests.setpoint[i]
             readings[j] = NO_READING if math.isnan(setpoint) else Reading(setpoint)
             error = setpoint - state.measurements.cv[i].value
             windup[j] = _blocked(slave.cvs[i].gain_signs, state.limit, error)

@@ -19,7 +19,7 @@ from controller.scan.redundancy import Moves, Redundancy, Routing
 from controller.scan.runner import Hold, Runner
 from controller.standby.election import Election
 from controller.standby.fence import NOT_ECHOED
-from controller.standby.replicas import orders_from, replica_of, taken_over
+from controller.standby.replicas import replica_of, requests_from, taken_over
 from controller.standby.unit_state import UnitState
 
 RESIGN_S = 2.0
@@ -175,22 +175,22 @@ class HotStandby(Redundancy):
         if loss := unit.loss(runner.name):
             skipped.add(Action.MODE)
             unit.notice = f"took over at epoch {unit.epoch}, but {loss}"
-            if (orders := runner.state.orders).target.writes:
-                runner.state = runner.state._replace(orders=orders.tripped(loss, Mode.OFF))
+            if (requests := runner.state.requests).target.writes:
+                runner.state = runner.state._replace(requests=requests.tripped(loss, Mode.OFF))
         own = (order for order in unit.orders if order.loop == runner.name)
         runner.orders.update({o.command.id: o for o in own if o.command.action not in skipped})
 
     def _track(
         self, unit: UnitState, runner: Runner, stamp: float, now: float, dropped: list[int]
     ) -> Hold:
-        replica, own = unit.update_replica(runner.spec, runner.state), runner.state.orders
-        orders = orders_from(replica, runner.loop, own)
-        if orders._replace(setpoint=own.setpoint, manual=own.manual) != own:
-            runner.state = runner.state._replace(orders=orders)
+        replica, own = unit.update_replica(runner.spec, runner.state), runner.state.requests
+        requests = requests_from(replica, runner.loop, own)
+        if requests._replace(setpoint=own.setpoint, manual=own.manual) != own:
+            runner.state = runner.state._replace(requests=requests)
             runner.checkpoint(stamp)
         if unit.other_owner and runner.orders:  # the owner has those that reached etcd
             shared = {order.command.id for order in unit.orders}
-            dropped += [n for n in runner.orders if n not in shared and n > orders.last_command]
+            dropped += [n for n in runner.orders if n not in shared and n > requests.last_command]
             runner.orders.clear()
         if not all(
             unit.knows_setpoints(mv.cascade[0], now) for mv in runner.spec.mvs if mv.cascade
@@ -198,7 +198,7 @@ class HotStandby(Redundancy):
             self._detached[runner.name] = DETACHED_SCANS
         # A cascade's setpoints change at every scan, so setpoints go in as a journalled input.
         known = (i for i, cv in enumerate(runner.spec.cvs) if cv.name in replica.setpoint)
-        setpoints = tuple((i, orders.setpoint[i]) for i in known)
+        setpoints = tuple((i, requests.setpoint[i]) for i in known)
         mirrored = replica.mode == Mode.AUTO and unit.up_to_date(now)
         return Hold(unit.reason, setpoints, self._detached[runner.name] > 0, mirrored)
 

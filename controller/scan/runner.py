@@ -93,9 +93,9 @@ class Runner:
                 self.state = resumed(self.loop, earlier, downtime_s)
         except Exception:
             log.exception("state not taken over", loop=self.name)
-            orders = self.state.orders.tripped("its state was lost; see the log", Mode.OFF)
-            seen = earlier.orders.last_command if earlier else 0
-            self.state = self.state._replace(orders=orders._replace(last_command=seen))
+            requests = self.state.requests.tripped("its state was lost; see the log", Mode.OFF)
+            seen = earlier.requests.last_command if earlier else 0
+            self.state = self.state._replace(requests=requests._replace(last_command=seen))
         self.started = True
         self._keep_mark()
         self.checkpoint(now)
@@ -134,7 +134,7 @@ class Runner:
 
     def take_orders(self, expired: list[int]) -> tuple[Command, ...]:
         """Those still in time, oldest first. The ids of the others go to `expired`."""
-        now, seen = time.time(), self.state.orders.last_command
+        now, seen = time.time(), self.state.requests.last_command
         new = [order for number, order in sorted(self.orders.items()) if number > seen]
         self.orders.clear()
         expired += [order.command.id for order in new if order.expires_at < now]
@@ -179,7 +179,7 @@ class Runner:
 
     def _keep_mark(self) -> None:
         if self._mark:
-            self._mark.follow(self.state.orders.target is Mode.AUTO)
+            self._mark.follow(self.state.requests.target is Mode.AUTO)
 
     def _fail(
         self, now: float, inputs: ScanInputs, error: Exception
@@ -189,8 +189,8 @@ class Runner:
         if reason != self._failure:
             self._failure = reason
             log.exception("loop failed", loop=self.name)
-        if self.state.tracking.state is not None or self.state.patience > 0:
-            self.state = self.state._replace(tracking=Tracking(), patience=0)
+        if self.state.tracking.state is not None or self.state.wait_ticks > 0:
+            self.state = self.state._replace(tracking=Tracking(), wait_ticks=0)
             self.checkpoint(now)
         inputs = inputs._replace(fault=reason, denied=reason, hold="")
         self.state, result = self.loop.step(self.state, inputs)

@@ -57,7 +57,7 @@ class Replica(NamedTuple):
     host: str
     epoch: int
     mode: Mode
-    patience: float
+    patience: float  # the loop's `wait_ticks`, under the name that etcd's records have
     requested: Mode
     trip: str
     fallback: Mode

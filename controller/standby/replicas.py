@@ -6,36 +6,36 @@ from collections.abc import Iterable, Mapping
 from controller.loop.actuators import clip
 from controller.loop.handover import resumed
 from controller.loop.loop import Loop
-from controller.loop.orders import Orders
+from controller.loop.requests import Requests
 from controller.loop.spec import LoopSpec, Mode, SignalSpec
 from controller.loop.state import LoopState
 from controller.standby.records import Replica
 
 
 def replica_of(spec: LoopSpec, state: LoopState, host: str, epoch: int) -> Replica:
-    orders = state.orders
+    requests = state.requests
     # These change with every scan, and a standby can track the CVs for itself.
-    tracked = spec.track_setpoint and state.mode in (Mode.OFF, Mode.MANUAL) and not state.patience
+    tracked = spec.track_setpoint and state.mode in (Mode.OFF, Mode.MANUAL) and not state.wait_ticks
     return Replica(
         host,
         epoch,
         state.mode,
-        state.patience,
-        orders.requested,
-        orders.trip,
-        orders.fallback,
-        {} if tracked else _named(spec.cvs, orders.setpoint),
-        {**_named(spec.mvs, orders.manual), **_homes(spec, state)},
-        list(orders.withdrawn),
-        orders.last_command,
+        state.wait_ticks,
+        requests.requested,
+        requests.trip,
+        requests.fallback,
+        {} if tracked else _named(spec.cvs, requests.setpoint),
+        {**_named(spec.mvs, requests.manual), **_homes(spec, state)},
+        list(requests.withdrawn),
+        requests.last_command,
     )
 
 
-def orders_from(replica: Replica, loop: Loop, own: Orders) -> Orders:
+def requests_from(replica: Replica, loop: Loop, own: Requests) -> Requests:
     """Fitted to this host's configuration, which may be a reload ahead or behind."""
     spec = loop.spec
     optional = {signal.name for signal in (*spec.cvs, *spec.mvs) if signal.optional}
-    orders = Orders(
+    requests = Requests(
         Mode(replica.requested),
         tuple(
             clip(replica.setpoint.get(cv.name, value), *cv.setpoint_limits)
@@ -49,9 +49,9 @@ def orders_from(replica: Replica, loop: Loop, own: Orders) -> Orders:
         Mode(replica.fallback),
         replica.last_command,
     )
-    if loop.law is None and orders.target in (Mode.AUTO, Mode.SHADOW):
-        return orders.tripped("the loop has no law on this host", Mode.OFF)
-    return orders
+    if loop.law is None and requests.target in (Mode.AUTO, Mode.SHADOW):
+        return requests.tripped("the loop has no law on this host", Mode.OFF)
+    return requests
 
 
 def taken_over(
@@ -63,14 +63,14 @@ def taken_over(
     operator. Either way the law keeps what it has observed meanwhile.
     """
     spec = loop.spec
-    orders = orders_from(replica, loop, state.orders)
-    state = state._replace(orders=orders, patience=replica.patience)
+    requests = requests_from(replica, loop, state.requests)
+    state = state._replace(requests=requests, wait_ticks=replica.patience)
     if not hot:
         cold = resumed(loop, state, gap_s)
-        return state._replace(orders=cold.orders, patience=cold.patience, mode=Mode.OFF)
+        return state._replace(requests=cold.requests, wait_ticks=cold.wait_ticks, mode=Mode.OFF)
     # If the plant's watchdog was quicker than the takeover, resume_within says whether to wait.
     window = math.ceil(max(spec.resume_within_s - gap_s, 0) / spec.period_s)
-    return state._replace(mode=Mode(replica.mode), patience=max(replica.patience, window))
+    return state._replace(mode=Mode(replica.mode), wait_ticks=max(replica.patience, window))
 
 
 def _homes(spec: LoopSpec, state: LoopState) -> Mapping[str, float]:

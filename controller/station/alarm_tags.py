@@ -4,7 +4,7 @@ import time
 from collections.abc import Iterator
 
 from controller.journal.ledger import Event
-from controller.loop.orders import Refusal
+from controller.loop.requests import Refusal
 from controller.security.users import Role, User
 from controller.station.alarms import Alarm, Alarms
 from controller.station.tags import Do, Tag

@@ -15,7 +15,7 @@ from controller.journal.database import StorageError
 from controller.journal.ledger import Event, Ledger
 from controller.loop import plan
 from controller.loop.inputs import Action, Command
-from controller.loop.orders import TEST_UNDER_WAY, Refusal
+from controller.loop.requests import TEST_UNDER_WAY, Refusal
 from controller.loop.spec import Mode
 from controller.security.users import User
 from controller.station.deadline import DeadlineExceeded
@@ -102,7 +102,7 @@ class Commands:
         orders = []
         for (loop, cv), value in setpoints.items():
             view, command = self._loops[loop], Command(0, Action.SETPOINT, cv, value)
-            target, elsewhere = view.orders.target, self.shared and self.shared.objection(loop)
+            target, elsewhere = view.requests.target, self.shared and self.shared.objection(loop)
             if not (elsewhere or self._obstacle(view, command, target, 0)):
                 orders.append(self._orders.draft(view, command, target))
         if self.shared and orders:
@@ -153,7 +153,7 @@ class Commands:
         if tag.effect.action not in (Action.MODE, Action.ABORT_TEST):
             return False
         view = self._loops[folder_of(tag.name)]
-        return _is_stop(view, tag.effect.action, _typed(tag, raw), view.orders.target)
+        return _is_stop(view, tag.effect.action, _typed(tag, raw), view.requests.target)
 
     async def _carry_out(self, user: User, tag: Tag, value: Value) -> Refusal | None:
         event, effect = self._event(user, tag.name, value), tag.effect
@@ -231,7 +231,7 @@ class Commands:
                 outcomes[place] = Refusal("BadNodeIdUnknown", "the tag has just been removed")
                 continue
             command = Command(0, *tag.effect, value)
-            target = targets.get(view.name) or view.orders.target
+            target = targets.get(view.name) or view.requests.target
             is_stop = _is_stop(view, command.action, value, target)
             targets[view.name] = target
             outcomes[place] = view.config.loop.objection(command, target) or (
@@ -253,7 +253,7 @@ class Commands:
             return _obstacle_to_test(view, plan.parse_plan(str(command.value)))
         if command.action is Action.SETPOINT:
             for master in map(self._loops.__getitem__, view.masters.get(command.signal, ())):
-                if master.mode.writes and master.orders.target.writes:
+                if master.mode.writes and master.requests.target.writes:
                     reason = f"loop {master.name} is writing this setpoint; switch it off first"
                     return Refusal("BadInvalidState", reason)
             if view.spec.track_setpoint and target in (Mode.OFF, Mode.MANUAL):

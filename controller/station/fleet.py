@@ -202,7 +202,7 @@ class Fleet:
             state = placement.state or view.config.loop.initial_state()
             view.starting_from(state)
             may_resume = self._starts.may_resume(placement)
-            self._orders.starting(view, state.orders.last_command, may_resume)
+            self._orders.starting(view, state.requests.last_command, may_resume)
         for view in mine.values():
             if view.worker is None:
                 self._running(view, worker, view.config.definition)

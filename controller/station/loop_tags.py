@@ -200,7 +200,7 @@ def _service_tags(view: LoopView, signal: str) -> Iterator[Tag]:
     yield _commanded(
         f"{signal}.InService",
         bool,
-        lambda: signal not in view.orders.withdrawn,
+        lambda: signal not in view.requests.withdrawn,
         "False while an operator keeps an optional signal out of control",
         effect=Ask(Action.IN_SERVICE, signal),
     )

@@ -95,26 +95,28 @@ class Starts:
         if trouble:
             # The loop may have been taken out of auto in the part that is missing.
             scanned_at = 0.0
-            if state.orders.target.writes:
-                state = state._replace(orders=state.orders.tripped("its state was lost", Mode.OFF))
+            if state.requests.target.writes:
+                state = state._replace(
+                    requests=state.requests.tripped("its state was lost", Mode.OFF)
+                )
             message = f"the loop's last state is lost: {trouble}; check it before requesting auto"
             self._alarms.happened(view.name, "restore", "", message)
-        elif view.name in self._left_auto and state.orders.target is Mode.AUTO:
+        elif view.name in self._left_auto and state.requests.target is Mode.AUTO:
             why = "it had left auto before the restart, at a scan that was not stored"
-            state = state._replace(orders=state.orders.tripped(why, Mode.OFF))
+            state = state._replace(requests=state.requests.tripped(why, Mode.OFF))
         first_start = not (self._restarted or view.time)
         if first_start and started_in not in (None, loop.spec.start_in):
-            orders = state.orders._replace(
+            requests = state.requests._replace(
                 requested=loop.spec.start_in, trip="", manual=(math.nan,) * len(loop.spec.mvs)
             )
-            state = state._replace(orders=orders, patience=math.inf)
+            state = state._replace(requests=requests, wait_ticks=math.inf)
             self._overruled.add(view.name)
         return fresh._replace(state=state, scanned_at=scanned_at)
 
 
 def _kept_out_of_auto(placement: Placement) -> Placement:
     state = placement.state or placement.config.loop.initial_state()
-    if state.orders.target is not Mode.AUTO:
+    if state.requests.target is not Mode.AUTO:
         return placement
-    orders = state.orders.tripped("the service was started for a plant test", Mode.OFF)
-    return placement._replace(state=state._replace(orders=orders))
+    requests = state.requests.tripped("the service was started for a plant test", Mode.OFF)
+    return placement._replace(state=state._replace(requests=requests))

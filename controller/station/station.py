@@ -24,7 +24,7 @@ from controller.journal.codec import to_json
 from controller.journal.database import StorageError
 from controller.journal.ledger import Event, Ledger
 from controller.journal.writer import Journal
-from controller.loop.orders import Refusal
+from controller.loop.requests import Refusal
 from controller.security.users import Role, User, Users
 from controller.station.alarm_tags import alarm_tags
 from controller.station.alarms import STATION, Alarms

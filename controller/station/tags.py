@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 from controller.journal.ledger import Event
 from controller.loop.inputs import GOOD, Action
-from controller.loop.orders import Refusal
+from controller.loop.requests import Refusal
 from controller.security.users import Role, User
 from controller.station.changes import Changes
 from controller.station.view import LoopView

@@ -10,7 +10,7 @@ from controller.ipc.messages import Checkpoint, Order, Record
 from controller.laws.steady_state import SteadyState
 from controller.loop.explanation import Target, targets_of
 from controller.loop.inputs import Action
-from controller.loop.orders import Orders, initial_orders, obey
+from controller.loop.requests import Requests, after_command, initial_requests
 from controller.loop.result import AlarmKind, Counters, Progress
 from controller.loop.snapshot import restore
 from controller.loop.spec import LoopSpec, Mode, SignalNames
@@ -69,7 +69,7 @@ class LoopView:
             return "the request takes effect at the next scan"
         if self.record and not self._state:
             return self.record.result.reason
-        return self.orders.trip or ("" if self.mode is self.requested else "waiting for a scan")
+        return self.requests.trip or ("" if self.mode is self.requested else "waiting for a scan")
 
     @property
     def counters(self) -> Counters:
@@ -89,23 +89,23 @@ class LoopView:
         return asked or self.test.phase.active
 
     @property
-    def orders(self) -> Orders:
+    def requests(self) -> Requests:
         """As they will be once the pending commands have been taken."""
-        orders = self._taken_orders()
+        requests = self._taken_requests()
         for order in self.pending:
-            if not self.config.loop.objection(order.command, orders.target):
-                orders = obey(self.spec, orders, order.command)
-        return orders
+            if not self.config.loop.objection(order.command, requests.target):
+                requests = after_command(self.spec, requests, order.command)
+        return requests
 
     @property
     def requested(self) -> Mode:
-        return self.orders.requested
+        return self.requests.requested
 
     def setpoint(self, i: int) -> float:
-        return self.spec.cvs[i].shown(self.orders.setpoint[i])
+        return self.spec.cvs[i].shown(self.requests.setpoint[i])
 
     def manual(self, j: int) -> float:
-        value = self.orders.manual[j]
+        value = self.requests.manual[j]
         return self.record.result.applied[j] if self.record and math.isnan(value) else value
 
     def target(self, signal: str) -> Target:
@@ -156,7 +156,7 @@ class LoopView:
             self._state = restore(checkpoint.snapshot)
         elif self._fits and self.record:
             # A reload may have moved a setpoint, and the next scan can be a long way off.
-            setpoint = tuple(checkpoint.snapshot["orders"]["setpoint"])
+            setpoint = tuple(checkpoint.snapshot["requests"]["setpoint"])
             result = self.record.result._replace(setpoint=setpoint)
             self.record = self.record._replace(result=result)
 
@@ -167,13 +167,13 @@ class LoopView:
             self.record = record if self._in_step else record._replace(basis=None)
             self._state = None
 
-    def _taken_orders(self) -> Orders:
+    def _taken_requests(self) -> Requests:
         if self._state:
-            return self._state.orders
+            return self._state.requests
         if self.record is None:
-            return initial_orders(self.spec)
+            return initial_requests(self.spec)
         result = self.record.result
-        orders = Orders(result.requested, result.setpoint, result.manual, result.withdrawn)
+        requests = Requests(result.requested, result.setpoint, result.manual, result.withdrawn)
         if any(alarm.kind is AlarmKind.TRIP for alarm in result.alarms):
-            return orders.tripped(result.reason, result.mode)
-        return orders
+            return requests.tripped(result.reason, result.mode)
+        return requests

@@ -47,7 +47,7 @@ class Watch:
             self._alarms.condition(name, "overrun", "", "")
 
     def checkpointed(self, view: LoopView, checkpoint: Checkpoint) -> None:
-        self._orders.taken(view, checkpoint.snapshot["orders"]["last_command"])
+        self._orders.taken(view, checkpoint.snapshot["requests"]["last_command"])
         if checkpoint.after_gap:
             self._gap("a worker dropped records that the station could not take in time")
 

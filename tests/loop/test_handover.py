@@ -33,7 +33,7 @@ def test_a_snapshot_carries_on_exactly():
     assert json.dumps(snapshot(state)) == json.dumps(snapshot(bench.state))
 
 
-@pytest.mark.parametrize(("change", "named"), [({"version": 3}, "3"), ({"orders": 3}, "damaged")])
+@pytest.mark.parametrize(("change", "named"), [({"version": 3}, "3"), ({"requests": 3}, "damaged")])
 def test_a_newer_or_damaged_snapshot_is_refused(change, named):
     with pytest.raises(ValueError, match=named):
         restore(snapshot(Bench().state) | change)

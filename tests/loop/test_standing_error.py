@@ -29,7 +29,7 @@ class Paired(Rig):
 
     def step(self, inputs):
         inputs = inputs._replace(windup=self.windup)
-        remote = tuple(enumerate(self.state.orders.setpoint))
+        remote = tuple(enumerate(self.state.requests.setpoint))
         held = inputs._replace(written=(), commands=(), hold="b", remote=remote, mirrored=True)
         self.standby, _ = self.loop.step(self.standby or self.loop.initial_state(), held)
         return super().step(inputs)

@@ -190,7 +190,7 @@ async def test_setpoint_limits_are_judged_against_the_live_setpoint(tmp_path):
         assert await r.write("flow.y.SetpointLow", 71) == "BadOutOfRange"
         assert (await worker.scan()).setpoint == (70,)
         # Even a loop that has lost its state starts within them.
-        assert r.station.loops["flow"].config.loop.initial_state().orders.setpoint == (60,)
+        assert r.station.loops["flow"].config.loop.initial_state().requests.setpoint == (60,)
 
 
 @pytest.mark.parametrize("how", ["reload", "restart"])

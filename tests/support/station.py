@@ -90,7 +90,7 @@ class HandWorker:
         view = self.station.loops[name]
         await until(lambda: name in self.configs and view.worker is not None)
         await until(lambda: self.configs[name].definition == view.config.definition)
-        last = self.states[name].orders.last_command
+        last = self.states[name].requests.last_command
         waiting = self.orders.setdefault(name, {})
         await until(
             lambda: all(o.command.id in waiting or o.command.id <= last for o in view.pending)

@@ -22,7 +22,7 @@ _PUSH = 0.03  # of an MV's span
 
 
 class PredictiveLaw(Law):
-    impatient = True
+    repeats_missed_moves = True
 
     def __init__(self, tuning: Any, predictor: Predictor, planner: Planner) -> None:
         cost = planner.cost
@@ -68,9 +68,9 @@ class PredictiveLaw(Law):
 
     def observe(self, state: State, sample: Sample) -> State:
         estimate = state["estimate"]
-        if sample.clamped and sample.closed and not sample.hindered:
+        if sample.clamped and sample.closed and not sample.inhibited:
             return self._partly_clamped(state, sample)
-        if sample.hindered or sample.idle:
+        if sample.inhibited or sample.idle:
             estimate = self._held_back(estimate, sample)
         estimate = self._estimator.observe(estimate, sample)
         if not sample.closed:
@@ -202,7 +202,7 @@ class PredictiveLaw(Law):
         at, idle, estimate = self._cost.layout, list(sample.idle), estimate.copy()
         if idle:
             estimate[at.reference][idle] = estimate[at.level][idle]
-        if sample.hindered:
+        if sample.inhibited:
             self._aim_at(estimate, sample.mv)
         return estimate
 

@@ -55,7 +55,7 @@ def detail(station: Station, view: LoopView) -> Json:
         "overruns": view.counters.overruns,
         "given_up": view.record.result.given_up if view.record else (),
         "out_of_service": view.record.result.out_of_service if view.record else (),
-        "tripped": bool(view.orders.trip),
+        "tripped": bool(view.requests.trip),
         "plant_test": view.test.phase,
         "cv": [cv | _target(view, cv["name"]) for cv in _cvs(view)],
         "mv": [_mv(view, j, mv) | _target(view, mv.name) for j, mv in enumerate(view.spec.mvs)],
@@ -148,7 +148,7 @@ def _in_service(view: LoopView, signal: CvSpec | MvSpec) -> Json:
         "name": signal.name,
         "unit": signal.unit,
         "optional": signal.optional,
-        "in_service": signal.name not in view.orders.withdrawn,
+        "in_service": signal.name not in view.requests.withdrawn,
     }
 
 

@@ -6,7 +6,7 @@ from asyncua import ua
 from asyncua.common.utils import ServiceError
 from asyncua.server.internal_server import InternalServer
 
-from controller.loop.orders import Refusal
+from controller.loop.requests import Refusal
 from controller.security.users import User
 from controller.station.opcua.events import alarm_id
 from controller.station.opcua.nodes import Nodes, access_level, standard_id, status_code

@@ -11,7 +11,7 @@ from controller.config.settings import Config, PlantSettings, StandbySettings, U
 from controller.config.standby import owned_units
 from controller.errors import InputError
 from controller.ipc.messages import StandbyStatus, UnitStatus
-from controller.loop.orders import Refusal
+from controller.loop.requests import Refusal
 from controller.security.users import Role, User
 from controller.standby.etcd import Etcd, EtcdError, transaction
 from controller.standby.mirror import Mirror

@@ -8,7 +8,7 @@ from controller.errors import InputError
 from controller.journal.codec import to_json
 from controller.journal.database import StorageError
 from controller.journal.ledger import Event
-from controller.loop.orders import Refusal
+from controller.loop.requests import Refusal
 from controller.standby.records import (
     VERSION_GUARD,
     Kind,

@@ -8,7 +8,7 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from controller.ipc.messages import Order, Synced, UnitStatus
-from controller.loop.orders import Refusal
+from controller.loop.requests import Refusal
 from controller.standby.etcd import EtcdError, Json, transaction
 from controller.standby.records import Kind, SharedOrder, encoded
 from controller.station.orders import tag_of

@@ -7,7 +7,7 @@ import numpy as np
 
 from controller.link.ports import Move
 from controller.loop.inputs import Reading, Written
-from controller.loop.orders import configured_setpoint
+from controller.loop.requests import configured_setpoint
 from controller.loop.transformed import Curves
 from controller.models.recursion import Recursion
 from controller.models.transfer import ZERO, Array, Channel, PulseResponse

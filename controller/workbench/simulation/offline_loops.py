@@ -34,7 +34,7 @@ class Member:
 
     def order(self, action: Action, signal: str, value: float | str) -> None:
         """The loop takes the command at its next scan."""
-        number = self.state.orders.last_command + len(self.commands) + 1
+        number = self.state.requests.last_command + len(self.commands) + 1
         self.commands += (Command(number, action, signal, value),)
 
 

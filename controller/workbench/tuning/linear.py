@@ -10,7 +10,7 @@ from scipy import fft
 from controller.laws.analysis import LinearForm
 from controller.laws.analysis.closed_loop import closed_around
 from controller.loop.inputs import Reading
-from controller.loop.orders import configured_setpoint
+from controller.loop.requests import configured_setpoint
 from controller.loop.spec import SignalSpec
 from controller.models.recursion import Recursion
 from controller.models.transfer import ZERO, Array

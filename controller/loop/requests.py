@@ -8,7 +8,7 @@ from controller.loop.plan import parse_plan, plan_error
 from controller.loop.spec import CvSpec, LoopSpec, Mode, MvSpec
 
 
-class Orders(NamedTuple):
+class Requests(NamedTuple):
     requested: Mode
     setpoint: tuple[float, ...]  # NaN until the CV's first good reading, where none is configured
     manual: tuple[float, ...]  # NaN takes the applied value
@@ -22,7 +22,7 @@ class Orders(NamedTuple):
         """The mode that the loop takes if nothing stands in its way."""
         return self.fallback if self.trip else self.requested
 
-    def tripped(self, reason: str, fallback: Mode) -> "Orders":
+    def tripped(self, reason: str, fallback: Mode) -> "Requests":
         return self._replace(trip=reason, fallback=fallback)
 
 
@@ -34,9 +34,9 @@ class Refusal(NamedTuple):
 TEST_UNDER_WAY = Refusal("BadInvalidState", "a plant test is already running; wait, or abort it")
 
 
-def initial_orders(spec: LoopSpec) -> Orders:
+def initial_requests(spec: LoopSpec) -> Requests:
     setpoint = tuple(configured_setpoint(cv) for cv in spec.cvs)
-    return Orders(spec.start_in, setpoint, (math.nan,) * len(spec.mvs))
+    return Requests(spec.start_in, setpoint, (math.nan,) * len(spec.mvs))
 
 
 def configured_setpoint(cv: CvSpec) -> float:
@@ -81,21 +81,21 @@ def objection(spec: LoopSpec, command: Command, target: Mode, has_law: bool) -> 
     return Refusal("BadNodeIdUnknown", f"the loop has no {action} for {name!r}")
 
 
-def obey(spec: LoopSpec, orders: Orders, command: Command) -> Orders:
+def after_command(spec: LoopSpec, requests: Requests, command: Command) -> Requests:
     """Apply a command to which there is no objection."""
     _, action, name, value = command
     if action is Action.MODE:
         mode = Mode(str(value))
-        manual = orders.manual if mode is orders.target else (math.nan,) * len(spec.mvs)
-        return orders._replace(requested=mode, trip="", manual=manual)
+        manual = requests.manual if mode is requests.target else (math.nan,) * len(spec.mvs)
+        return requests._replace(requested=mode, trip="", manual=manual)
     if action is Action.SETPOINT:
-        return orders._replace(setpoint=_with(orders.setpoint, spec.cvs, name, float(value)))
+        return requests._replace(setpoint=_with(requests.setpoint, spec.cvs, name, float(value)))
     if action is Action.MANUAL:
-        return orders._replace(manual=_with(orders.manual, spec.mvs, name, float(value)))
+        return requests._replace(manual=_with(requests.manual, spec.mvs, name, float(value)))
     if action is not Action.IN_SERVICE:
-        return orders
-    others = tuple(other for other in orders.withdrawn if other != name)
-    return orders._replace(withdrawn=others if value else (*others, name))
+        return requests
+    others = tuple(other for other in requests.withdrawn if other != name)
+    return requests._replace(withdrawn=others if value else (*others, name))
 
 
 def _objection_to_test(spec: LoopSpec, plan: str, target: Mode) -> Refusal | None:
