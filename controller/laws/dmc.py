@@ -37,6 +37,7 @@ _OPTIMISE_TIME = 5.0
 _SPARE_WEIGHT, _TRACKING_SPARE_WEIGHT = 0.8, 2.0
 # Beyond this many channels, trying designs for their margin takes too long; `check` still warns.
 _MOST_PAIRS_TO_TRY = 400
+_LARGE_UNIT = 400  # MVs times zones
 
 
 @dataclass(frozen=True)
@@ -86,9 +87,8 @@ def _design(problem: Problem, dynamics: Dynamics, given: DmcTuning, slower: floa
     output_weight = given.output_weight or (tidied(character.output_weight),)
 
     predictor = Predictor(dynamics, disturbance_time_s, problem.dv_measured)
-    prediction = predict(
-        predictor, horizon_after(dynamics.least_delays, 0, points, moves, blocking)
-    )
+    horizon = horizon_after(dynamics.least_delays, 0, points, moves, blocking)
+    prediction = predict(predictor, horizon, large_unit=mvs * sum(problem.zoned) > _LARGE_UNIT)
     on_error = prediction.point_weights(output_weight)
     # The root of diag(A'A), for a single move in each block.
     widths = np.diff(prediction.edges)

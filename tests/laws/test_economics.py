@@ -258,7 +258,7 @@ def test_costs_do_not_run_away_with_a_setpoint_whose_sensor_is_dead():
     assert_allclose(unit.mv, [4, 2], atol=0.01)
 
 
-@pytest.mark.parametrize("withdrawn", [True])
+@pytest.mark.parametrize("withdrawn", [True, False])
 def test_the_others_do_not_count_on_an_mv_that_is_withdrawn_or_clamped(withdrawn, last):
     unit = Unit(STILL, {"mv.Steam.readback": "Steam.PV", "mv.Steam.tag": "Steam.OP"})
     if withdrawn:

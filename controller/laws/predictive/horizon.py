@@ -22,6 +22,7 @@ _MAX_RESPONSE_TERMS = 100_000_000
 _POINT_GROWTH = 1.2
 _BLOCK_GROWTH = 1.5
 _BLOCK_GROWTH_WITH_MANY_MVS = 2.0
+_BLOCK_GROWTH_IN_A_LARGE_UNIT = 3.0
 
 
 class Horizon(NamedTuple):
@@ -64,13 +65,15 @@ class Prediction(NamedTuple):
         return np.asarray(np.array(weights)[steps].T * np.sqrt(np.diff(self.edges)))
 
 
-def predict(predictor: Predictor, horizon: Horizon) -> Prediction:
+def predict(predictor: Predictor, horizon: Horizon, large_unit: bool = False) -> Prediction:
+    """A `large_unit` has so many zones that its plan must be coarser to be solved in time."""
     delays = predictor.dynamics.delays
     mvs = delays.shape[1]
     terms = max(horizon.last) * sum(map(len, predictor.dynamics.paths))
     _require(terms <= _MAX_RESPONSE_TERMS, "prediction_horizon")
     _require(horizon.blocking or horizon.moves <= MAX_MOVES, "control_horizon")
     growth = _BLOCK_GROWTH if mvs <= 4 else _BLOCK_GROWTH_WITH_MANY_MVS
+    growth = _BLOCK_GROWTH_IN_A_LARGE_UNIT if large_unit else growth
     edges = np.array(_spread(0, horizon.moves, growth if horizon.blocking else 1.0))
     moves = mvs * (len(edges) - 1)
     _require(moves <= MAX_MOVES, "control_horizon")

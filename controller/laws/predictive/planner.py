@@ -9,7 +9,7 @@ from scipy.linalg import solve_triangular
 from controller.laws.defaults import pole_of
 from controller.laws.interface import Limits
 from controller.laws.predictive.cost import Cost, compact
-from controller.laws.predictive.explanation import Explanation
+from controller.laws.predictive.explanation import explained
 from controller.laws.predictive.goals import Goals, Optimum, Ranked
 from controller.laws.predictive.priorities import RankedSearch
 from controller.laws.predictive.spare import spare_part
@@ -171,7 +171,7 @@ class Planner:
 
     def steady_state(self, state: Array, limits: Limits) -> SteadyState:
         goals = self._goals_for(limits)
-        return Explanation(goals, goals.optimum(state, limits), state, limits).steady_state()
+        return explained(goals, goals.optimum(state, limits), state, limits)
 
     def _within(self, values: Array, lower: Array, upper: Array) -> Array | None:
         """The moves nearest to the unconstrained plan `values` that keep the MVs' bounds."""
@@ -210,7 +210,7 @@ class Planner:
         moves = self._by_priority(state, search, needed, values, _Aim(shift, targets))
         if moves is None:
             return None
-        steady_state = Explanation(goals, optimum, state, limits).steady_state()
+        steady_state = explained(goals, optimum, state, limits)
         given_up = goals.given_up(optimum.ranked if goals.is_ideal.any() else needed)
         return Plan(moves.reshape(len(limits.low), -1), given_up, steady_state)
 

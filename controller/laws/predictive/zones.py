@@ -10,7 +10,7 @@ from controller.models.transfer import Array, Flags
 
 # A plan that can break a zone between two checks may put off its return for ever. So every point
 # is checked while the program stays this small, and beyond that the earliest ones are.
-_ZONE_POINTS, _LEAST_POINTS_PER_ZONE = 400, 20
+_ZONE_POINTS, _LEAST_POINTS_PER_ZONE = 400, 10
 # Leaving a zone weighs this much more than missing a setpoint by as much.
 _ZONE_WEIGHT = 5.0
 
@@ -59,14 +59,18 @@ def _zone_points(cost: Cost, limited: Flags) -> tuple[Indices, Array]:
         share = (np.linalg.norm(first_moves[points], axis=0) / effect).max()
         if share > 0:
             per_zone = max(_ZONE_POINTS // int(limited.sum()), _LEAST_POINTS_PER_ZONE)
-            for group in _grouped(points, per_zone):
+            for group in _grouped(points, prediction.step[points], per_zone):
                 chosen.append(group[-1])
                 weights.append(np.linalg.norm(cost.on_error[group]) / share)
     return np.array(chosen, dtype=int), _ZONE_WEIGHT * np.array(weights)
 
 
-def _grouped(points: Indices, count: int) -> list[Indices]:
-    """At most `count` runs of points, the first half of them single."""
-    single = len(points) if len(points) <= count else count // 2
-    rest = np.array_split(points[single:], count - single) if single < len(points) else []
-    return [*points[:single, None], *rest]
+def _grouped(points: Indices, steps: Indices, count: int) -> list[Indices]:
+    """At most `count` runs of points, each ending a constant factor further ahead than the last."""
+    if len(points) <= count:
+        return list(points[:, None])
+    ahead = np.maximum(steps, 0) + 1
+    # Little changes in the last two thirds of the horizon, so one check there is enough.
+    ends = np.searchsorted(ahead, np.geomspace(1, ahead[-1] / 3, count)[:-1]) + 1
+    ends = np.maximum(ends, np.arange(1, count))
+    return [run for run in np.split(points, ends) if len(run)]
