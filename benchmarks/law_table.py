@@ -9,7 +9,7 @@ from controller.laws.catalogue import LAWS
 from controller.workbench.simulation.trials import compare, read_designs, with_default_law
 
 # A linear model cannot stand for these, so they run on the emulator.
-NONLINEAR = ("binary-column", "blending-tank")
+NONLINEAR = ("binary-column", "blending-tank", "ph-tank")
 # The default steps, which wait for the open loop's 194 min lag, would take minutes to emulate.
 COLUMN_STEPS = """
 duration = "900 min"

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 
 from plant_emulator.plant import Plant, Signal
-from plant_emulator.processes import column, tank
+from plant_emulator.processes import column, neutralisation, tank
 from plant_emulator.processes.fractionator import CASES, fractionator
 from plant_emulator.processes.linear import TransferMatrix
 from plant_emulator.processes.stabilised import StabilisedLoop
@@ -124,6 +124,20 @@ def _blending_tank(level: float, transport_delay: bool) -> Plant:
     )
 
 
+def _ph_tank() -> Plant:
+    level, _, _, ph = neutralisation.rest_state()
+    return Plant(
+        "Tank",
+        (Signal("pH", ph, "pH", noise=0.01), Signal("Level", level, "cm", noise=0.05)),
+        (Signal("Base", neutralisation.BASE, "mL/s", (5, 30)),),
+        (
+            Signal("Acid", neutralisation.ACID, "mL/s", (0, 30)),
+            Signal("Buffer", neutralisation.BUFFER, "mL/s", (0, 2)),
+        ),
+        neutralisation.NeutralisationTank,
+    )
+
+
 _Y = Signal("Y", 50.0, "%", noise=0.02)
 _U = Signal("U", 50.0, "%", (0, 100))
 
@@ -139,6 +153,7 @@ BUILT_IN: dict[str, Callable[[], Plant]] = {
     "blending-tank-no-delay": lambda: _blending_tank(0.4, transport_delay=False),
     "blending-tank-high": lambda: _blending_tank(0.6, transport_delay=True),
     "blending-tank-high-no-delay": lambda: _blending_tank(0.6, transport_delay=False),
+    "ph-tank": _ph_tank,
     "wood-berry": lambda: _wood_berry({}),
     "wood-berry-unbalanced": lambda: _wood_berry(
         {"xD.Reflux": "12.8 exp(-3s) / (16.7s + 1)", "xD.Steam": "-18.9 exp(-s) / (21s + 1)"}

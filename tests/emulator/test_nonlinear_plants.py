@@ -9,6 +9,7 @@ from scipy.integrate import solve_ivp
 from scipy.optimize import fsolve
 
 from plant_emulator.catalogue import BUILT_IN
+from plant_emulator.processes.neutralisation import ph_of
 from plant_emulator.processes.tank import volume_at
 from tests.emulator.bench import Bench
 
@@ -95,6 +96,61 @@ def test_tank_overflows_and_drains_as_soon_as_the_valve_closes():
     assert bench["Tank.Concentration"] == pytest.approx((0.5 * 20 + 1.5 * 50) / 2)
     bench["Tank.Flow2"] = 0
     assert bench.at(5010)["Tank.Level"] < 1.48
+
+
+def ph_by_polynomial(wa, wb):
+    """The charge balance, multiplied out to a quartic in the hydrogen ions' concentration."""
+    k1, k2, h = 10**-6.35, 10**-10.25, np.polynomial.Polynomial([0, 1e-7])
+    balance = (wa * h + 1e-14 - h**2) * (h**2 + k1 * h + k1 * k2) + wb * h * k1 * (h + 2 * k2)
+    return 7 - math.log10(balance.roots().real.max())
+
+
+def ph_tank_equations(_, state, base, acid, buffer):
+    level, wa, wb, reading = state
+    return [
+        (base + acid + buffer - 4.59 * (level + 11.5) ** 0.607) / 207,
+        (acid * (3e-3 - wa) + buffer * (-3e-2 - wa) + base * (-3.05e-3 - wa)) / (207 * level),
+        (acid * -wb + buffer * (3e-2 - wb) + base * (5e-5 - wb)) / (207 * level),
+        (ph_by_polynomial(wa, wb) - reading) / 15,
+    ]
+
+
+def test_ph_tank_matches_an_independent_solution_from_its_published_rest_state():
+    process = BUILT_IN["ph-tank"]().new_process()
+    ph, level = process.outputs(0)
+    assert (ph, level) == pytest.approx((7.0, 14.0), rel=0.01)
+    state = [level, (16.6 * 3 - 0.55 * 30 - 15.55 * 3.05) / 32.7e3, 17.2775 / 32.7e3, ph]
+    for k, inputs in enumerate([(19, 16.6, 0.55), (14, 17, 0.1), (17, 15, 1)]):
+        process.set_inputs(90.5 * k, inputs)
+        solution = solve_ivp(
+            ph_tank_equations, (0, 90.5), state, "LSODA",
+            args=inputs, rtol=1e-8, atol=1e-12, dense_output=True,
+        )  # fmt: skip
+        state = solution.y[:, -1]
+        expected = (solution.sol(80.5)[3], state[0])
+        assert process.outputs(90.5 * (k + 1)) == pytest.approx(expected, abs=1e-4)
+
+
+def test_ph_tank_has_its_published_gains():
+    def curve(buffer):
+        base = np.linspace(9, 23, 1401)
+        flows = np.array([base, 0 * base + 16.6, 0 * base + buffer])
+        mixed = np.array([[-3.05e-3, 3e-3, -3e-2], [5e-5, 0, 3e-2]]) @ flows / flows.sum(axis=0)
+        ph = np.array([ph_of(*invariants) for invariants in mixed.T])
+        return ph, np.gradient(ph, base)
+
+    ph, gain = curve(0.55)
+    between = gain[(ph > 4) & (ph < 10)]
+    assert (between.min(), between.max()) == pytest.approx((0.16, 2.9), rel=0.04)
+    assert np.interp(7, ph, gain) == pytest.approx(0.5, rel=0.1)
+    assert np.interp(7, *curve(0.1)) == pytest.approx(2.3, rel=0.04)
+
+
+def test_ph_tank_drains_no_lower_than_its_outlet():
+    bench = Bench("ph-tank")
+    bench["Tank.Base"], bench["Tank.Acid"], bench["Tank.Buffer"] = 5, 0, 0
+    assert bench.at(600)["Tank.Level"] == 1
+    assert bench["Tank.pH"] == pytest.approx(ph_by_polynomial(-3.05e-3, 5e-5), abs=1e-3)
 
 
 NOMINAL = (2.70629, 3.20629, 1.0, 0.5)
