@@ -4,6 +4,8 @@ import pytest
 
 from controller.ipc.messages import LinkState
 from controller.loop.inputs import Reading
+from controller.station.console.views import detail
+from controller.station.opcua.nodes import status_code
 from tests.support.station import head, loop_text, rig, until
 
 FROZEN = head() + loop_text().replace("setpoint = 50,", 'setpoint = 50, frozen_after = "5 s",')
@@ -66,3 +68,11 @@ async def test_a_signal_that_a_fault_took_out_can_be_locked_out(tmp_path):
         assert await running.write("flow.z.InService", True) == "Good"
         assert await in_service_and_in_use(good) == (True, True)
         assert running.read("flow.z.InUse") is True
+
+
+async def test_operators_see_the_limit_bits_of_a_reading(tmp_path):
+    async with rig(tmp_path) as running:
+        await (await running.worker()).scan(status="Good [High]")
+        station = running.station
+        assert status_code(station.tags.find("flow.y.Value").status()).value == 0x600
+        assert detail(station, station.loops["flow"])["cv"][0]["status"] == "Good [High]"

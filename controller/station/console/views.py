@@ -5,7 +5,7 @@ import time
 from collections.abc import Iterable, Sequence
 from typing import Any, TypeAlias
 
-from controller.loop.inputs import NO_READING, is_good
+from controller.loop.inputs import NO_READING, Reading, is_good
 from controller.loop.result import AlarmKind
 from controller.loop.spec import CvSpec, MvSpec, SignalSpec
 from controller.station.alarms import Alarm
@@ -106,6 +106,7 @@ def _cv(view: LoopView, i: int, cv: CvSpec) -> Json:
     return _in_service(view, cv) | {
         "value": finite(value),
         "fault": fault,
+        "status": _status(view, "cv", i),
         "setpoint": finite(setpoint),
         "deviation": finite(deviation),
         "deviation_percent": finite(100 * deviation / (high - low)) if high > low else None,
@@ -123,6 +124,7 @@ def _mv(view: LoopView, j: int, mv: MvSpec) -> Json:
         "output": finite(result.output[j]) if result else None,
         "manual": finite(view.manual(j)),
         "fault": _fault(view, mv),
+        "status": _status(view, "mv", j),
         "limit": result.limit[j] if result else "",
         "limits": _pair(mv.limits),
         "max_step": finite(mv.max_step),
@@ -137,6 +139,7 @@ def _dv(view: LoopView, k: int, dv: SignalSpec) -> Json:
         "unit": dv.unit,
         "value": finite(reading.value) if is_good(reading.status) else None,
         "fault": _fault(view, dv),
+        "status": reading.status,
         "scale": _pair(dv.range),
         "measured": dv.measured,
         "estimate": finite(view.record.result.estimate_of(k)) if view.record else None,
@@ -150,6 +153,11 @@ def _in_service(view: LoopView, signal: CvSpec | MvSpec) -> Json:
         "optional": signal.optional,
         "in_service": signal.name not in view.requests.withdrawn,
     }
+
+
+def _status(view: LoopView, kind: str, index: int) -> str:
+    reading: Reading = getattr(view.record.inputs, kind)[index] if view.record else NO_READING
+    return reading.status
 
 
 def _fault(view: LoopView, signal: SignalSpec) -> str:

@@ -15,6 +15,12 @@ const MODES = new Map([
 ]);
 const LIMITS = { low: "At low limit", high: "At high limit", rate: "At rate limit", "wind-up": "Slave loop at its limit" };
 
+/** What the limit bits of the plant's status say, if anything. */
+function atLimit(status) {
+  const end = /\[(High|Low)\]$/.exec(status)?.[1];
+  return end && `Plant says: at ${end.toLowerCase()} limit`;
+}
+
 /** The question to ask before a large change. The station refuses one outside the limits. */
 function ifLarge(what, from, to, [low, high], unit) {
   const share = Math.abs(to - from) / (high - low);
@@ -78,7 +84,7 @@ function signalBlock(loopName, { name }, kind, refresh) {
     fill(reading, fixed(value, signal.scale));
     reading.classList.toggle("doubtful", Boolean(signal.fault));
     fill(unit, signal.unit);
-    const dropped = loop.out_of_service.includes(name) ? "Dropped out" : warning;
+    const dropped = loop.out_of_service.includes(name) ? "Dropped out" : warning || atLimit(signal.status);
     const flagged = inService ? dropped : "Out of service";
     fill(state, flagged && flag("warning", flagged));
     say(fault, loop.reason.includes(signal.fault) ? "" : signal.fault, "warning");
