@@ -1,17 +1,21 @@
 """What the code does with a release's files. record.py stores it, and the tests compare with it."""
 
+import base64
 import csv
 import io
 import json
 import re
 import tomllib
+import urllib.request
 import zlib
 
 from tests.released.support import copy_of_data, json_output, on_free_ports, output, station
 from tests.support.emulator import emulator, tags
+from tests.support.pair import pair
 
 COPIES = 12
 NEXT_SCANS = 8
+ETCD_PREFIX = "/steadyloop/default/"
 _SETTING = re.compile(r"\.(Setpoint|RequestedMode|InService|Manual|PlantTest\.(State|Name))$")
 
 
@@ -103,3 +107,14 @@ async def emulation(endpoint):
 
 def lines_of(write_log):
     return [json.loads(line) for line in write_log.read_text().splitlines()]
+
+
+def standby_pair(release, folder):
+    return pair(folder, period=0.5, lease=5, text=(release / "pair.toml.in").read_text())
+
+
+def ask_etcd(endpoint, call, **fields):
+    body = {name: base64.b64encode(text.encode()).decode() for name, text in fields.items()}
+    direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    with direct.open(f"{endpoint}/v3/kv/{call}", json.dumps(body).encode(), 60) as answer:
+        return json.load(answer)

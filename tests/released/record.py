@@ -10,7 +10,6 @@ import sqlite3
 import subprocess
 import sys
 import tempfile
-import urllib.request
 from contextlib import closing
 from pathlib import Path
 
@@ -23,7 +22,6 @@ use_one_blas_thread()
 from tests.released import observe, surface  # noqa: E402
 from tests.released.support import PASSWORD, copy_of_data, output, scan_fields  # noqa: E402
 from tests.support.emulator import tags  # noqa: E402
-from tests.support.pair import pair  # noqa: E402
 from tests.support.service import Service  # noqa: E402
 
 # By folder and plant time: what is written to the station. The last row meets no scan.
@@ -134,21 +132,19 @@ def keep(folder, data):
     shutil.copytree(folder / "data", data, ignore=shutil.ignore_patterns("*lock*", "*.pid"))
 
 
-async def etcd_records(folder):
+async def etcd_records(release, folder):
     """The last value of every key that a pair stores, through commands and a handover."""
-    found, prefix = {}, "/steadyloop/default/"
+    found = {}
 
     async def watch(endpoint):
-        direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
         while True:
-            everything = b'{"key": "AA==", "range_end": "AA=="}'
-            with direct.open(f"{endpoint}/v3/kv/range", everything, 10) as answer:
-                for entry in json.load(answer).get("kvs", ()):
-                    key, value = (base64.b64decode(entry[k]).decode() for k in ("key", "value"))
-                    found[key.removeprefix(prefix)] = value
+            everything = observe.ask_etcd(endpoint, "range", key="\0", range_end="\0")
+            for entry in everything.get("kvs", ()):
+                key, value = (base64.b64decode(entry[k]).decode() for k in ("key", "value"))
+                found[key.removeprefix(observe.ETCD_PREFIX)] = value
             await asyncio.sleep(0.01)
 
-    with pair(folder, period=0.5, lease=5) as hosts:
+    with observe.standby_pair(release, folder) as hosts:
         hosts.a.start()
         hosts.b.start()
         watching = asyncio.create_task(watch(hosts.etcd.endpoint))
@@ -183,7 +179,7 @@ async def record(release, parts, scratch):
         store(source / "exports.json", observe.history(copy_of_data(source, fresh()), loops))
         store(source / "resumed.json", await observe.resumption(source, fresh()))
     if "etcd" in parts:
-        store(release / "etcd.json", await etcd_records(fresh()))
+        store(release / "etcd.json", await etcd_records(release, fresh()))
     if "surface" in parts:
         for role in ("viewer", "operator", "engineer"):
             output("user", "add", role, "--role", role, "--file", release / "users.toml")

@@ -54,7 +54,8 @@ async def test_loops_whose_moves_were_corrected_resume_without_a_bump(release, t
 
 def test_users_keep_their_roles(release):
     listed = output("user", "list", "--file", release / "users.toml")
-    assert listed.split() == [role for role in ("viewer", "operator", "engineer") for _ in "ab"]
+    roles = dict(line.split() for line in listed.splitlines())
+    assert roles == {role: role for role in ("viewer", "operator", "engineer")}
 
 
 def test_every_kind_of_etcd_record_is_read_whole(release):
@@ -62,6 +63,25 @@ def test_every_kind_of_etcd_record_is_read_whole(release):
         fields = json.loads(text)
         del fields["version"]
         assert not differences(fields, etcd_fields(key, text), key)
+
+
+@pytest.mark.tier2
+async def test_a_new_host_carries_on_from_the_records_in_etcd(release, tmp_path):
+    with observe.standby_pair(release, tmp_path) as hosts:
+        for key, text in stored(release / "etcd.json").items():
+            if not key.startswith(("owner/", "ready/", "wish/")):  # these end with their leases
+                key = observe.ETCD_PREFIX + key
+                observe.ask_etcd(hosts.etcd.endpoint, "put", key=key, value=text)
+        hosts.a.start()
+        async with hosts.a.operator() as tags:
+            await tags.wait_for("column.Owner", "a")
+            await tags.wait_for("column.RequestedMode", "auto")
+            await tags.wait_for("column.xD.Setpoint", 96.5)
+            await tags.wait_for("column.R.HighLimit", 2.5)
+            await tags.wait_for("column.Tuning.filter_time", 2.0)
+            await tags.write("column.RequestedMode", "auto")
+            await tags.wait_for("column.Mode", "auto")
+            await tags.wait_for("column.R.Applied", lambda reflux: reflux > 1.96)
 
 
 def _written(resumed):
