@@ -1,4 +1,4 @@
-"""`make soak ARGS=...`: either soak, for as long as one likes."""
+"""`make soak ARGS=...`: any soak, for as long as one likes."""
 
 import asyncio
 import logging
@@ -15,11 +15,15 @@ from controller.config.units import parse_duration
 from tests.soak.judge import SoakFailure
 from tests.soak.lock_step import lock_step_soak
 from tests.soak.plants import PLANTS
+from tests.soak.walk.run import walk
 from tests.soak.wall_clock import wall_clock_soak
+
+WALKS = {"walk": "one host", "pair-walk": "a standby pair"}
+_SUBJECTS = WALKS | {"wall-clock": "the tank farm"}
 
 
 @click.command()
-@click.argument("kind", type=click.Choice(["lock-step", "wall-clock"]), default="lock-step")
+@click.argument("kind", type=click.Choice(["lock-step", "wall-clock", *WALKS]), default="lock-step")
 @click.option(
     "--duration",
     type=parse_duration,
@@ -29,18 +33,24 @@ from tests.soak.wall_clock import wall_clock_soak
 @click.option("--seed", type=click.IntRange(0, 2**31), help="Random by default.")
 @click.option("--plant", type=click.Choice(list(PLANTS)), help="In lock-step; each by default.")
 @click.option("--law", help="In lock-step, in place of stc on the tank and dmc on the column.")
-def soak(kind, duration, seed, plant, law):
+@click.option("--steps", type=click.IntRange(1), help="Of a walk; 3,000 by default.")
+@click.option("--keep-going", is_flag=True, help="Walk on, and list every invariant that breaks.")
+def soak(kind, duration, seed, plant, law, steps, keep_going):
     """Soak the real service with faults, and judge it at the plant."""
-    if kind == "wall-clock" and (plant or law):
+    if kind != "lock-step" and (plant or law):
         raise click.UsageError("--plant and --law are for the lock-step soak")
+    if duration if kind in WALKS else steps or keep_going:
+        raise click.UsageError("a walk takes --steps and --keep-going, and the others --duration")
     seed = random.randrange(10**6) if seed is None else seed
     signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))  # leave no child
     logging.getLogger("asyncua").setLevel(logging.CRITICAL)
-    for name in ["the tank farm"] if kind == "wall-clock" else [plant] if plant else PLANTS:
+    for name in [_SUBJECTS[kind]] if kind in _SUBJECTS else [plant] if plant else PLANTS:
         folder = Path(tempfile.mkdtemp(prefix="soak-"))
         print(f"{kind} soak of {name} with --seed {seed}, in {folder}")
         try:
-            if kind == "wall-clock":
+            if kind in WALKS:
+                print(walk(folder, seed, steps or 3000, kind == "pair-walk", keep_going))
+            elif kind == "wall-clock":
                 asyncio.run(wall_clock_soak(folder, duration or 180, seed))
             else:
                 asyncio.run(lock_step_soak(folder, PLANTS[name], duration or 48 * 3600, seed, law))
