@@ -113,7 +113,7 @@ class LoopConfig:
 
     @property
     def optimises(self) -> bool:
-        return self.law_type is not None and LAWS[self.law_type].optimises
+        return any(law.optimises for name, law in LAWS.items() if name == self.law_type)
 
     def swaps_a_sensor_of(self, earlier: "LoopConfig") -> bool:
         """Whether a CV or DV that both have is now read from another tag."""
