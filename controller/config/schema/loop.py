@@ -18,6 +18,7 @@ from controller.config.schema.types import (
     OnAPlant,
     PlantTag,
     Switch,
+    Text,
     named,
     one_of,
     read_by,
@@ -89,6 +90,10 @@ class LoopTable(OnAPlant):
     )
     dv: Annotated[dict[str, DvTable], _signals("dv")] = key("The disturbances, by name", {})
     model: ModelTable | None = key("How each CV answers each MV and DV", None)
+    nonlinear: dict[str, Text] = key(
+        "By CV, how the record behind its model was nonlinear. `identify` writes it, `tune` warns",
+        {},
+    )
     law: AnyLaw | None = key(
         "Without a model and a law the loop offers only off and manual, as for a plant test",
         None,
