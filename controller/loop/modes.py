@@ -70,11 +70,9 @@ def with_tracked_values(
         requests = requests._replace(setpoint=tuple(setpoint))
 
     if mode is MANUAL:
-        return (
-            requests
-            if seen.fault
-            else requests._replace(manual=manual.filled(requests.manual, seen))
-        )
+        if seen.fault or not math.isnan(sum(requests.manual)):
+            return requests
+        return requests._replace(manual=manual.filled(requests.manual, seen))
     if waiting or all(map(math.isnan, requests.manual)):
         return requests
     return requests._replace(manual=(math.nan,) * len(spec.mvs))
