@@ -7,6 +7,7 @@ import numpy as np
 
 from controller.models.transfer import Array
 
+LARGE = 250  # with more rows than this, it pays to leave out those that have no bounds
 _FAR = 1e30  # DAQP's infinity
 _SOFT = 8  # DAQP's mark on a row that may be broken
 # Rounding can make a set with no interior look empty at the tightest tolerance.
@@ -32,9 +33,13 @@ class Polytope:
             return self.origin
         if not math.isfinite(unit):
             return None  # DAQP would report success
+        rows = self.rows
+        if len(rows) > LARGE:
+            bounded = (lower > -_FAR) | (upper < _FAR)
+            rows, lower, upper = rows[bounded], lower[bounded], upper[bounded]
         for tolerance in _TOLERANCES:
             point, _, flag, _ = daqp.solve(
-                self.identity, self.origin, self.rows, upper, lower, primal_tol=tolerance
+                self.identity, self.origin, rows, upper, lower, primal_tol=tolerance
             )
             if flag > 0:
                 return np.asarray(point * unit)

@@ -113,7 +113,8 @@ def _objection_to_test(spec: LoopSpec, plan: str, target: Mode) -> Refusal | Non
 def _with(
     values: tuple[float, ...], signals: tuple[CvSpec | MvSpec, ...], name: str, value: float
 ) -> tuple[float, ...]:
-    return tuple(value if s.name == name else old for s, old in zip(signals, values, strict=True))
+    at = [signal.name for signal in signals].index(name)
+    return (*values[:at], value, *values[at + 1 :])
 
 
 def _outside(

@@ -122,10 +122,11 @@ class PredictiveLaw(Law):
 
     def _decision(self, estimate: Array, limits: Limits) -> Decision:
         planner = self._planner_for(limits)
-        mv = planner.easy_mv(estimate, limits)
+        unconstrained = planner.unconstrained.dot(estimate)
+        mv = planner.easy_mv(unconstrained, limits)
         if mv is not None:
             return Decision(mv)
-        plan = planner.plan(estimate, limits)
+        plan = planner.plan(estimate, limits, unconstrained)
         if plan is None:
             return Decision(np.full(len(limits.low), np.nan))
         mv = estimate[self._cost.layout.mv] + plan.moves[:, 0]
@@ -170,9 +171,12 @@ class PredictiveLaw(Law):
         estimate[at.level] += estimate[at.residual]
         estimate[at.reference] = estimate[at.setpoint]
         fading = self._estimator.alpha[prediction.cv] ** np.maximum(prediction.step, 0)
-        plan = self._planner_for(limits).plan(
-            estimate, limits, -unfiltered[prediction.cv] * fading, first
+        planner, limits = (
+            self._planner_for(limits),
+            limits._replace(next_low=first, next_high=first),
         )
+        offset = -unfiltered[prediction.cv] * fading
+        plan = planner.plan(estimate, limits, planner.unconstrained.dot(estimate), offset)
         if plan is None:
             return None
         cvs = prediction.free @ estimate + prediction.forced @ plan.moves.ravel()

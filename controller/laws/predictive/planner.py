@@ -14,7 +14,7 @@ from controller.laws.predictive.goals import Goals, Optimum, Ranked
 from controller.laws.predictive.priorities import RankedSearch
 from controller.laws.predictive.spare import spare_part
 from controller.laws.predictive.zones import Zones
-from controller.laws.qp import Polytope
+from controller.laws.qp import LARGE, Polytope
 from controller.laws.steady_state import SteadyState
 from controller.models.transfer import Array, Flags
 
@@ -98,7 +98,7 @@ class Planner:
         reached = positions @ gain
         reached[:, at.mv] += np.repeat(np.eye(mvs), self._blocks, axis=0)
         # The unconstrained plan: each block's move, then where the MV is at each block's end.
-        self._unconstrained = np.vstack((gain, reached))
+        self.unconstrained = np.vstack((gain, reached))
         self._bounded = np.vstack((np.eye(len(gain)), positions))
 
         # Only the points of CVs with setpoints have an error.
@@ -116,22 +116,22 @@ class Planner:
         """The same plans while no limit is near, without targets if they cannot then matter."""
         goals, planner = self._goals, copy(self)
         gains = goals.gains[goals.used & goals.is_setpoint]
-        fixed = len(self._unconstrained) // (2 * self._blocks) - round(self._spare.trace())
+        fixed = len(self.unconstrained) // (2 * self._blocks) - round(self._spare.trace())
         planner.ranked = self.ranked and fixed < len(gains)
         return planner
 
     def unconstrained_mv(self, state: Array) -> Array:
-        return np.asarray(self._unconstrained[len(self._spread) :: self._blocks] @ state)
+        return np.asarray(self.unconstrained[len(self._spread) :: self._blocks] @ state)
 
     def mv_per_reference(self) -> Array:
         """Of `unconstrained_mv`, with the offset compensator's share."""
-        return self._unconstrained[len(self._spread) :: self._blocks, self.cost.layout.reference]
+        return self.unconstrained[len(self._spread) :: self._blocks, self.cost.layout.reference]
 
-    def easy_mv(self, state: Array, limits: Limits) -> Array | None:
-        """The MVs to write, if no limit touches the plan. Lists beat arrays at this size."""
+    def easy_mv(self, plan: Array, limits: Limits) -> Array | None:
+        """The MVs to write, if no limit touches the unconstrained `plan`. Lists beat arrays at
+        this size."""
         if self.ranked or limits.economics:
             return None
-        plan = self._unconstrained.dot(state)
         values, blocks, half = plan.tolist(), self._blocks, len(plan) // 2
         next_low, next_high = limits.next_low.tolist(), limits.next_high.tolist()
         low, high, max_step = limits.low.tolist(), limits.high.tolist(), limits.max_step.tolist()
@@ -151,23 +151,19 @@ class Planner:
         return first
 
     def plan(
-        self, state: Array, limits: Limits, offset: Array | None = None, first: Array | None = None
+        self, state: Array, limits: Limits, values: Array, offset: Array | None = None
     ) -> Plan | None:
-        """None if the solver fails. `offset` is added to the reference at each point, and `first`
-        fixes the MVs that are written now."""
-        next_low, next_high, low, high, max_step = limits[:5]
-        if first is not None:
-            next_low = next_high = first
-        lower, upper = self._mv_bounds(next_low, next_high, low, high, max_step)
-        values = self._unconstrained.dot(state)
+        """None if the solver fails. `values` is the unconstrained plan for this state, and
+        `offset` is added to the reference at each point."""
+        lower, upper = self._mv_bounds(*limits[:5])
         if offset is not None:
             offset = offset[self._aimed]
         if self.ranked or self._steers or limits.economics:
             return self._to_targets(state, limits, values, (lower.ravel(), upper.ravel()), offset)
         if offset is not None:
-            values += self._bounded @ (self._per_error @ offset)
+            values = values + self._bounded @ (self._per_error @ offset)
         moves = self._within(values, lower.ravel(), upper.ravel())
-        return None if moves is None else Plan(moves.reshape(len(low), -1))
+        return None if moves is None else Plan(moves.reshape(len(limits.low), -1))
 
     def steady_state(self, state: Array, limits: Limits) -> SteadyState:
         goals = self._goals_for(limits)
@@ -300,6 +296,9 @@ class Planner:
         lower[0], upper[0] = -step, step
         np.minimum(low[:, None], next_high[:, None] + reach, out=lower[1])
         np.maximum(high[:, None], next_low[:, None] - reach, out=upper[1])
+        if lower.size > LARGE:  # leave out the limits that the rates keep out of reach
+            lower[1][lower[1] <= next_low[:, None] - reach] = -np.inf
+            upper[1][upper[1] >= next_high[:, None] + reach] = np.inf
         lower[0, :, 0], upper[0, :, 0] = -np.inf, np.inf
         lower[1, :, 0], upper[1, :, 0] = next_low, next_high
         return lower, upper
