@@ -28,14 +28,19 @@ _LOGIN = ("user", "password_file", "certificate", "private_key", "trusted")
 @click.option("--loop", metavar="NAME", help="The loop, where the file has several.")
 @click.option("--mv", multiple=True, metavar="NAME", help="Test this MV. Repeats. [default: all]")
 @click.option(
-    "--signal", type=click.Choice(["step", "pulse", "prbs"]), default="prbs", show_default=True
+    "--signal",
+    type=click.Choice(["step", "pulse", "prbs", "stairs"]),
+    default="prbs",
+    show_default=True,
 )
 @click.option(
     "--amplitude",
     multiple=True,
     metavar="[MV=]SIZE",
-    help="In the MV's unit, or as 5% of the span between its limits. [default: 4%]",
+    help="In the MV's unit, or as 5% of the span between its limits. For stairs also LOW..HIGH."
+    " [default: 4%; stairs go from limit to limit]",
 )
+@click.option("--stairs", type=int, metavar="N", help="How many, from end to end. [default: 8]")
 @click.option(
     "--band",
     multiple=True,
@@ -56,7 +61,7 @@ _LOGIN = ("user", "password_file", "certificate", "private_key", "trusted")
 def command(
     path: Path, loop: str | None, output: Path | None, yes: bool, recover: bool, **given: Any
 ) -> None:
-    """Run a step, pulse or PRBS test on the plant, and save the record.
+    """Run a step, pulse, PRBS or stairs test on the plant, and save the record.
 
     It shows the plan, and asks before it moves anything. It uses the running service of CONFIG,
     or else starts one for the length of the test. Ctrl-C aborts, and puts the MVs back.
@@ -108,7 +113,7 @@ def _agreed(
 
     from controller.cli.plan_text import plan_text
     from controller.excite.proposal import propose
-    from controller.excite.request import read_request
+    from controller.excite.request import models_of, read_request
     from controller.excite.situation import situation
     from controller.logs import quieten_asyncua
 
@@ -116,7 +121,7 @@ def _agreed(
     quieten_asyncua()
     now = asyncio.run(situation(config, loop, credentials))
     name = f"{time.strftime('%Y%m%d-%H%M%S')}-{secrets.token_hex(2)}"
-    proposal = propose(name, request, now, loop.model)
+    proposal = propose(name, request, now, models_of(loop))
     click.echo(plan_text(request, now, proposal))
     for warning in proposal.warnings:
         warn(warning)

@@ -11,6 +11,7 @@ _MOVES = {
     Kind.STEP: "each MV in turn steps away for {switch}, then back",
     Kind.PULSE: "each MV in turn gets one pulse of {switch}",
     Kind.PRBS: "each MV switches between two levels, at most every {switch}",
+    Kind.STAIRS: "each MV in turn walks up, down and back, one stair every {switch}",
 }
 
 

@@ -14,12 +14,14 @@ SWITCHES_TO_SETTLE = 6
 PULSES_TO_SETTLE = 4
 FEWEST_SCANS = 120  # in a PRBS, so that the noise averages out
 FEWEST_LEAD_SCANS = 10
+DEFAULT_STAIRS, MAX_STAIRS = 8, 50
 
 
 class Kind(StrEnum):
     STEP = "step"
     PULSE = "pulse"
     PRBS = "prbs"
+    STAIRS = "stairs"
 
 
 class Shape(NamedTuple):
@@ -28,7 +30,7 @@ class Shape(NamedTuple):
     lead: int
     switch: int
     tail: int
-    patterns: list[str]  # one for each MV
+    patterns: list[str]  # one for each MV; none for stairs, which depend on where the MVs stand
 
 
 def shape(
@@ -55,11 +57,25 @@ def shape(
         return Shape(lead, switch, settle // 2 + 1, prbs(switches, mvs))
 
     if duration_s is not None:
-        raise InputError(f"--duration: is for a PRBS; time a {kind} with --switching-time")
+        raise InputError(f"--duration: is for a PRBS; time {kind} tests with --switching-time")
+    if kind is Kind.STAIRS:
+        return Shape(lead, given or settle, given or settle, [])
     switch = given or (settle if kind is Kind.STEP else math.ceil(settle / PULSES_TO_SETTLE))
     rests = 1 if kind is Kind.STEP else min(math.ceil(settle / switch), MAX_SWITCHES // mvs)
     patterns = ["0" * (1 + rests) * turn + "+" for turn in range(mvs)]
     return Shape(lead, switch, switch if kind is Kind.STEP else settle, patterns)
+
+
+def stairs(down: float, up: float, count: int) -> list[float]:
+    """Offsets from the start: up to `up`, down to `down`, and up again to the stair below the
+    start. About `count` stairs lie between the two ends, and each is taken both ways."""
+    height = (up - down) / count
+    above, below = (
+        [end * n / many for n in range(1, many + 1)]
+        for end, many in ((up, round(up / height)), (down, round(-down / height)))
+    )
+    between = [0.0] if above and below else []
+    return [*above, *above[-2::-1], *between, *below, *below[-2::-1]]
 
 
 def prbs(switches: int, mvs: int) -> list[str]:

@@ -1,24 +1,32 @@
 """Turns a request into a plan, given where the plant stands."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from controller.config.units import format_duration, round_down
 from controller.errors import InputError
-from controller.excite.patterns import Kind
+from controller.excite.patterns import Kind, stairs
 from controller.excite.request import Band, Request
 from controller.excite.situation import Situation
 from controller.loop import plan as plans
 from controller.loop.plan import Moves, Plan
 from controller.loop.spec import CvSpec, LoopSpec, MvSpec
 from controller.models.responses import is_stable, pulse_response
-from controller.models.transfer import Array, Model
+from controller.models.transfer import Model
 
 DEFAULT_AMPLITUDE = 0.04  # of the span between the MV's limits
 DEFAULT_BAND = 0.1  # of the CV's range, each way
 BAND_TO_USE = 0.7  # at most, by the model, with default amplitudes
+# Of the span, inside each limit: the MV may read back a little differently when the test starts.
+STAIRS_MARGIN = 0.02
+_MOST_CUTS = 10
+_NARROWED = (
+    "the stairs stop short of the limits, so that by the model the CVs stay in their bands; for"
+    " the whole range, give a wider --band"
+)
 
 
 class Proposal(NamedTuple):
@@ -27,36 +35,69 @@ class Proposal(NamedTuple):
     warnings: list[str]
 
 
-def propose(name: str, request: Request, now: Situation, model: Model | None) -> Proposal:
+def propose(name: str, request: Request, now: Situation, models: Sequence[Model]) -> Proposal:
     """Raises InputError if the plan would break a limit."""
     spec, start = now
-    lead, switch, tail, patterns = request.shape
+    lead, switch, tail, _ = request.shape
     tested = [mv for mv in spec.mvs if mv.name in request.mvs]
-    moves = {
-        mv.name: Moves(request.amplitudes.get(mv.name) or _amplitude(mv, request, start), pattern)
-        for mv, pattern in zip(tested, patterns, strict=True)
-    }
     bands = {cv.name: _band(cv, request.bands.get(cv.name), start) for cv in spec.cvs}
     times = (float(f"{ticks * spec.period_s:.12g}") for ticks in (lead, switch, tail))
     lead_s, switch_s, tail_s = times
-    plan = Plan(name, lead_s, switch_s, tail_s, moves, bands)
+    plan = Plan(name, lead_s, switch_s, tail_s, _moves(tested, request, start), bands)
     _refuse_if(_too_big(plan, spec))
 
-    expected = _expected(plan, now, model)
-    if not request.amplitudes and (used := _band_used(plan, expected, start)) > BAND_TO_USE:
-        smaller = {
-            mv: each._replace(amplitude=round_down(each.amplitude * BAND_TO_USE / used, 2))
-            for mv, each in moves.items()
-        }
-        plan = plan._replace(moves=smaller)
-        expected = _expected(plan, now, model)
+    expected, warnings = _expected(plan, now, models), []
+    if not (request.amplitudes or request.reaches):
+        # Behind a transform, one cut in proportion may not be enough.
+        for _ in range(_MOST_CUTS):
+            if (used := _band_used(plan, expected, start)) <= BAND_TO_USE:
+                break
+            smaller = {
+                mv: each._replace(amplitude=round_down(each.amplitude * BAND_TO_USE / used, 2))
+                for mv, each in plan.moves.items()
+            }
+            plan = plan._replace(moves=smaller)
+            expected = _expected(plan, now, models)
+            warnings = [_NARROWED] if request.kind is Kind.STAIRS else []
     _refuse_if(*plans.breaches(plan, spec, start), *(_too_fast(plan, spec, mv) for mv in tested))
-    warnings = [
+    warnings += [
         f"by the model, {cv} will leave its band and abort the test; use smaller amplitudes"
         for cv, (low, high) in expected.items()
         if low < bands[cv][0] or high > bands[cv][1]
     ]
     return Proposal(plan, expected, warnings)
+
+
+def _moves(tested: list[MvSpec], request: Request, start: dict[str, float]) -> dict[str, Moves]:
+    if request.kind is not Kind.STAIRS:
+        return {
+            mv.name: Moves(request.amplitudes.get(mv.name) or _amplitude(mv, request, start), signs)
+            for mv, signs in zip(tested, request.shape.patterns, strict=True)
+        }
+    moves, waits = {}, 0
+    for mv in tested:
+        offsets = stairs(*_reach(mv, request.reaches.get(mv.name), start[mv.name]), request.stairs)
+        # The loop aborts if a read-back stays half an amplitude away, so that is the least stair.
+        height = min(abs(offset) for offset in offsets if offset)
+        levels = (float(f"{offset / height:.12g}") for offset in offsets)
+        moves[mv.name] = Moves(height, (*[0.0] * waits, *levels))
+        waits += len(offsets) + 1
+    return moves
+
+
+def _reach(mv: MvSpec, given: Band | None, at: float) -> tuple[float, float]:
+    """The ends of the stairs, as offsets."""
+    if given is None:
+        (low, high), margin = mv.limits, STAIRS_MARGIN * (mv.limits[1] - mv.limits[0])
+        return min(low + margin - at, 0.0), max(high - margin - at, 0.0)
+    if given.relative:
+        return given.low, given.high
+    if not given.low <= at <= given.high:
+        _refuse_if(
+            f"--amplitude: {mv.name} is at {at:g}, outside {given.low:g} to {given.high:g}; widen"
+            " that, or move it first"
+        )
+    return given.low - at, given.high - at
 
 
 def _refuse_if(*problems: str) -> None:
@@ -71,8 +112,7 @@ def _too_big(plan: Plan, spec: LoopSpec) -> str:
 
 
 def _too_fast(plan: Plan, spec: LoopSpec, mv: MvSpec) -> str:
-    down, up = plan.moves[mv.name].offsets
-    takes_s = math.ceil((up - down) / mv.max_step - 1e-9) * spec.period_s
+    takes_s = math.ceil(plan.moves[mv.name].largest / mv.max_step - 1e-9) * spec.period_s
     if takes_s <= plan.switch_s * (1 + 1e-9):
         return ""
     return (
@@ -108,31 +148,32 @@ def _band(cv: CvSpec, given: Band | None, start: dict[str, float]) -> tuple[floa
     return low, high
 
 
-def _expected(plan: Plan, now: Situation, model: Model | None) -> dict[str, tuple[float, float]]:
+def _expected(
+    plan: Plan, now: Situation, models: Sequence[Model]
+) -> dict[str, tuple[float, float]]:
     spec, start = now
-    if model is None or not all(is_stable(channel) for row in model.from_mv for channel in row):
+    if not models or not all(is_stable(c) for model in models for r in model.from_mv for c in r):
         return {}
     period_s, ticks = spec.period_s, plan.ticks(spec.period_s)
-
-    def linear_offsets(mv: MvSpec) -> Array:
-        offsets = np.array([plan.offset(mv.name, tick, period_s) for tick in range(ticks)])
-        return mv.linear_change(start[mv.name], offsets)
-
-    moves = {
-        j: np.fft.rfft(linear_offsets(mv), 2 * ticks)
-        for j, mv in enumerate(spec.mvs)
-        if mv.name in plan.moves
-    }
+    moves = {}
+    for j, mv in enumerate(spec.mvs):
+        if mv.name in plan.moves:
+            offsets = np.array([plan.offset(mv.name, tick, period_s) for tick in range(ticks)])
+            moves[j] = np.fft.rfft(mv.linear_change(start[mv.name], offsets), 2 * ticks)
     expected = {}
-    for cv, row in zip(spec.cvs, model.from_mv, strict=True):
-        if cv.name in start:
+    for i, cv in enumerate(spec.cvs):
+        if cv.name not in start:
+            continue
+        extremes = []
+        for model in models:
             effects = [
-                np.fft.rfft(pulse_response(row[j], period_s, ticks), 2 * ticks) * move
+                np.fft.rfft(pulse_response(model.from_mv[i][j], period_s, ticks), 2 * ticks) * move
                 for j, move in moves.items()
             ]
             change = np.fft.irfft(np.sum(effects, axis=0))[:ticks]
             course = start[cv.name] + cv.engineering_change(start[cv.name], change)
-            expected[cv.name] = (float(course.min()), float(course.max()))
+            extremes += [float(course.min()), float(course.max())]
+        expected[cv.name] = (min(extremes), max(extremes))
     return expected
 
 

@@ -8,15 +8,16 @@ from controller.config import values
 from controller.config.settings import LoopConfig
 from controller.config.units import format_duration, parse_duration
 from controller.errors import InputError
-from controller.excite.patterns import Kind, Shape, shape
+from controller.excite.patterns import DEFAULT_STAIRS, MAX_STAIRS, Kind, Shape, shape
 from controller.loop.plan import MAX_DURATION_S
 from controller.models.responses import is_stable, settling_time_s
+from controller.models.transfer import Model
 
 
 class Band(NamedTuple):
     low: float
     high: float
-    relative: bool  # to where the CV is at the start
+    relative: bool  # to where the signal is at the start
 
 
 class Request(NamedTuple):
@@ -26,6 +27,8 @@ class Request(NamedTuple):
     shape: Shape
     amplitudes: dict[str, float]  # those given
     bands: dict[str, Band]
+    reaches: dict[str, Band]  # of stairs, in place of amplitudes
+    stairs: int
 
 
 def read_request(
@@ -38,6 +41,7 @@ def read_request(
     settling_time: str | None,
     switching_time: str | None,
     duration: str | None,
+    stairs: int | None = None,
 ) -> Request:
     spec, kind = config.loop.spec, Kind(signal)
     spans = {each.name: each.limits[1] - each.limits[0] for each in spec.mvs}
@@ -45,13 +49,17 @@ def read_request(
         if name not in spans:
             raise InputError(f"--mv: {values.unknown(name, 'an MV of this loop', spans)}")
     mvs = [name for name in spans if name in mv or not mv]
-    amplitudes = {
-        name: _size("--amplitude", text, spans[name])
-        for name, text in _by_signal("--amplitude", amplitude, mvs, "a tested MV").items()
-    }
+    sizes = _by_signal("--amplitude", amplitude, mvs, "a tested MV")
+    amplitudes, reaches = {}, {}
+    if kind is Kind.STAIRS:
+        reaches = {name: _band("--amplitude", text, spans[name]) for name, text in sizes.items()}
+    else:
+        amplitudes = {name: _size("--amplitude", text, spans[name]) for name, text in sizes.items()}
+    if stairs is not None and not (kind is Kind.STAIRS and 2 <= stairs <= MAX_STAIRS):
+        raise InputError(f"--stairs: is for --signal stairs, and lies between 2 and {MAX_STAIRS}")
     ranges = {cv.name: cv.range[1] - cv.range[0] for cv in spec.cvs}
     bands = {
-        name: _band(text, ranges[name])
+        name: _band("--band", text, ranges[name])
         for name, text in _by_signal("--band", band, list(ranges), "a CV of this loop").items()
     }
     settling_s = _time("--settling-time", settling_time, spec.period_s)
@@ -59,13 +67,22 @@ def read_request(
     switch_s = _time("--switching-time", switching_time, spec.period_s)
     duration_s = _time("--duration", duration, spec.period_s)
     timed = shape(kind, len(mvs), spec.period_s, settling_s, switch_s, duration_s)
-    return Request(kind, mvs, settling_s, timed, amplitudes, bands)
+    return Request(
+        kind, mvs, settling_s, timed, amplitudes, bands, reaches, stairs or DEFAULT_STAIRS
+    )
+
+
+def models_of(config: LoopConfig) -> tuple[Model, ...]:
+    """A test must be safe at whichever point of a schedule the plant is."""
+    if config.schedule:
+        return config.schedule.models
+    return (config.model,) if config.model else ()
 
 
 def _settling_time_s(config: LoopConfig, mvs: list[str]) -> float:
-    model, spec = config.model, config.loop.spec
+    spec = config.loop.spec
     tested = [j for j, mv in enumerate(spec.mvs) if mv.name in mvs]
-    channels = [row[j] for row in model.from_mv for j in tested] if model else []
+    channels = [row[j] for model in models_of(config) for row in model.from_mv for j in tested]
     longest_s = max(map(settling_time_s, channels), default=0.0)
     if longest_s and all(map(is_stable, channels)):
         return max(longest_s, spec.period_s)
@@ -113,15 +130,15 @@ def _size(option: str, text: str, span: float) -> float:
     return size
 
 
-def _band(text: str, span: float) -> Band:
+def _band(option: str, text: str, span: float) -> Band:
     if ".." not in text:
-        size = _size("--band", text, span)
+        size = _size(option, text, span)
         band = Band(-size, size, relative=True)
     else:
-        low, high = (_number("--band", end) for end in text.split("..", 1))
+        low, high = (_number(option, end) for end in text.split("..", 1))
         band = Band(low, high, relative=False)
     if band.low >= band.high:
-        raise InputError(f"--band: {values.shown(text)} is neither a width nor LOW..HIGH")
+        raise InputError(f"{option}: {values.shown(text)} is neither a width nor LOW..HIGH")
     return band
 
 

@@ -3,11 +3,12 @@
 import json
 import math
 from functools import lru_cache
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 from controller.loop.spec import LoopSpec
 
-VERSION = 1
+VERSION = 2  # adds patterns of numbers; a plan without one is still written as version 1
 MAX_CHARACTERS = 16_000
 MAX_NAME = 64
 MAX_DURATION_S = 30 * 86400.0
@@ -18,13 +19,27 @@ _TIMES = ("lead_s", "switch_s", "tail_s")
 
 class Moves(NamedTuple):
     amplitude: float
-    pattern: str  # of SIGNS, one for each switching time
+    # For each switching time, one of SIGNS or a multiple of the amplitude.
+    pattern: str | tuple[float, ...]
+
+    def offset(self, place: int) -> float:
+        """From where the MV began, which is also where it is before and after the pattern."""
+        level = self.pattern[place] if 0 <= place < len(self.pattern) else 0.0
+        return self.amplitude * (SIGNS[level] if isinstance(level, str) else level)
 
     @property
     def offsets(self) -> tuple[float, float]:
         """The lowest and the highest, from where the MV began."""
-        levels = [0.0, *(self.amplitude * SIGNS[sign] for sign in set(self.pattern))]
-        return min(levels), max(levels)
+        course = self._course()
+        return min(course), max(course)
+
+    @property
+    def largest(self) -> float:
+        """The size of the largest single move."""
+        return max(abs(now - was) for was, now in pairwise(self._course()))
+
+    def _course(self) -> list[float]:
+        return [self.offset(place) for place in range(-1, len(self.pattern) + 1)]
 
 
 class Plan(NamedTuple):
@@ -39,7 +54,8 @@ class Plan(NamedTuple):
 
     def text(self) -> str:
         moves = {mv: moves._asdict() for mv, moves in self.moves.items()}
-        return json.dumps({"version": VERSION, **self._asdict(), "moves": moves})
+        version = 1 if all(isinstance(m.pattern, str) for m in self.moves.values()) else VERSION
+        return json.dumps({"version": version, **self._asdict(), "moves": moves})
 
     def ticks(self, period_s: float) -> int:
         switches = max(len(moves.pattern) for moves in self.moves.values())
@@ -48,8 +64,7 @@ class Plan(NamedTuple):
 
     def offset(self, mv: str, tick: int, period_s: float) -> float:
         lead, switch, _ = self._whole(period_s)
-        (amplitude, pattern), place = self.moves[mv], (tick - lead) // switch
-        return amplitude * SIGNS[pattern[place]] if 0 <= place < len(pattern) else 0.0
+        return self.moves[mv].offset((tick - lead) // switch)
 
     def _whole(self, period_s: float) -> list[int]:
         return [max(1, round(s / period_s)) for s in (self.lead_s, self.switch_s, self.tail_s)]
@@ -64,8 +79,8 @@ def parse_plan(text: str) -> Plan:
         data = json.loads(text)
     except (ValueError, RecursionError):
         raise ValueError("the plan is not JSON; `steadyloop excite` writes one for you") from None
-    if isinstance(data, dict) and data.get("version", VERSION) != VERSION:
-        raise ValueError(f"the plan's version is not {VERSION}, which this release reads")
+    if isinstance(data, dict) and data.get("version", VERSION) not in (1, VERSION):
+        raise ValueError(f"the plan's version is not 1 or {VERSION}, which this release reads")
     _require_keys(data, "the plan", ("version", *Plan._fields))
     name = data["name"]
     if not (isinstance(name, str) and 0 < len(name) <= MAX_NAME and name.isprintable()):
@@ -73,7 +88,7 @@ def parse_plan(text: str) -> Plan:
     lead_s, switch_s, tail_s = times = [_number(data[key], key) for key in _TIMES]
     if not all(0 < seconds <= MAX_DURATION_S for seconds in times):
         raise ValueError(f"{', '.join(_TIMES)} must each be above 0 and at most 30 days")
-    moves = {mv: _moves(mv, each) for mv, each in _filled(data, "moves").items()}
+    moves = {mv: _moves(mv, each, data["version"]) for mv, each in _filled(data, "moves").items()}
     bands = {cv: _band(cv, each) for cv, each in _filled(data, "bands").items()}
     return Plan(name, lead_s, switch_s, tail_s, moves, bands)
 
@@ -126,12 +141,17 @@ def _number(value: Any, what: str) -> float:
     return float(value)
 
 
-def _moves(mv: str, data: Any) -> Moves:
+def _moves(mv: str, data: Any, version: int) -> Moves:
     _require_keys(data, f"moves.{mv[:MAX_NAME]}", Moves._fields)
     amplitude, pattern = _number(data["amplitude"], "an amplitude"), data["pattern"]
-    if not (isinstance(pattern, str) and set(pattern) <= SIGNS.keys()):
-        raise ValueError('a pattern must be text made of +, - and 0, such as "+0-0"')
-    if not (amplitude and pattern.strip("0")):
+    if isinstance(pattern, list) and version > 1:
+        pattern = tuple(_number(level, "each level of a pattern") for level in pattern)
+    elif not (isinstance(pattern, str) and set(pattern) <= SIGNS.keys()):
+        raise ValueError(
+            'a pattern must be text made of +, - and 0, such as "+0-0", or in version 2 a list of'
+            " numbers"
+        )
+    if not any(Moves(amplitude, pattern).offsets):
         raise ValueError(f"{mv[:MAX_NAME]} would never move; leave it out of the plan")
     return Moves(amplitude, pattern)
 

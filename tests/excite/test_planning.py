@@ -1,16 +1,18 @@
 """From options to a plan, with no plant."""
 
+import json
 import tomllib
 
 import numpy as np
 import pytest
 from scipy import signal
 
+from controller.config.examples import example
 from controller.config.loops import build_loop
 from controller.errors import InputError
 from controller.excite.patterns import prbs
 from controller.excite.proposal import propose
-from controller.excite.request import read_request
+from controller.excite.request import models_of, read_request
 from controller.excite.situation import Situation
 from controller.loop.plan import SIGNS, parse_plan
 from tests.support.configs import COLUMN, saved, steadyloop
@@ -25,7 +27,7 @@ def proposal(definition=BARE, start=REST, **options):
     defaults = {"signal": "prbs", "mv": (), "amplitude": (), "band": (), "duration": None}
     defaults |= {"switching_time": None, "settling_time": None if loop.model else "1 h"}
     request = read_request(loop, **defaults | options)
-    return propose("name", request, Situation(loop.loop.spec, start), loop.model)
+    return propose("name", request, Situation(loop.loop.spec, start), models_of(loop))
 
 
 def course(plan, mv):
@@ -83,9 +85,60 @@ def test_a_model_gives_the_timing_and_keeps_default_moves_inside_the_band():
     assert "xB will leave" in proposal(MODELLED, mv=["S"], amplitude=["0.05"]).warnings[0]
 
 
+def test_stairs_walk_each_mv_in_turn_through_its_limits_and_take_each_stair_both_ways():
+    plan = proposal(signal="stairs").plan
+    reflux, steam = course(plan, "R"), course(plan, "S")
+    assert (1.95 + reflux.min(), 1.95 + reflux.max()) == pytest.approx((1.518, 2.382))
+    moves = np.diff(reflux)[np.flatnonzero(np.diff(reflux))]
+    assert moves == pytest.approx([0.108] * 4 + [-0.108] * 8 + [0.108] * 4)
+    assert set(np.diff(np.flatnonzero(np.diff(reflux)))) == {60}
+    assert np.flatnonzero(steam)[0] - np.flatnonzero(reflux)[-1] > 60
+    assert parse_plan(plan.text()) == plan
+
+
+@pytest.mark.parametrize(
+    ("reach", "levels"),
+    [
+        ("1.95..2.25", [1, 2, 3, 2, 1]),
+        ("1.75..2.05", [1, 0, -1, -2, -1]),
+        ("1.65..1.96", [-1, -2, -3, -2, -1]),
+    ],
+)
+def test_stairs_keep_to_the_ends_that_are_given(reach, levels):
+    plan = proposal(signal="stairs", mv=["R"], amplitude=[reach], stairs=3).plan
+    assert course(plan, "R")[15:-60:60] == pytest.approx(0.1 * np.array(levels))
+
+
+def test_only_a_plan_with_stairs_needs_the_newer_version():
+    plans = (json.loads(proposal(signal=kind).plan.text()) for kind in ("prbs", "stairs"))
+    older, newer = plans
+    assert (older["version"], newer["version"]) == (1, 2)
+    with pytest.raises(ValueError, match="in version 2"):
+        parse_plan(json.dumps(newer | {"version": 1}))
+
+
+def test_default_stairs_are_narrowed_to_the_bands_and_say_so():
+    plan, expected, (warning,) = proposal(MODELLED, mv=["S"], signal="stairs")
+    assert plan.bands["xB"][0] < expected["xB"][0] < expected["xB"][1] < plan.bands["xB"][1]
+    assert "wider --band" in warning
+
+
+def test_the_expected_reach_goes_through_the_transforms():
+    (definition,) = tomllib.loads(example("ph-tank"))["loop"].values()
+    options = {"signal": "stairs", "amplitude": ["12.64..17.01"], "switching_time": "20 min"}
+    found = proposal(definition, {"pH": 7, "Base": 15.55}, **options)
+    assert found.expected["pH"] == pytest.approx((6, 9), abs=0.01)  # two points of its table
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
+        ({"signal": "stairs", "amplitude": ["R=1.4..2"]}, "outside its limits of 1.5 to 2.4"),
+        ({"signal": "stairs", "amplitude": ["R=2..2.2"]}, "R is at 1.95, outside 2 to 2.2"),
+        ({"signal": "stairs", "amplitude": ["R=2.2..1.8"]}, "neither a width"),
+        ({"signal": "stairs", "switching_time": "1 min"}, "takes 2 min"),
+        ({"signal": "stairs", "stairs": 1}, "between 2 and 50"),
+        ({"stairs": 5}, "is for --signal stairs"),
         ({"amplitude": ["R=0.46"]}, "outside its limits of 1.5 to 2.4"),
         ({"amplitude": ["R=0.3"], "switching_time": "2 min"}, "takes 6 min"),
         ({"band": ["xD=90..95"]}, "xD is at 96.25, outside its band"),

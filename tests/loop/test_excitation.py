@@ -55,6 +55,18 @@ def test_moves_follow_the_plan_tick_for_tick_and_end_at_home():
     assert (result.test.phase, result.test.outcome, result.alarms) == ("complete", "", ())
 
 
+def test_stairs_are_taken_level_by_level_and_an_abort_on_the_top_one_goes_home():
+    stairs = PLAN._replace(switch_s=2.0, moves={"u": Moves(4.0, (1.0, 2.0, 1.0, -1.5))})
+    bench = bench_for(stairs)
+    assert to_the_end(bench).test.phase == "complete"
+    assert bench.writes == [63, 63, 67, 67, 71, 71, 67, 67, 57, 57, 63, 63, 63]
+    bench = bench_for(stairs)
+    bench.scan(5)
+    assert bench.mv == [71]
+    assert to_the_end(bench, cv=(Reading(361.0),)).test.phase == "aborted"
+    assert bench.mv == [63]
+
+
 def test_moves_keep_the_rate_limit():
     bench = bench_for(mv={"max_step": 2})
     to_the_end(bench)
@@ -256,7 +268,7 @@ def test_it_is_refused_in_auto_and_during_another():
 @pytest.mark.parametrize(
     "change",
     [
-        {"version": 2},
+        {"version": 3},
         {"extra": 1},
         {"name": "a\nb"},
         {"switch_s": 0},

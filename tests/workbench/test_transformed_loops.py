@@ -93,7 +93,7 @@ def test_excite_expects_the_response_in_engineering_units():
     options = {"signal": "step", "mv": (), "amplitude": ["-20"], "band": ["20"], "duration": None}
     request = read_request(config, **options, switching_time=None, settling_time="200 s")
     now = Situation(config.loop.spec, {"y": 2.0, "u": 50.0})
-    expected = propose("test", request, now, config.model).expected["y"]
+    expected = propose("test", request, now, [config.model]).expected["y"]
     assert expected == pytest.approx((2, 2 * math.exp(0.05 * (flow(30) - flow(50)))), rel=1e-4)
 
 
