@@ -11,6 +11,9 @@ from controller.laws.steady_state import Constraint, Purpose, Reason, SteadyStat
 from controller.loop.result import ScanResult
 from controller.loop.spec import MANUAL, OFF, SHADOW
 
+# A move away from the target is mentioned if it is more than this share of the way there.
+_DETOUR = 0.05
+
 
 class Target(NamedTuple):
     """Where one CV or MV is heading. Outside auto and shadow its numbers are NaN."""
@@ -27,8 +30,7 @@ def targets_of(
     """By name: the CVs, then the MVs."""
     if steady is None:
         return dict.fromkeys(cvs, Target()) | dict.fromkeys(mvs, Target(why=_idle(result)))
-    reasons = zip(mvs, steady.reason, strict=True)
-    why = {mv: _sentence(mv, reason, steady.yielding, result) for mv, reason in reasons}
+    why = {mv: _sentence(mv, j, steady, result) for j, mv in enumerate(mvs)}
     rows = zip((*cvs, *mvs), steady.target, steady.constraint, steady.shadow_price, strict=True)
     return {
         name: Target(target, constraint.value, price, why.get(name, ""))
@@ -47,18 +49,23 @@ def _idle(result: ScanResult) -> str:
     return "no reason could be worked out at this scan"
 
 
-def _sentence(mv: str, reason: Reason, yielding: Sequence[str], result: ScanResult) -> str:
+def _sentence(mv: str, j: int, steady: SteadyState, result: ScanResult) -> str:
+    reason = steady.reason[j]
     if mv in result.out_of_service:
         return "not moved, because it is out of service"
     if reason.until == mv and reason.limit is Constraint.HELD:
         return "held, because the plant will not move it as asked"
     unmet = (
-        reason.serves in yielding
+        reason.serves in steady.yielding
         if reason.purpose is Purpose.SETPOINT
         else f"{reason.serves} {reason.purpose.partition(' ')[0]}" in result.given_up
     )
     words = (_moving if reason.direction else _resting)(mv, reason, unmet)
     words += ", which cannot be held" if unmet and not reason.direction else ""
+    at, target = result.applied[j], steady.target[len(result.cv) + j]
+    if reason.direction * (at - result.output[j]) > _DETOUR * abs(target - at) and reason.direction:
+        way = "lowered" if reason.direction > 0 else "raised"
+        words = f"{way} for now to steady the CVs, then {words}"
     return f"in auto it would be {words}" if result.mode is SHADOW else words
 
 

@@ -95,7 +95,9 @@ class Outlook:
         constraint, blocked = list(steady.constraint), set()
         for n, mv in enumerate(self._spec.mvs, len(self._spec.cvs)):
             at_limit = constraint[n] in (Constraint.LOW, Constraint.HIGH)
-            if at_limit and steady.target[n] not in mv.limits:
+            low, high = mv.limits
+            room = min(steady.target[n] - low, high - steady.target[n]) / (high - low)
+            if at_limit and room > 1e-9:
                 constraint[n] = Constraint.HELD
                 blocked.add(mv.name)
         if not blocked:

@@ -84,6 +84,10 @@ class CvSpec(SignalSpec):
     def has_setpoint(self) -> bool:
         return self.zone is None or self.setpoint is not None
 
+    @property
+    def is_only_measured(self) -> bool:
+        return self.zone == (-math.inf, math.inf) and not self.has_setpoint
+
     def shown(self, setpoint: float) -> float:
         """Without a setpoint a CV shows the middle of its zone, and an open zone has none."""
         is_open = self.zone is not None and not all(map(math.isfinite, self.zone))

@@ -171,3 +171,18 @@ def test_a_bad_request_is_refused_with_the_fix(options, message):
 def test_an_unusable_output_is_refused_before_anything_else(output, message, tmp_path):
     outcome = steadyloop("excite", saved(tmp_path, COLUMN), "-o", tmp_path / output)
     assert (outcome.code, message in outcome.err) == (2, True)
+
+
+@pytest.mark.parametrize(
+    ("keys", "band"),
+    [
+        ({"zone": [90, np.inf]}, (90, 98.25)),
+        ({"zone": [-np.inf, np.inf]}, (94.25, 98.25)),
+        ({"zone": [85, 97], "setpoint": 96}, (94.25, 97)),
+    ],
+)
+def test_the_usual_band_stands_where_a_zone_is_open_or_lies_around_a_setpoint(keys, band):
+    cvs = BARE["cv"] | {"xD": {"tag": "xD", "range": [80, 100], **keys}}
+    plan = proposal(BARE | {"cv": cvs}).plan
+    assert tuple(plan.bands["xD"]) == band
+    assert parse_plan(plan.text()) == plan

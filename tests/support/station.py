@@ -8,6 +8,7 @@ from controller.ipc import channel
 from controller.ipc.messages import Assign, Checkpoint, Hello, Order, Record, Scanned
 from controller.loop.handover import reconfigured, resumed
 from controller.loop.inputs import Reading, ScanInputs
+from controller.loop.outlook import basis_of
 from controller.loop.snapshot import snapshot
 from controller.security.users import ANONYMOUS
 from controller.station.main import close_station, open_station
@@ -106,7 +107,8 @@ class HandWorker:
             if result.write[0]:
                 self.mv[name] = result.output[0]
             now = time.time()
-            self.channel.send(Scanned("rig", now, (Record(name, given, result),), 0.0, 0.0))
+            record = Record(name, given, result, basis_of(self.states[name]))
+            self.channel.send(Scanned("rig", now, (record,), 0.0, 0.0))
         await until(lambda: view.time == now)
         return result
 

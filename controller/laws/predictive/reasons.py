@@ -46,7 +46,8 @@ class Reasons:
         if held:
             return Reason(direction, purpose, serves, self._mvs[j], held, target)
         economic = purpose in (Purpose.COST, Purpose.IDEAL)
-        stop = self._stopping_limit[j] if economic else None
+        unmet = serves and serves not in self._active_on
+        stop = self._stopping_limit[j] if economic or unmet else None
         stop = self._active_on.get(serves) if stop is None else stop
         if stop is None:
             return Reason(direction, purpose, serves)

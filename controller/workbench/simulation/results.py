@@ -42,7 +42,8 @@ def scenario_lines(comparison: Comparison) -> Iterator[str]:
 def score_rows(comparison: Comparison) -> list[list[object]]:
     """A header, then a row for each design. Each signal has a column where there are several."""
     runs = [trial.run for trial in comparison.trials]
-    cvs = _if_several([name for run in runs for name in run.errors])
+    specs = [cv for run in runs for cv in run.config.loop.spec.cvs]
+    cvs = _if_several([cv.name for cv in specs if not cv.is_only_measured])
     mvs = _if_several([name for run in runs for name in run.efforts])
     parts = [f"error {name}" for name in cvs] + [f"effort {name}" for name in mvs]
     rows: list[list[object]] = [["design", "law", "error", "effort", "Ms", *parts]]
