@@ -7,7 +7,15 @@ import json
 import re
 from pathlib import Path
 
-from controller.config.schema import connections, loop, scenario, schedule, signals, standby
+from controller.config.schema import (
+    calculation,
+    connections,
+    loop,
+    scenario,
+    schedule,
+    signals,
+    standby,
+)
 from controller.config.schema.law import LAW_TABLES
 
 PAGES = sorted(Path(__file__).parent.glob("*.md"))
@@ -19,6 +27,7 @@ TABLES = {
     "cv": signals.CvTable,
     "mv": signals.MvTable,
     "dv": signals.DvTable,
+    "input": calculation.InputTable,
     "schedule": schedule.ScheduleTable,
     "point": schedule.PointTable,
     "standby": standby.StandbyTable,

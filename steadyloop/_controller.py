@@ -2,16 +2,16 @@
 
 import math
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 from controller.config import values
 from controller.config.settings import LoopConfig
 from controller.errors import InputError
 from controller.link.ports import Move
 from controller.loop.inputs import Action, Command, Reading, Written
-from controller.loop.spec import Mode
+from controller.loop.spec import Mode, SignalSpec
 from controller.workbench.simulation.explanations import Explanation, explanation_of
-from controller.workbench.simulation.layout import PlantLayout
+from controller.workbench.simulation.layout import PlantLayout, input_name
 from controller.workbench.simulation.model_plant import rest_values
 from controller.workbench.simulation.offline_loops import OfflineLoops
 from controller.workbench.simulation.sensors import sample_ticks
@@ -19,6 +19,7 @@ from steadyloop._libraries import as_commands_compute
 from steadyloop._values import checked, number, wrong_type
 
 _NOT_GIVEN = Reading(math.nan, "BadNoData")
+Given: TypeAlias = float | Mapping[str, float | None] | None
 
 
 class Controller:
@@ -45,22 +46,25 @@ class Controller:
         self._layout = layout = PlantLayout(loops)
         self._sample_ticks = sample_ticks(layout, layout.tick_s)
         self._start = {name: rest_values(layout, {})[name] for name in layout.mvs}
+        self._readings: dict[str, Reading]
+        self._tick: int
         self.reset(mv)
 
     @as_commands_compute()
     def step(
         self,
-        cv: Mapping[str, float | None],
+        cv: Mapping[str, Given],
         *,
         setpoint: Mapping[str, float] | None = None,
-        dv: Mapping[str, float | None] | None = None,
+        dv: Mapping[str, Given] | None = None,
         applied: Mapping[str, float | None] | None = None,
     ) -> dict[str, float]:
         """One scan. Returns every MV, to be held until the next; all are in engineering units.
 
         A reading that is left out, None, NaN or out of range is a bad one, as on a live plant. The
         loop coasts on its model for a while, then leaves auto and holds its MVs: watch `mode`. An
-        analyser's reading may be left out between its samples, or repeated.
+        analyser's reading may be left out between its samples, or repeated. For a calculated signal
+        give either its value or a dictionary of its inputs.
 
         Args:
             cv: The CVs' readings, by name.
@@ -72,7 +76,7 @@ class Controller:
             InputError: For an unknown name, or a setpoint outside its limits. No scan is made.
         """
         layout, outer = self._layout, self._loops.outer
-        measured = _numbers(cv, "cv", layout.cvs) | _numbers(dv, "dv", layout.dvs)
+        measured = _sensed(cv, "cv", layout.cvs) | _sensed(dv, "dv", layout.dvs)
         standing = self._mv | _numbers(applied, "applied", layout.mvs)
         setpoints = _numbers(setpoint, "setpoint", [each.name for each in outer.spec.cvs])
         for name, value in setpoints.items():
@@ -82,8 +86,15 @@ class Controller:
         for name, value in setpoints.items():
             outer.order(Action.SETPOINT, name, value)
         given = measured | standing
-        for name in (*layout.cvs, *layout.dvs, *layout.mvs):
-            self._readings[name] = self._reading(name, given.get(name))
+        readings: dict[str, Reading] = {}
+        for name, signal in {**layout.cvs, **layout.dvs, **layout.mvs}.items():
+            inputs = signal.calculation.expression.inputs if signal.calculation else ()
+            sources = [input_name(name, each) for each in inputs]
+            # A signal that is left out is read as it was last time.
+            by_inputs = any(each in given or each in self._readings for each in sources)
+            for each in sources if by_inputs and name not in given else [name]:
+                readings[each] = self._reading(each, given.get(each), self._sample_ticks.get(name))
+        self._readings = readings
         # An MV that is not written stays where it is.
         self._mv |= {name: value for name, value in standing.items() if math.isfinite(value)}
         self._loops.scan(self._tick, self._readings, self._write)
@@ -100,7 +111,7 @@ class Controller:
         self._start |= {n: checked(value, f"mv.{n}", values.number) for n, value in given.items()}
         self._mv = dict(self._start)
         self._loops = OfflineLoops(self._layout)
-        self._readings: dict[str, Reading] = {}
+        self._readings = {}
         self._tick = 0
 
     def resume(self) -> None:
@@ -153,11 +164,11 @@ class Controller:
         state = f"{self.mode} ({self.reason})" if self.reason else self.mode
         return f"<Controller of loop {self._layout.outer.name}: {state}>"
 
-    def _reading(self, name: str, value: float | None) -> Reading:
+    def _reading(self, name: str, value: float | None, sample_ticks: int | None) -> Reading:
         """Its timestamp counts steps. An analyser's stands still between samples, as on a plant."""
         stamp = self._tick + 1.0
-        if name in self._sample_ticks and (held := self._readings.get(name)):
-            is_repeat = value == held.value and stamp - held.stamp < self._sample_ticks[name]
+        if sample_ticks and (held := self._readings.get(name)):
+            is_repeat = value == held.value and stamp - held.stamp < sample_ticks
             if value is None or math.isnan(value) or is_repeat:
                 return held
         return _NOT_GIVEN if value is None else Reading(value, stamp=stamp)
@@ -165,6 +176,21 @@ class Controller:
     def _write(self, moves: Sequence[Move]) -> Mapping[str, Written]:
         self._mv |= {move.tag: float(move.value) for move in moves}
         return {move.tag: Written(move.value) for move in moves}
+
+
+def _sensed(given: Any, where: str, signals: Mapping[str, SignalSpec]) -> dict[str, float]:
+    """Like `_numbers`, with the inputs of calculated signals under their own names."""
+    if not hasattr(given, "items"):
+        return _numbers(given, where, signals)
+    direct = {}
+    inputs: dict[str, float] = {}
+    for name, value in given.items():
+        if hasattr(value, "items") and name in signals and (rule := signals[name].calculation):
+            read = _numbers(value, f"{where}.{name}", rule.expression.inputs)
+            inputs |= {input_name(name, each): number for each, number in read.items()}
+        else:
+            direct[name] = value
+    return _numbers(direct, where, signals) | inputs
 
 
 def _numbers(given: Any, where: str, names: Collection[str]) -> dict[str, float]:

@@ -31,6 +31,8 @@ def review_text(names: Sequence[str], config: LoopConfig, data: dict[str, Any]) 
 
 
 def _sections(config: LoopConfig, data: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    if "calculated" in data:
+        yield "Calculated signals", columns(data["calculated"].items())
     if "transforms" in data:
         curves = ((name, _curve(spelling)) for name, spelling in data["transforms"].items())
         yield "Transforms: the model runs between these values", columns(curves)

@@ -104,6 +104,12 @@ def _built(name: str, table: LoopTable, definition: Mapping[str, Any]) -> LoopCo
         mv=tuple(mv.tags() for mv in table.mv.values()),
         dv=tuple(dv.tag or "" for dv in table.dv.values()),
         permissive=table.permissive,
+        inputs={
+            name: tuple(source.tag for source in signal.inputs.values())
+            for signals in (table.cv, table.dv)
+            for name, signal in signals.items()
+            if signal.inputs
+        },
     )
     first = table.model or (table.schedule and table.schedule.point[0].model)
     return LoopConfig(

@@ -1,7 +1,7 @@
 """A validated configuration, as the rest of the program sees it. Times are seconds."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -87,6 +87,8 @@ class LoopTags:
     mv: tuple[MvTags, ...]
     dv: tuple[str, ...] = ()
     permissive: str | None = None  # in addition to the plant's
+    # By calculated signal, the tags of its inputs. Its own tag is empty.
+    inputs: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -116,14 +118,19 @@ class LoopConfig:
         return any(law.optimises for name, law in LAWS.items() if name == self.law_type)
 
     def swaps_a_sensor_of(self, earlier: "LoopConfig") -> bool:
-        """Whether a CV or DV that both have is now read from another tag."""
+        """Whether a CV or DV that both have is now read from another tag, or calculated anew."""
         was = earlier._sensors()
         return any(was.get(name, tag) != tag for name, tag in self._sensors().items())
 
-    def _sensors(self) -> dict[str, tuple[str, str]]:
+    def _sensors(self) -> dict[str, Hashable]:
         spec, tags = self.loop.spec, self.tags
         read = zip((*spec.cvs, *spec.dvs), (*tags.cv, *tags.dv), strict=True)
-        return {signal.name: (tags.plant, tag) for signal, tag in read}
+        return {
+            s.name: (tags.plant, s.calculation.expression.over(tags.inputs[s.name]))
+            if s.calculation
+            else (tags.plant, tag)
+            for s, tag in read
+        }
 
 
 @dataclass(frozen=True, kw_only=True)

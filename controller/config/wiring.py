@@ -147,4 +147,5 @@ def _node(plant: PlantSettings, tag: str) -> tuple[str, str]:
 def _tags(config: LoopConfig) -> Iterator[str]:
     tags = config.tags
     of_mvs = (t for mv in tags.mv for t in (mv.tag, mv.readback, *mv.flags.values()))
-    return (tag for tag in (*tags.cv, *tags.dv, tags.permissive, *of_mvs) if tag)
+    inputs = (tag for each in tags.inputs.values() for tag in each)
+    return (tag for tag in (*tags.cv, *tags.dv, *inputs, tags.permissive, *of_mvs) if tag)

@@ -51,7 +51,8 @@ async def _from_plant(config: Config, loop: LoopConfig) -> Situation:
     for kind, signals in (("cv", spec.cvs), ("mv", spec.mvs)):
         for signal in signals:
             key = f"loop.{spec.name}.{kind}.{signal.name}"
-            found = findings.get(f"{key}.readback") or findings[f"{key}.tag"]
+            source = "value" if signal.calculation else "tag"
+            found = findings.get(f"{key}.readback") or findings[f"{key}.{source}"]
             if not math.isfinite(found.value) or (kind == "cv" and found.warning):
                 raise _unfit(signal.name, found.warning or "it has no value")
             start[signal.name] = found.value

@@ -10,6 +10,8 @@ from controller.loop.result import ScanResult
 from controller.loop.stored import reader
 
 to_json = json.JSONEncoder(separators=(",", ":"), check_circular=False).encode
+_SOURCES = ScanInputs._fields.index("sources")
+_NO_SOURCES = tuple(ScanInputs._field_defaults[field] for field in ScanInputs._fields[_SOURCES:])
 _OUTLOOK = ScanResult._fields.index("steady_state")
 _NO_OUTLOOK = tuple(ScanResult._field_defaults[field] for field in ScanResult._fields[_OUTLOOK:])
 
@@ -29,9 +31,10 @@ class Opening(NamedTuple):
 
 
 def encode_scan(time: float, inputs: ScanInputs, result: ScanResult) -> str:
-    """One line: the fields in the order of their classes. Most loops have no outlook to store."""
+    """One line: the fields in the order of their classes. Most loops have no use for the last."""
     plain = result[_OUTLOOK:] == _NO_OUTLOOK
-    return to_json((time, inputs, result[:_OUTLOOK] if plain else result))
+    read = inputs[:_SOURCES] if inputs[_SOURCES:] == _NO_SOURCES else inputs
+    return to_json((time, read, result[:_OUTLOOK] if plain else result))
 
 
 def decode_scan(segment: int, line: str) -> Scan:

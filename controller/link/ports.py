@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from controller.config.settings import Availability, LoopConfig
 from controller.link.numbers import UNBOUNDED, Bounds
+from controller.loop.calculated import reading_of
 from controller.loop.inputs import (
     AT_HIGH,
     AT_LOW,
@@ -62,7 +63,12 @@ class Port:
         flags = [tag for mv in tags.mv for tag in mv.flags.values()]
         self._has_windup = any(mv.windup_low or mv.windup_high for mv in tags.mv)
         self._available = [mv.available for mv in tags.mv]
-        read = (*tags.cv, *self._readbacks, *tags.dv, *flags, tags.permissive)
+        sensors = enumerate(config.loop.spec.cvs + config.loop.spec.dvs)
+        self._calculated = [
+            (k, s.calculation, tags.inputs[s.name]) for k, s in sensors if s.calculation
+        ]
+        sources = [tag for each in tags.inputs.values() for tag in each]
+        read = (*tags.cv, *self._readbacks, *tags.dv, *flags, *sources, tags.permissive)
         self.read_tags = tuple(tag for tag in read if tag)
         self.write_tags = tuple(mv.tag for mv in tags.mv if mv.tag)
 
@@ -95,6 +101,8 @@ class Port:
             fault,
             denied,
         )
+        if self._calculated:
+            inputs = self._with_sources(inputs, readings)
         if any(self._available):
             available = tuple([availability(flag, readings) for flag in self._available])
             return inputs._replace(available=available)
@@ -115,6 +123,19 @@ class Port:
     def written(self, outcomes: Mapping[str, Written]) -> tuple[Written | None, ...]:
         """The next scan's `written`, from the outcomes of a batch that held this loop's moves."""
         return tuple([outcomes.get(mv.tag or "") for mv in self._tags.mv])
+
+    def _with_sources(self, inputs: ScanInputs, readings: Readings) -> ScanInputs:
+        """Offline, a calculated signal may have a reading of its own, and then needs no inputs."""
+        shown, own_tags = [*inputs.cv, *inputs.dv], self._tags.cv + self._tags.dv
+        sources: list[tuple[Reading, ...]] = []
+        for k, calculation, tags in self._calculated:
+            if own_tags[k] in readings:
+                sources.append(())
+            else:
+                sources.append(tuple([readings.get(tag, NO_READING) for tag in tags]))
+                shown[k] = reading_of(calculation, sources[-1])
+        cvs = len(inputs.cv)
+        return inputs._replace(cv=tuple(shown[:cvs]), dv=tuple(shown[cvs:]), sources=tuple(sources))
 
     def _windup(self, readings: Readings, readbacks: tuple[Reading, ...]) -> tuple[int, ...]:
         """From the MVs' flags, and from the limit bits of their read-backs."""

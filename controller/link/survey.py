@@ -10,8 +10,10 @@ from controller.link.driver import Doubles, TagInfo
 from controller.link.link import Link, LinkDown
 from controller.link.lockstep import clock_tags
 from controller.link.numbers import BOOLEAN, NumberType
-from controller.link.ports import availability
+from controller.link.ports import Port, Readings, availability
+from controller.loop.calculated import calculate
 from controller.loop.inputs import AT_HIGH, AT_LOW, Reading, is_forced, is_good
+from controller.loop.signals import Signal
 from controller.loop.spec import MvSpec, SignalSpec
 from controller.security import trust
 
@@ -33,6 +35,7 @@ class _Use(NamedTuple):
     doubles: int = 0  # for a fence: the length of its array
     echo_of: FenceSettings | None = None
     available: Availability | None = None
+    is_input: bool = False  # of a calculated signal, for which a Boolean is 0 or 1
 
 
 async def survey(
@@ -41,12 +44,13 @@ async def survey(
     fences: Iterable[FenceSettings] = (),
     warn: Callable[[str], None] = lambda warning: None,
 ) -> list[Finding]:
-    """One finding for each use of a tag by `plant` and its loops.
+    """One finding for each use of a tag by `plant` and its loops, and for each calculated signal.
 
     `warn` is told what is amiss with the connection itself. Raises LinkDown.
     """
     uses = list(_plant_uses(plant))
-    uses += [use for loop in loops if loop.tags.plant == plant.name for use in _loop_uses(loop)]
+    loops = [loop for loop in loops if loop.tags.plant == plant.name]
+    uses += [use for loop in loops for use in _loop_uses(loop)]
     for fence in fences:
         uses = list(_fenced(uses, fence)) if fence.plant == plant.name else uses
     tags = [use.tag for use in uses]
@@ -72,7 +76,32 @@ async def survey(
         )
         warning = "" if problem else _warning(use, reading)
         findings.append(Finding(use.key, use.tag, reading.value, problem, warning))
-    return findings
+    return findings + [finding for loop in loops for finding in _calculated(loop, readings)]
+
+
+def _calculated(config: LoopConfig, readings: Readings) -> Iterator[Finding]:
+    """What the loop would make of each calculated signal at its first scan."""
+    spec, inputs = config.loop.spec, Port(config).inputs(readings)._replace(fault="")
+    if not inputs.sources:
+        return
+    blank = (Signal(),) * len(spec.cvs + spec.dvs)
+    found, _ = calculate(spec, blank, (), inputs)
+    for kind, signals in (("cv", spec.cvs), ("dv", spec.dvs)):
+        for signal in signals:
+            if signal.calculation:
+                key, now = f"loop.{config.name}.{kind}.{signal.name}.value", found[signal.name]
+                text = signal.calculation.expression.text
+                yield Finding(key, text, now.raw, "", now.fault and f"it {now.fault}")
+
+
+def _sensor_uses(key: str, signal: SignalSpec, tag: str, config: LoopConfig) -> Iterator[_Use]:
+    if signal.calculation:
+        expression, inputs = signal.calculation
+        sources = zip(expression.inputs, config.tags.inputs[signal.name], inputs, strict=True)
+        for name, source, spec in sources:
+            yield _Use(f"{key}.inputs.{name}", source, spec, is_input=True)
+    elif signal.measured:
+        yield _Use(f"{key}.tag", tag, signal)
 
 
 def _plant_uses(plant: PlantSettings) -> Iterator[_Use]:
@@ -92,7 +121,7 @@ def _plant_uses(plant: PlantSettings) -> Iterator[_Use]:
 def _loop_uses(config: LoopConfig) -> Iterator[_Use]:
     key, spec, tags = f"loop.{config.name}", config.loop.spec, config.tags
     for cv, tag in zip(spec.cvs, tags.cv, strict=True):
-        yield _Use(f"{key}.cv.{cv.name}.tag", tag, cv)
+        yield from _sensor_uses(f"{key}.cv.{cv.name}", cv, tag, config)
     for mv, own in zip(spec.mvs, tags.mv, strict=True):
         if own.tag:
             yield _Use(f"{key}.mv.{mv.name}.tag", own.tag, mv, not own.readback, written=True)
@@ -102,8 +131,7 @@ def _loop_uses(config: LoopConfig) -> Iterator[_Use]:
             available = own.available if name == "available" else None
             yield _Use(f"{key}.mv.{mv.name}.{name}", flag, available=available)
     for dv, tag in zip(spec.dvs, tags.dv, strict=True):
-        if dv.measured:
-            yield _Use(f"{key}.dv.{dv.name}.tag", tag, dv)
+        yield from _sensor_uses(f"{key}.dv.{dv.name}", dv, tag, config)
     if tags.permissive:
         yield _Use(f"{key}.permissive", tags.permissive)
 
@@ -148,7 +176,7 @@ def _access_problem(use: _Use, info: TagInfo, reading: Reading) -> str:
 def _type_problem(use: _Use, kind: NumberType | None, reading: Reading) -> str:
     if kind is None or reading.status == "BadTypeMismatch":
         return "it does not hold a single number or Boolean; name a tag that does"
-    if use.signal and kind is BOOLEAN:
+    if use.signal and kind is BOOLEAN and not use.is_input:
         return "it is a Boolean; name a tag that holds a number"
     if not (use.written and isinstance(use.signal, MvSpec)):
         return ""

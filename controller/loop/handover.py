@@ -124,14 +124,19 @@ def _signals_restarted(spec: LoopSpec, previous: LoopSpec, state: LoopState) -> 
     old, blank = state.measurements, no_measurements(spec)
     was = {s.name: last for s, last in zip(previous.signals, old.signals, strict=True)}
     alarmed = {alarm.signal for alarm in state.latch.alarms if alarm.kind is AlarmKind.SIGNAL}
+    # An overdue analyser's old value must not pass for a new sample.
+    overdue = {s.name for s in spec.signals if s.update_ticks and s.name in alarmed}
 
     def kept(signal: SignalSpec) -> Signal:
         last = was.get(signal.name, Signal())
-        # An overdue analyser's old value must not pass for a new sample.
-        return last if signal.update_ticks and signal.name in alarmed else last.restarted()
+        return last if signal.name in overdue else last.restarted()
 
     cv, mv, dv = (tuple(map(kept, signals)) for signals in (spec.cvs, spec.mvs, spec.dvs))
-    return blank._replace(cv=cv, mv=mv, dv=dv, unavailable=old.unavailable)
+    sources = tuple(
+        (signal, name, last if signal in overdue else last.restarted())
+        for signal, name, last in old.sources
+    )
+    return blank._replace(cv=cv, mv=mv, dv=dv, unavailable=old.unavailable, sources=sources)
 
 
 def with_other_sensors(loop: Loop, state: LoopState) -> LoopState:

@@ -99,6 +99,9 @@ class ScanInputs(NamedTuple):
     available: tuple[Reading, ...] = ()
     # Per MV, the share of its largest step that it may move now. Empty means all of it.
     rate_share: tuple[float, ...] = ()
+    # Per calculated CV, then DV, the readings of its inputs. The loop works from these, and the
+    # signal's entry in `cv` or `dv` is for display. Where there are none, it uses that entry.
+    sources: tuple[tuple[Reading, ...], ...] = ()
 
     def interlocks(self, wait_ticks: float) -> Interlocks:
         return Interlocks(self.denied, self.hold, self.remote, self.mirrored, wait_ticks)

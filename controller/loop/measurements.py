@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 from controller.loop.actuators import SCANS_TO_READBACK_ALARM, Actuator, follow
+from controller.loop.calculated import Sources, calculate
 from controller.loop.inputs import Reading, ScanInputs, is_good
 from controller.loop.result import Alarm, AlarmKind
 from controller.loop.signals import Signal, check
@@ -31,6 +32,7 @@ class Measurements(NamedTuple):
     # during a long failure, so its return must not look like a step.
     dv_bias: tuple[float, ...]
     unavailable: tuple[Unavailable, ...] = ()
+    sources: Sources = ()
 
     @property
     def signals(self) -> tuple[Signal, ...]:
@@ -87,6 +89,11 @@ def measure(
 ) -> Observation:
     ticks, fault = inputs.missed + 1, inputs.fault
     cv = [check(s, was.cv[i], inputs.cv[i], ticks, fault) for i, s in enumerate(spec.cvs)]
+    calculated = None
+    sources: Sources = ()
+    if inputs.sources:
+        calculated, sources = calculate(spec, was.cv + was.dv, was.sources, inputs)
+        cv = [calculated.get(s.name, read) for s, read in zip(spec.cvs, cv, strict=True)]
     mv, actuators = [], []
     for j, s in enumerate(spec.mvs):
         mv.append(check(s, was.mv[j], inputs.mv[j], ticks, fault))
@@ -98,6 +105,8 @@ def measure(
         before, bias = was.dv[k], was.dv_bias[k]
         # The law infers an unmeasured DV, which has no reading and so no fault.
         dv.append(check(d, before, inputs.dv[k], ticks, fault) if d.measured else Signal())
+        if calculated:
+            dv[k] = calculated.get(d.name, dv[k])
         if dv[k].fresh and before.bad_for > (0 if math.isnan(before.value) else spec.coast_ticks):
             bias = law_value(before, bias) - dv[k].value
         elif bias and d.transform and dv[k].fresh:
@@ -109,7 +118,7 @@ def measure(
     if inputs.available and not fault:
         unavailable = _unavailable(spec, was, inputs)
     now = Measurements(
-        tuple(cv), tuple(mv), tuple(dv), tuple(actuators), tuple(dv_bias), unavailable
+        tuple(cv), tuple(mv), tuple(dv), tuple(actuators), tuple(dv_bias), unavailable, sources
     )
     return Observation(
         now, was, sent, limit, inputs.mv, inputs.windup, inputs.rate_share, inputs.missed, fault

@@ -47,6 +47,7 @@ def rearranged(
         _picked(old.actuators, mvs),
         _picked_or(old.dv_bias, dvs, 0.0),
         old.unavailable,
+        old.sources,
     )
     state = state._replace(
         requests=state.requests._replace(manual=_picked(state.requests.manual, mvs)),

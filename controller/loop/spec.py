@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from controller.models.expression import Expression
 from controller.models.transfer import Array
 from controller.models.transforms import Transform
 
@@ -26,6 +27,11 @@ class Mode(StrEnum):
 OFF, MANUAL, SHADOW, AUTO = Mode  # for the scan: looking up an enum's member is slow
 
 
+class Calculation(NamedTuple):
+    expression: Expression
+    inputs: "tuple[SignalSpec, ...]"  # their checks, in the expression's order
+
+
 @dataclass(frozen=True, slots=True, kw_only=True)
 class SignalSpec:
     """A signal and the checks that its readings must pass. A count of 0 turns a check off."""
@@ -42,6 +48,8 @@ class SignalSpec:
     measured: bool = True  # a DV that is not has no tag, and is inferred from the CVs
     accept_override: bool = False  # a forced or constant value is used like any other
     transform: Transform | None = None  # gives the value that the model and the law use
+    calculation: Calculation | None = None  # for a CV or DV that has no tag of its own
+    constant: bool = False  # an input of a calculation that is set by hand
 
     def linear(self, value: float) -> float:
         return self.transform.forward(value) if self.transform else value

@@ -38,6 +38,8 @@ def review(config: LoopConfig) -> dict[str, Any]:
         "mvs": [mv.name for mv in spec.mvs],
         "dvs": [dv.name for dv in spec.dvs],
     }
+    if calculated := [(s.name, s.calculation) for s in spec.signals if s.calculation]:
+        data["calculated"] = {name: calculation.expression.text for name, calculation in calculated}
     if transforms := spec.transforms:
         data["transforms"] = {name: curve.spelling() for name, curve in transforms.items()}
     if config.model:

@@ -7,6 +7,7 @@ from typing import Annotated, Any, TypeAlias
 from pydantic import ValidationInfo, WrapValidator, field_validator
 
 from controller.config import values
+from controller.config.schema.calculation import Inputs, InputTable
 from controller.config.schema.table import Context, Key, Live, Table, context_of, key
 from controller.config.schema.transform import SCHEMA, read_transform
 from controller.config.schema.types import (
@@ -26,7 +27,8 @@ from controller.config.schema.types import (
 from controller.config.settings import Availability, MvTags
 from controller.config.units import parse_rate
 from controller.laws.catalogue import LAWS
-from controller.loop.spec import CvSpec, MvSpec, SignalSpec
+from controller.loop.spec import Calculation, CvSpec, MvSpec, SignalSpec
+from controller.models.expression import Expression, parse_expression
 from controller.models.transforms import Transform
 
 READBACK_TOLERANCE = 0.005  # of span
@@ -151,6 +153,55 @@ class SignalTable(Table):
         }
 
 
+def _expression_text(value: object) -> str:
+    if not isinstance(value, str):
+        raise ValueError(f'must be text in quotes, such as "a / b", not {values.shown(value)}')
+    return value
+
+
+class SensorTable(SignalTable):
+    """A CV or a DV, which may be calculated from several tags."""
+
+    inputs: Inputs | None = key("The tags that `value` reads, by their names in it", None)
+    value: Annotated[Expression, read_by(_expression_text)] | None = key(
+        "In place of a tag, an [expression](nonlinear.md#calculated-signals) of `inputs`", None
+    )
+
+    @field_validator("value")
+    @classmethod
+    def _parsed(cls, text: Any, info: ValidationInfo) -> Expression | None:
+        inputs = info.data.get("inputs")  # if they are missing or wrong, that has its own message
+        return parse_expression(text, list(inputs)) if inputs and text is not None else None
+
+    @classmethod
+    def untagged(cls, data: Mapping[str, Any]) -> Mapping[str, str]:
+        fix = "a calculated signal has only its inputs' tags; remove this, or value and inputs"
+        return {"tag": fix} if "value" in data or "inputs" in data else {}
+
+    @classmethod
+    def needed(cls, data: Mapping[str, Any], context: Context) -> Iterator[tuple[str, str]]:
+        yield from super().needed(data, context)
+        if "value" in data:
+            yield "inputs", 'add inputs = { a = "TAG", ... }, the tags that value reads'
+        elif "inputs" in data:
+            yield "value", 'add value = "...", an expression of the inputs'
+
+    def _fields(self, spec: type, period_s: float) -> dict[str, Any]:
+        """The checks for standing still go to the inputs, since any one of them may fail alone."""
+        fields = super()._fields(spec, period_s)
+        if not (self.value and self.inputs):
+            return fields
+        checks = {name: fields.pop(name) for name in ("stale_ticks", "frozen_ticks")}
+        checks |= {"update_ticks": fields["update_ticks"], "accept_override": self.accept_override}
+
+        def input_spec(name: str, source: InputTable) -> SignalSpec:
+            own = {"accept_override": True, "constant": True} if source.constant else checks
+            return SignalSpec(name=f"{name} ({source.tag})", range=source.range or UNBOUNDED, **own)
+
+        inputs = tuple(map(input_spec, self.inputs, self.inputs.values()))
+        return fields | {"calculation": Calculation(self.value, inputs)}
+
+
 def _update_every() -> Any:
     return key(
         "An analyser's interval. Coasting and freeze checks start when a sample is overdue",
@@ -167,7 +218,7 @@ def _transform() -> Any:
     )
 
 
-class CvTable(SignalTable):
+class CvTable(SensorTable):
     """A controlled variable."""
 
     range: Interval = key(
@@ -352,7 +403,7 @@ class MvTable(SignalTable):
         return MvTags(**{**self.shared_with(MvTags), "tag": tag})
 
 
-class DvTable(SignalTable):
+class DvTable(SensorTable):
     """A disturbance variable."""
 
     range: Interval | None = key(
@@ -375,8 +426,8 @@ class DvTable(SignalTable):
         keys = ("tag", "stale_after", "frozen_after", "max_jump", "update_every", "accept_override")
         fix = "a DV that is not measured has no readings; remove this, or measured"
         level = "a DV that is not measured has no known value to transform; remove this"
-        fixes = dict.fromkeys(keys, fix) | {"transform": level}
-        return fixes if data.get("measured") is False else {}
+        fixes = dict.fromkeys((*keys, "value", "inputs"), fix) | {"transform": level}
+        return fixes if data.get("measured") is False else super().untagged(data)
 
     def spec(self, name: str, period_s: float) -> SignalSpec:
         return SignalSpec(**self._fields(SignalSpec, period_s), name=name)

@@ -14,6 +14,7 @@ from controller.link.link import Link
 from controller.link.lockstep import EMULATOR_NAMESPACE, LockStep
 from controller.link.ports import Move
 from controller.logs import quieten_asyncua
+from controller.loop.calculated import reading_of
 from controller.loop.inputs import Reading, Written, is_good
 from controller.models.transfer import Array
 from controller.workbench.simulation.emulator_process import running_emulator
@@ -43,7 +44,7 @@ class _Runner:
 @contextmanager
 def emulator_plant(layout: PlantLayout, name: str, tick_s: float) -> Iterator["EmulatorPlant"]:
     """Only the emulator started here is connected to, never the configured endpoint."""
-    if untagged := [signal for signal in _signals(layout) if not layout.tags[signal]]:
+    if untagged := [s for s in _signals(layout) if not (layout.tags[s] or s in layout.inputs)]:
         raise InputError(f"emulator: needs a tag for {', '.join(untagged)} in the configuration")
     quieten_asyncua()
     with running_emulator(name, "--lock-step", "--noise", "0") as url, closing(_Runner()) as runner:
@@ -73,8 +74,8 @@ class EmulatorPlant:
     def __init__(self, layout: PlantLayout, link: Link, runner: _Runner, tick_s: float) -> None:
         self._link, self._run, self._tick_s = link, runner.run, tick_s
         # An unmeasured DV has no tag, so it is the emulator's DV of the same name, if there is one.
-        prefix = layout.tags[next(iter(layout.cvs))].partition(".")[0]
-        unmeasured = {name: f"{prefix}.{name}" for name in layout.dvs if not layout.tags[name]}
+        prefix = layout.tags[next(iter(layout.mvs))].partition(".")[0]
+        unmeasured = {n: f"{prefix}.{n}" for n, dv in layout.dvs.items() if not dv.measured}
         self._tags = layout.tags | unmeasured
         self._clock = LockStep(link)
         self._substeps = 0
@@ -82,16 +83,32 @@ class EmulatorPlant:
         self._sources = {
             name: self._tags[name] + (".Applied" if name in layout.mvs else ".True")
             for name in (*_signals(layout), *unmeasured)
+            if name not in layout.inputs
         }
-        self._readings = self._run(self._read())
+        # The emulator runs without noise, so the inputs of a calculated signal read true.
+        sensors = {**layout.cvs, **layout.dvs}
+        self._calculated = [
+            (name, calculation, tags)
+            for name, tags in layout.inputs.items()
+            if (calculation := sensors[name].calculation)
+        ]
+        self._loads = dict.fromkeys(layout.inputs, 0.0)
+        inputs = {tag: name for name, tags in layout.inputs.items() for tag in tags}
+        self._read_tags = [*self._sources.values(), *inputs]
+        read = self._run(link.read(self._read_tags))
+        needed = [
+            (tag, layout.tags[n], n) for n, tag in self._sources.items() if n not in unmeasured
+        ]
+        needed += [(tag, tag, f"an input of {name}") for tag, name in inputs.items()]
         problems = [
-            f'emulator: {link.settings.name} has no tag "{layout.tags[name]}" that can serve as '
-            f"{name}; use the tags of `steadyloop init`, or name another plant"
-            for name, reading in self._readings.items()
-            if not is_good(reading.status) and name not in unmeasured
+            f'emulator: {link.settings.name} has no tag "{configured}" that can serve as '
+            f"{role}; use the tags of `steadyloop init`, or name another plant"
+            for tag, configured, role in needed
+            if not is_good(read[tag].status)
         ]
         if problems:
             raise InputError(*problems)
+        self._readings = self._by_name(read)
 
     def read(self) -> dict[str, Reading]:
         return self._readings
@@ -101,7 +118,13 @@ class EmulatorPlant:
         return {move.tag: outcomes[self._tags[move.tag]] for move in moves}
 
     def disturb(self, event: Event) -> None:
+        if calculated := [name for name in event.dv if name in self._loads]:
+            raise InputError(
+                f"event: {calculated[0]} is calculated, so the emulator cannot be told its value;"
+                ' give the loop a DV for one of its inputs, with a model of "0", and move that'
+            )
         loads = {**event.input_load, **event.output_load}
+        self._loads |= {name: loads.pop(name) for name in self._loads if name in loads}
         moves = [Move(f"{self._tags[name]}.Load", load) for name, load in loads.items()]
         moves += [Move(self._tags[name], value) for name, value in event.dv.items()]
         for tag, (value, status) in self._run(self._link.write(moves)).items():
@@ -122,5 +145,11 @@ class EmulatorPlant:
         return rows
 
     async def _read(self) -> dict[str, Reading]:
-        readings = await self._link.read(list(self._sources.values()))
-        return {name: readings[tag] for name, tag in self._sources.items()}
+        return self._by_name(await self._link.read(self._read_tags))
+
+    def _by_name(self, read: Mapping[str, Reading]) -> dict[str, Reading]:
+        readings = {name: read[tag] for name, tag in self._sources.items()}
+        for name, calculation, tags in self._calculated:
+            value, status, _ = reading_of(calculation, [read[tag] for tag in tags])
+            readings[name] = Reading(value + self._loads[name], status)
+        return readings

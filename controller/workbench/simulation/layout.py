@@ -24,6 +24,11 @@ def cascade_of(outer: LoopConfig, loops: Mapping[str, LoopConfig]) -> tuple[Loop
     return tuple(found[name] for name in order)
 
 
+def input_name(signal: str, name: str) -> str:
+    """What the input of a calculated signal goes by. No signal's name has a space."""
+    return f"{signal} {name}"
+
+
 class PlantLayout:
     """The plant's signals go by their own names, or `loop.name` where an outer loop has that name.
 
@@ -37,6 +42,7 @@ class PlantLayout:
         self.mvs: dict[str, MvSpec] = {}
         self.dvs: dict[str, SignalSpec] = {}
         self.tags: dict[str, str] = {}  # on the plant's server; empty where none is configured
+        self.inputs: dict[str, tuple[str, ...]] = {}  # likewise, of each calculated signal
         self.names: dict[tuple[str, str], str] = {}  # by the loop and its own name for the signal
         for config in loops:
             spec, tags = config.loop.spec, config.tags
@@ -69,6 +75,13 @@ class PlantLayout:
             cv=tuple(name[cv.name] for cv in spec.cvs),
             mv=tuple(MvTags(tag=None if self.cascades(mv) else name[mv.name]) for mv in spec.mvs),
             dv=tuple(name[dv.name] if dv.measured else "" for dv in spec.dvs),
+            inputs={
+                s.name: tuple(
+                    input_name(name[s.name], each) for each in s.calculation.expression.inputs
+                )
+                for s in spec.signals
+                if s.calculation
+            },
         )
         return replace(config, tags=tags)
 
@@ -91,4 +104,6 @@ class PlantLayout:
         if name is None or (config.name, name) in self.names:
             name = f"{config.name}.{signal.name}" if signal.name in self.tags else signal.name
             kind[name], self.tags[name] = signal, tag
+            if signal.calculation:
+                self.inputs[name] = config.tags.inputs[signal.name]
         self.names[config.name, signal.name] = name
