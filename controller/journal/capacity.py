@@ -5,16 +5,19 @@ import math
 from controller.config.settings import Config
 from controller.config.units import format_duration, round_down
 from controller.ipc.messages import CHECKPOINT_EVERY_S, CHECKPOINT_EVERY_SCANS
-from controller.loop.spec import LoopSpec
+from controller.loop.loop import Loop
 
 # On disk, as measured with noisy signals: a fixed part, and a part for each signal.
 _SCAN_BYTES = 25, 30
 _CHECKPOINT_BYTES = 500, 400
+_TARGET_BYTES = 10  # more for each signal, where scans hold a steady state
 
 
-def bytes_per_second(spec: LoopSpec) -> float:
+def bytes_per_second(loop: Loop) -> float:
+    spec = loop.spec
     signals = len(spec.cvs) + len(spec.mvs) + len(spec.dvs)
     scan, checkpoint = (fixed + each * signals for fixed, each in (_SCAN_BYTES, _CHECKPOINT_BYTES))
+    scan += _TARGET_BYTES * signals * loop.outlook.has_targets
     between_s = min(CHECKPOINT_EVERY_S, CHECKPOINT_EVERY_SCANS * spec.period_s)
     return scan / spec.period_s + checkpoint / max(between_s, spec.period_s)
 
@@ -22,7 +25,7 @@ def bytes_per_second(spec: LoopSpec) -> float:
 def shortfall(config: Config) -> str:
     """A warning if the size limit will cut the retention short; otherwise empty."""
     station = config.station
-    rate = sum(bytes_per_second(loop.loop.spec) for loop in config.loops.values())
+    rate = sum(bytes_per_second(loop.loop) for loop in config.loops.values())
     needed = rate * station.retention_s
     if needed <= station.max_journal_bytes:
         return ""

@@ -259,7 +259,7 @@ async def test_the_estimate_of_growth_is_near_what_the_file_takes(tmp_path):
         run.scan(60)
     await run.journal.flush(seal=True)
     await run.journal.database.close()
-    estimate = 3000 * bytes_per_second(run.config.loop.spec)
+    estimate = 3000 * bytes_per_second(run.config.loop)
     with closing(sqlite3.connect(run.data / "journal.db")) as db:
         db.execute("VACUUM")  # its free pages would be used again
     # The docs promise no better than a factor of two.

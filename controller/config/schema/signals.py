@@ -35,7 +35,7 @@ READBACK_TOLERANCE = 0.005  # of span
 MAX_STATES = 100  # in which an MV is available
 OPTIMISING_LAWS = [name for name, law in LAWS.items() if law.optimises]
 UNBOUNDED = (-math.inf, math.inf)
-_COST = "Per hour and unit; below zero it earns. See [optimising](dmc.md)"
+_COST = "Per hour and unit; below zero it earns. See [optimising](optimising.md)"
 
 Priority: TypeAlias = Annotated[int, whole(1, 100)]
 # Its reader needs the signal's span, so `SignalTable._fits_the_span` does the reading.
