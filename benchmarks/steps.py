@@ -33,7 +33,7 @@ class Scan(NamedTuple):
 
 
 class Race(NamedTuple):
-    ours: Array  # seconds for each step: its median over the rounds
+    ours: Array  # CPU seconds for each step: its median over the rounds
     theirs: Array
     difference: float  # the largest between any two moves, as a share of the span
     at_limit: float  # the share of steps that wrote an MV at a limit
@@ -63,11 +63,11 @@ def small_dmc(quick: bool) -> list[Row]:
 
 def large_dmc(quick: bool) -> list[Row]:
     problem = coupled(30)
-    found = race(problem, BareDmc(problem), 100 if quick else 300, 3)
+    found = race(problem, BareDmc(problem), 100 if quick else 300, 3 if quick else 7)
     ours, theirs = np.percentile([found.ours, found.theirs], 99, axis=1)
     return [
         Row(
-            f"The same at 30x30, 99th percentile ({found.likeness})",
+            f"A whole loop step of DMC at 30x30, 99th percentile ({found.likeness})",
             ms(ours),
             f"bare numpy and DAQP: {ms(theirs)}",
             "less than its cost",
@@ -84,14 +84,14 @@ def race(problem: Problem, peer: Peer, scans: int, rounds: int) -> Race:
     for turn in range(rounds):
         state = loop.initial_state()
         for k, scan in enumerate(run):
-            began = time.perf_counter()
+            began = time.process_time()
             state, _ = loop.step(state, scan.inputs)
-            ours[turn, k] = time.perf_counter() - began
+            ours[turn, k] = time.process_time() - began
         peer.restart()
         for k, scan in enumerate(run):
-            began = time.perf_counter()
+            began = time.process_time()
             output = peer.step(*scan.signals)
-            theirs[turn, k] = time.perf_counter() - began
+            theirs[turn, k] = time.process_time() - began
             gap = np.abs(output - scan.output).max() / (2 * problem.limit)
             if not gap <= SAME_MOVES:
                 raise Unsound(f"the moves differ by {gap:.1e} of the span at step {k}")

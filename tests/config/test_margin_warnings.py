@@ -24,10 +24,9 @@ def test_an_unstable_plant_that_is_barely_held(tmp_path):
     assert "unstable if a gain falls to 0.8 times" in text
 
 
-def test_spare_mvs_that_are_set_against_each_other(tmp_path):
-    # With so light a cost on moves, the plan uses the difference between two similar MVs.
-    model = [["(1 - s) exp(-s) / ((4s + 1)(s + 1))", "-1 exp(-2s) / (5s + 1)"]]
-    bold = 'type = "dmc"; prediction_horizon = 30; control_horizon = 10; move_suppression = 1e-4'
-    assert any("alone is under 1.5" in text for text in margin_warnings(tmp_path, model, bold))
-    calm = bold.replace("1e-4", "3")
-    assert margin_warnings(tmp_path, model, calm) == []
+@pytest.mark.parametrize(("gains", "count"), [((1, 1.1, 1.2), 1), ((-1, 0.2, 1.2), 0)])
+def test_spare_mvs_that_differ_little_have_a_narrow_margin_in_one_channel(tmp_path, gains, count):
+    # Where the two CVs answer the MVs nearly alike, one wrong gain reverses their difference.
+    model = [[f"{gain} exp(-s) / (5s + 1)" for gain in row] for row in ((1, 1, 1), gains)]
+    found = margin_warnings(tmp_path, model, 'type = "dmc"')
+    assert ["alone is under 1.5" in text for text in found] == [True] * count
