@@ -113,7 +113,7 @@ def _design(problem: Problem, dynamics: Dynamics, given: ImcTuning, slower: floa
     planner = Planner(cost)
     if not np.any(tuning.output_weight):
         raise DesignError("is 0 for every CV, so nothing would be controlled", "output_weight")
-    if not (planner.determined or singularity(problem)):
+    if not (planner.fit.determined or singularity(problem)):
         raise DesignError(
             "some planned move has no effect of its own within the horizon; shorten "
             "control_horizon, lengthen prediction_horizon, or give a move_weight",
@@ -187,9 +187,9 @@ def _compensation(planner: Planner, gains: Array) -> Array:
     """Q - I: the extra reference that cancels the position weight's pull in any steady state."""
     try:
         if singularity(planner.cost.problem):
-            per_travel = np.linalg.pinv(planner.per_reference, 1e-6) @ planner.per_travel
+            per_travel = np.linalg.pinv(planner.fit.per_reference, 1e-6) @ planner.fit.per_travel
         else:
-            per_travel = np.linalg.solve(planner.per_reference, planner.per_travel)
+            per_travel = np.linalg.solve(planner.fit.per_reference, planner.fit.per_travel)
         return np.asarray(per_travel @ np.linalg.inv(gains))
     except np.linalg.LinAlgError:
         raise DesignError(

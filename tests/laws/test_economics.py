@@ -229,6 +229,15 @@ def test_throughput_rises_until_the_level_could_no_longer_be_held(aim, last):
     assert last().reason[0][1:] == (Purpose.COST, "", "Out", Constraint.HIGH, 3)
 
 
+def test_a_level_stops_at_its_limit_when_its_setpoint_lies_beyond(last):
+    unit = Unit(TANK, {"cv.Level.zone": [-2, 2], "mv.In.cost": None})
+    unit.command(Action.SETPOINT, "Level", 5.0)
+    levels, _ = unit.run(120)
+    assert (levels.max(), levels[-1, 0]) == pytest.approx((2, 2), abs=0.04)
+    assert (last().target[0], last().constraint[0]) == (2, Constraint.HIGH)
+    assert last().yielding == ("Level",)
+
+
 def test_a_limit_that_an_analyser_reports_is_held_on_a_wrong_model():
     model = build_loop("plant", with_keys(STILL, {"model.Flooding.Steam": "2.5 / (3s + 1)"})).model
     unit = Unit(STILL, {"cv.Flooding.update_every": "5 s"}, plant=model)

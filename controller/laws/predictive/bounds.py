@@ -45,7 +45,7 @@ class Bounds:
 
         # An integrating CV ends at its setpoint, or floats where it is within its zone.
         resting = np.where(cost.zoned, state[at.level], state[at.setpoint])
-        resting = np.clip(resting, limits.zone_low, limits.zone_high)
+        resting = cost.within_zones(resting, limits)
         cv = np.where(cost.integrating, resting, cost.final @ state + cost.gains @ move)
         self.target: list[float] = [
             *cv.tolist(),
@@ -80,6 +80,9 @@ class Bounds:
         if bound >= len(goals.signal):
             if low == high:
                 return Constraint.HELD
+        elif goals.is_setpoint[bound] and goals.integrating[bound]:
+            # Its zone, which has a bound of its own, may keep it from its setpoint.
+            return Constraint.SETPOINT if self.target[bound] == low else Constraint.NONE
         elif not goals.is_zone[bound]:
             return Constraint.IDEAL if goals.is_ideal[bound] else Constraint.SETPOINT
         elif goals.integrating[bound]:

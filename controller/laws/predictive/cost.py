@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from controller.laws.interface import Problem
+from controller.laws.interface import Limits, Problem
 from controller.laws.predictive.estimator import Indices, Predictor, StateSlices
 from controller.laws.predictive.horizon import Prediction
 from controller.models.recursion import Operator
@@ -52,6 +52,11 @@ class Cost:
     def zone_priority(self) -> Indices:
         """Per CV, or 0 if it has no limits."""
         return np.array(self.problem.zone_priority or self.priority * self.zoned)
+
+    def within_zones(self, values: Array, limits: Limits) -> Array:
+        """Each CV's value, brought inside its zone unless its setpoint outranks that."""
+        inside = np.clip(values, limits.zone_low, limits.zone_high)
+        return np.where(self.zoned | (self.zone_priority <= self.priority), inside, values)
 
     @classmethod
     def of(

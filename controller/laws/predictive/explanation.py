@@ -38,7 +38,8 @@ def explained(goals: Goals, optimum: Optimum, state: Array, limits: Limits) -> S
         rates = float(costs @ now), float(costs @ final)
 
     reasons = Reasons(goals, optimum, bounds, economics, at_ideal)
-    yielding = optimum.ranked.lost & goals.is_setpoint & goals.served
+    barred = goals.cost.integrating & (state[at.setpoint] != bounds.target[:cvs])
+    yielding = (optimum.ranked.lost[:cvs] | barred) & (goals.is_setpoint & goals.served)[:cvs]
     return SteadyState(
         tuple(target),
         tuple(constraint),

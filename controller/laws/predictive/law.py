@@ -122,7 +122,7 @@ class PredictiveLaw(Law):
 
     def _decision(self, estimate: Array, limits: Limits) -> Decision:
         planner = self._planner_for(limits)
-        unconstrained = planner.unconstrained.dot(estimate)
+        unconstrained = planner.fit.per_state.dot(estimate)
         mv = planner.easy_mv(unconstrained, limits)
         if mv is not None:
             return Decision(mv)
@@ -176,7 +176,7 @@ class PredictiveLaw(Law):
             limits._replace(next_low=first, next_high=first),
         )
         offset = -unfiltered[prediction.cv] * fading
-        plan = planner.plan(estimate, limits, planner.unconstrained.dot(estimate), offset)
+        plan = planner.plan(estimate, limits, planner.fit.per_state.dot(estimate), offset)
         if plan is None:
             return None
         cvs = prediction.free @ estimate + prediction.forced @ plan.moves.ravel()
