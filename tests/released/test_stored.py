@@ -74,11 +74,9 @@ async def test_a_new_host_carries_on_from_the_records_in_etcd(release, tmp_path)
                 observe.ask_etcd(hosts.etcd.endpoint, "put", key=key, value=text)
         hosts.a.start()
         async with hosts.a.operator() as tags:
-            await tags.wait_for("column.Owner", "a")
-            await tags.wait_for("column.RequestedMode", "auto")
-            await tags.wait_for("column.xD.Setpoint", 96.5)
-            await tags.wait_for("column.R.HighLimit", 2.5)
-            await tags.wait_for("column.Tuning.filter_time", 2.0)
+            shown = {"Owner": "a", "RequestedMode": "auto", "xD.Setpoint": 96.5}
+            for tag, value in (shown | {"R.HighLimit": 2.5, "Tuning.filter_time": 2.0}).items():
+                await tags.wait_for(f"column.{tag}", value)
             await tags.write("column.RequestedMode", "auto")
             await tags.wait_for("column.Mode", "auto")
             await tags.wait_for("column.R.Applied", lambda reflux: reflux > 1.96)

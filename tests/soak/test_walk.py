@@ -14,7 +14,7 @@ def walk(kind, seed, steps):
 
 
 def test_one_host_keeps_its_promises_through_a_short_walk():
-    walk("walk", seed=3, steps=120)
+    walk("walk", seed=5, steps=120)
 
 
 @pytest.mark.tier2

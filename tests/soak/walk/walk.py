@@ -70,7 +70,7 @@ class Walk:
             self.kill_part: 6,
             self.end_host: 2,
             self.rein_in_and_die: 4,
-            self.upset_plant: 4,
+            self.upset_plant: 6,
             self.cut_link: 1,
             self.stall: 1,
         }
@@ -141,6 +141,8 @@ class Walk:
 
     async def hand_over(self):
         await self._referee.send("column.Owner", self._chance.choice("ab"))
+        for host in self._hosts:
+            host.disturbed_at = time.monotonic()
 
     # Changes to the file.
 
@@ -289,6 +291,7 @@ class Walk:
             coasting = asyncio.get_running_loop().call_later(_COAST_S, distrust)
         self._mishap(tag, "faults", repair)
         set(bad)
+        await asyncio.sleep(self._chance.choice((0, 2, _COAST_S + 3)))
 
     async def cut_link(self):
         link = (host := self._chance.choice(self._hosts)).link
@@ -316,6 +319,8 @@ class Walk:
         asyncio.get_running_loop().stall(self._chance.uniform(0.3, 4))
         for valve in self._valves.values():
             valve.stalled_until = time.monotonic()
+        for host in self._hosts:  # a lease may have ended
+            host.disturbed_at = time.monotonic()
 
     async def mend_all(self):
         """A pair's tags can be judged only after a quiet spell."""
