@@ -133,8 +133,9 @@ class ModelWatch:
         readings = [signal.value if signal.fresh else math.nan for signal in measurements.cv]
         for i, curve in self._cv_curves:
             readings[i] = curve.forward(readings[i])
-        for k, i in enumerate(self.predictor.filtered, len(readings)):
-            readings[i] -= outputs[k]
+        if self.predictor.filtered:
+            for k, i in enumerate(self.predictor.filtered, len(readings)):
+                readings[i] -= outputs[k]
         predicted = tuple(outputs[: len(readings)])
         offset, variance, error = self._compared(was, readings, predicted)
         if self._cv_curves:
@@ -164,8 +165,9 @@ class ModelWatch:
         assert was.lags is not None
         recursion, lags, mvs = self.predictor.recursion, was.lags, len(self._spec.mvs)
         held = now[:mvs] + list(was.last[mvs:])
-        for k in range(len(now) - len(self.predictor.filtered), len(now)):
-            held[k] = (now[k] + was.last[k]) / 2
+        if self.predictor.filtered:
+            for k in range(len(now) - len(self.predictor.filtered), len(now)):
+                held[k] = (now[k] + was.last[k]) / 2
         deviations = np.array([*map(sub, held, was.rest)])
         for _ in range(missed + 1):
             lags = recursion.advance(lags, deviations)

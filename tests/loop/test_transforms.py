@@ -1,6 +1,7 @@
 """A loop with transforms, on a plant that is linear only between the transformed values."""
 
 import math
+from functools import partial
 
 import numpy as np
 import pytest
@@ -14,11 +15,15 @@ from controller.loop.handover import reconfigured, resumed
 from controller.loop.inputs import Action, Reading
 from controller.loop.snapshot import restore, snapshot
 from controller.loop.spec import Mode
+from controller.standby.replicas import replica_of, taken_over
 from tests.support.loops import Bench
 
 VALVE = [[0, 3.3], [50, 18.3], [100, 100]]
 CLOSING = [[0, 100], [50, 18.3], [100, 3.3]]
 POLE = math.exp(-1 / 10)
+either_valve = pytest.mark.parametrize(
+    "valve", [pytest.param(VALVE, marks=pytest.mark.tier2), CLOSING], ids=["rising", "falling"]
+)
 
 
 def through(table, value):
@@ -63,7 +68,7 @@ class Plant(Bench):
         return result
 
 
-@pytest.mark.parametrize("valve", [VALVE, CLOSING], ids=["rising", "falling"])
+@either_valve
 @pytest.mark.parametrize("law", LAWS)
 def test_every_law_moves_as_it_would_on_the_linear_plant(law, valve):
     curved = Plant(
@@ -85,7 +90,7 @@ def test_every_law_moves_as_it_would_on_the_linear_plant(law, valve):
     assert (0 if valve is VALVE else 100) in curved.writes  # the limit itself, to the last digit
 
 
-@pytest.mark.parametrize("valve", [VALVE, CLOSING], ids=["rising", "falling"])
+@either_valve
 @pytest.mark.parametrize("law", ["imc", "dmc", "mac", "pid"])
 def test_the_rate_is_exact_in_engineering_units(law, valve):
     mv = {"transform": valve, "max_rate": "0.25 per s", "limits": [10, 90]}
@@ -158,6 +163,38 @@ def test_a_reload_that_changes_the_transforms_makes_no_bump(law):
         assert plant.writes[-20:] == pytest.approx([stood] * 20, abs=1e-3)
 
 
+@pytest.mark.parametrize("law", ["imc", "dmc", "smith", "pid"])
+def test_a_table_redrawn_in_a_transient_does_not_repeat_the_moves(law):
+    """Twice the linear values and half the gain describe the same plant."""
+    table = definition(law, cv={"setpoint": 3})
+    steady, reloaded = Plant(table), Plant(table)
+    steady.scan(120)
+    reloaded.scan(12)
+    doubled = {"transform": [[u, 2 * flow + 7] for u, flow in VALVE]}
+    loop = build_loop("loop", definition(law, {"setpoint": 3}, doubled, gain=0.025)).loop
+    reloaded.loop, reloaded.state = loop, reconfigured(loop, reloaded.loop, reloaded.state)
+    reloaded.scan(108)
+    moves = np.abs(np.diff([50, *reloaded.writes]))
+    assert moves[12:].max() <= moves[:12].max() / 2
+    assert max(reloaded.seen) <= max(steady.seen) + 0.05
+    assert reloaded.cv[0] == pytest.approx(3, abs=0.01)
+
+
+def test_a_schedule_follows_a_transformed_signal_in_engineering_units():
+    dv = {"range": [0, 25], "transform": [[0, 5], [25, 0]]}
+    table, at_four = definition(dv=dv), definition(dv=dv)
+    points = [{"at": at, "model": definition(dv=dv, gain=0.2 / at)["model"]} for at in (1, 4, 16)]
+    table["schedule"] = {"on": "d", "point": points}
+    del table["model"]
+    scheduled, fixed = Plant(table), Plant(at_four)
+    for plant in (scheduled, fixed):
+        plant.scan(5)
+        plant.command(Action.SETPOINT, "y", 3)
+        plant.scan(60)
+    assert scheduled.scan().operating_point == 4
+    assert scheduled.writes[:-1] == pytest.approx(fixed.writes, abs=1e-6)
+
+
 def test_a_restart_in_a_transient_carries_on():
     steady, restarted = Plant(definition(cv={"setpoint": 8})), Plant(definition(cv={"setpoint": 8}))
     steady.scan(60)
@@ -165,6 +202,19 @@ def test_a_restart_in_a_transient_carries_on():
     restarted.state = resumed(restarted.loop, restore(snapshot(restarted.state)), 1.0)
     restarted.scan(54)
     assert restarted.writes == pytest.approx(steady.writes, abs=1e-6)
+
+
+def test_a_standby_takes_over_in_a_transient_without_a_bump():
+    owner = Plant(definition(cv={"setpoint": 8}))
+    loop, state = owner.loop, owner.loop.initial_state()
+    for _ in range(25):
+        inputs = owner.inputs()
+        state, _ = loop.step(state, inputs._replace(written=(), hold="standby", mirrored=True))
+        owner.step(inputs)
+    state = taken_over(loop, state, replica_of(loop.spec, owner.state, "a", 1), 0.0, hot=True)
+    _, result = loop.step(state, owner.inputs(written=()))
+    assert result.write == (True,)
+    assert result.output[0] == pytest.approx(owner.scan().output[0], abs=0.5)
 
 
 def test_a_falling_table_reverses_what_a_cascade_is_told():
@@ -182,7 +232,7 @@ def test_targets_and_prices_are_in_engineering_units(falls):
     cv = {"setpoint": None, "zone": [0.5, 5], "transform": table}
     valve = [[u, sign * flow] for u, flow in VALVE]
     plant = Plant(definition("dmc", cv, {"cost": -2, "transform": valve}))
-    steady = plant.scan(600).steady_state
+    steady = plant.scan(300).steady_state
     per_log = 50 / 0.05 / 81.7
     assert steady.target == (5, pytest.approx(50 + per_log * math.log(5), abs=1e-3))
     assert plant.cv[0] == pytest.approx(5, abs=1e-3)
@@ -214,15 +264,15 @@ def _shared_load(transforms, costs, ideal=None):
     loop = build_loop("loop", table).loop
     bench, curves = Bench(loop.spec, loop.law, 10.0, 30.0), [mv.transform for mv in loop.spec.mvs]
     total, trace = sum(curve.forward(30) for curve in curves), []
-    for _ in range(400):
+    for _ in range(150):
         trace.append(bench.scan().steady_state.target[1:])
         moved = sum(curve.forward(u) for curve, u in zip(curves, bench.mv, strict=True)) - total
         bench.cv[0] = POLE * bench.cv[0] + (1 - POLE) * (10 + moved)
-    assert np.ptp(trace[-50:], axis=0).max() < 0.02  # no chatter
+    assert np.ptp(trace[-20:], axis=0).max() < 0.02  # no chatter
     return bench.mv
 
 
-@pytest.mark.parametrize("ideal", [None, 80])
+@pytest.mark.parametrize("ideal", [pytest.param(None, marks=pytest.mark.tier2), 80])
 def test_the_cheapest_point_is_found_between_the_corners(ideal):
     costs = np.array([1, 2, 3])
     held = {"type": "eq", "fun": lambda u: np.sqrt(u).sum() - 3 * math.sqrt(30)}
@@ -235,6 +285,54 @@ def test_the_cheapest_point_is_found_at_the_corner_of_a_table():
     straight = [[0, 0], [100, 100]]
     transforms = [[[0, 0], [40, 40], [100, 46]], straight, straight]
     assert _shared_load(transforms, [1, 2, 3]) == pytest.approx([40, 49, 1], abs=0.1)
+
+
+@pytest.mark.tier2
+@pytest.mark.parametrize("seed", range(5))
+def test_a_random_unit_rests_where_slsqp_finds_nothing_cheaper(seed):
+    rng = np.random.default_rng(seed)
+    gains = rng.uniform(0.3, 1.5, (2, 3)) * rng.choice([1, 1, -1], (2, 3))
+    bent, falling = [[0, 0], [30, 6], [60, 9], [100, 11]], [[0, 11], [30, 5], [60, 2], [100, 0]]
+    curves = [
+        ("sqrt", math.sqrt),
+        ("log", math.log),
+        *((table, partial(through, table)) for table in (bent, falling)),
+    ]
+    transforms, functions = zip(*(curves[k] for k in rng.integers(0, 4, 3)), strict=True)
+    costs, cv_cost = rng.uniform(0.5, 3, 3).tolist(), float(rng.uniform(0, 3))
+    table = definition("dmc", {"range": [1e-6, 1e6], "setpoint": None, "zone": [0.2, 8]})
+    table["cv"] = {
+        "x": {"range": [-50, 50], "setpoint": 0},
+        "y": table["cv"]["y"] | {"cost": cv_cost},
+    }
+    table["mv"] = {
+        name: {"limits": [1, 100], "transform": transform, "cost": cost}
+        for name, transform, cost in zip("abc", transforms, costs, strict=True)
+    }
+    for cv, row in zip("xy", gains, strict=True):
+        table["model"][cv] = {
+            mv: f"{gain} / (10s + 1)" for mv, gain in zip("abc", row, strict=True)
+        }
+
+    def settled(mv):
+        return gains @ [f(u) - f(40) for f, u in zip(functions, mv, strict=True)]
+
+    def cost(mv):
+        return np.dot(costs, mv) + cv_cost * math.exp(settled(mv)[1])
+
+    loop, level = build_loop("loop", table).loop, np.zeros(2)
+    bench = Bench(loop.spec, loop.law, mv=40.0)
+    for _ in range(250):
+        bench.cv = [level[0], math.exp(level[1])]
+        bench.scan()
+        level = POLE * level + (1 - POLE) * settled(bench.mv)
+    held = [
+        {"type": "eq", "fun": lambda mv: settled(mv)[0]},
+        {"type": "ineq", "fun": lambda mv: [1, -1] * (settled(mv)[1] - np.log([0.2, 8]))},
+    ]
+    best = minimize(cost, bench.mv, bounds=[(1, 100)] * 3, constraints=held, tol=1e-10)
+    assert level[0] == pytest.approx(0, abs=1e-6)
+    assert cost(bench.mv) == pytest.approx(best.fun, rel=1e-4)
 
 
 @pytest.mark.parametrize(

@@ -14,6 +14,7 @@ from controller.excite.situation import Situation
 from controller.workbench.simulation.scenario import Event, Scenario
 from controller.workbench.tuning.judges import LinearJudge, Work
 from controller.workbench.tuning.study import Study
+from tests.support.api import CASCADE, CASCADE_STEP
 from tests.support.configs import SERVICE, edited, saved, steadyloop
 from tests.support.plant_tests import noise, response, steps, write_csv
 
@@ -49,6 +50,26 @@ def test_the_models_plant_has_the_transforms_and_takes_loads_in_engineering_unit
     assert flow(valve[-1] + 5) == pytest.approx(flow(50) + math.log(16 / 2) / 0.05, rel=1e-4)
 
 
+def test_in_a_cascade_the_plant_has_the_transform_of_the_loop_that_models_it(tmp_path):
+    shared = 'dv.P = { tag = "PT1", range = [0, 100]%s }\nmodel = { '
+    text = edited(
+        CASCADE, 'model = { time_unit = "s", T', shared % "" + 'time_unit = "s", T.P = "0", T'
+    )
+    text = edited(
+        text,
+        'model = { time_unit = "s", F',
+        shared % ', transform = "sqrt"' + 'time_unit = "s", F.P = "3 / (2s + 1)", F',
+    )
+    plant = {"time_unit": "s", "T": {"Valve": "0"}}
+    scenario = CASCADE_STEP | {
+        "plant": plant,
+        "initial": {"P": 25},
+        "event": [{"at": "0 s", "dv": {"P": 49}}],
+    }
+    run = sl.simulate(sl.load(saved(tmp_path, text)).loops["outer"], scenario=scenario)
+    assert run.mv["Valve"][-1] == pytest.approx(50 - 3 * (7 - 5) / 1.2, abs=0.1)
+
+
 def test_the_default_scenario_suits_every_law_that_is_compared(loop):
     for run in sl.compare(loop, laws=["imc", "dmc", "pid"]).runs.values():
         assert not run.warnings
@@ -65,6 +86,7 @@ def test_tune_scores_in_engineering_units():
     assert (outcome.error, outcome.effort) == pytest.approx((run.error, run.effort), rel=1e-3)
 
 
+@pytest.mark.tier2
 def test_a_tuned_loop_keeps_its_transforms_and_does_better(loop):
     slow = loop.replace(law={"type": "imc", "filter_time": "60 s"})
     tuned = sl.tune(slow).loop

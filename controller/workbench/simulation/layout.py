@@ -106,4 +106,7 @@ class PlantLayout:
             kind[name], self.tags[name] = signal, tag
             if signal.calculation:
                 self.inputs[name] = config.tags.inputs[signal.name]
+        elif not any(map(self.cascades, config.loop.spec.mvs)):
+            # This loop's model is the plant, so its transform must be the plant's too.
+            kind[name] = replace(kind[name], transform=signal.transform)
         self.names[config.name, signal.name] = name
