@@ -30,6 +30,7 @@ _IF_THERE = {
     "cv": {"target": "Target", "constraint": "Constraint", "shadow_price": "ShadowPrice"},
     "dv": {"estimate": "Estimate"},
 }
+_IF_THERE["loop"] |= {"scheduled_on": "Schedule.On", "scheduled_at": "Schedule.Value"}
 _IF_THERE["mv"] = _IF_THERE["cv"] | {"why": "Why"}
 _IF_THERE["cv"] |= {"zone_low": "ZoneLow", "zone_high": "ZoneHigh", "setpoint_low": "SetpointLow"}
 _NO_SUCH_TAG = ("BadNodeIdUnknown", "BadAttributeIdInvalid")
@@ -123,6 +124,8 @@ def _loop_text(name: str, loop: dict[str, Any]) -> str:
             row = (group.upper(), signal, _number(value), tags["unit"], *_aim(tags))
             rows.append((*row, ", ".join([*notes, *_target_notes(tags)])))
     title += f"; {loop['scans']} scans, {loop['overruns']} overruns"
+    if loop.get("scheduled_on"):
+        title += f"; scheduled at {loop['scheduled_on']} = {_number(loop['scheduled_at'])}"
     if loop.get("cost_rate"):
         title += f"; cost {_number(loop['cost_rate'])} per hour"
     lines = [f"  {name}: {tags['why']}" for name, tags in loop["mv"].items() if tags.get("why")]

@@ -8,7 +8,7 @@ from typing import Any
 from controller.config.errors import KeyProblem, Place
 from controller.config.model import model_of
 from controller.config.schema.law import LawTable
-from controller.config.schema.loop import LoopTable
+from controller.config.schema.loop import KINDS, LoopTable
 from controller.laws.catalogue import LAWS
 from controller.laws.interface import Law, Problem
 from controller.laws.schedule import ScheduledLaw
@@ -33,6 +33,10 @@ def schedule_of(table: LoopTable) -> ModelSchedule | None:
     if schedule.on in table.dv and not table.dv[schedule.on].measured:
         why = f"{schedule.on} is not measured, so only its changes are known; use another signal"
         raise ScheduleError(KeyProblem(("schedule", "on"), why))
+    for kind in KINDS:
+        if "Schedule" in getattr(table, kind):
+            why = "a scheduled loop's own tags use the name Schedule; choose another"
+            raise ScheduleError(KeyProblem((kind, "Schedule"), why))
     names, own = (list(table.cv), list(table.mv), list(table.dv)), table.model
     points = [schedule.point[k] for k in schedule.rising]
     models = [model_of(*names, {**(own.entries if own else {}), **p.model.entries}) for p in points]

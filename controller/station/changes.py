@@ -12,11 +12,13 @@ from controller.config.settings import LoopConfig
 from controller.config.tuning import tuning_values
 from controller.errors import InputError
 from controller.laws.keys import keys_of as law_keys
+from controller.laws.schedule import designs_at_points
 
 # By place, a value as a file would give it; None removes the key. A place is one of:
 #   "mv.Steam.max_rate"      a signal's key
 #   "mv.Steam.limits.high"   one end of a signal's key
 #   "tuning.filter_time"     a key of the law
+#   "tuning.0.4.filter_time" the same at one point of a schedule, the one that is at 0.4
 Changes: TypeAlias = Mapping[str, Any]
 
 TUNING = "tuning."
@@ -31,8 +33,10 @@ class Source(NamedTuple):
 
     def definition(self) -> Mapping[str, Any]:
         definition, changes = self.filed, self.migrated().changes
-        tuning = {file_key(p)[1]: value for p, value in changes.items() if p.startswith(TUNING)}
-        if tuning:
+        of_law = {_law_key(p): value for p, value in changes.items() if p.startswith(TUNING)}
+        if of_law and "schedule" in self.filed:
+            definition = _with_changed_points(definition, of_law)
+        elif tuning := {key: value for (_, key), value in of_law.items()}:
             # A law's defaults depend on the keys that it is given. Fixing them all at the values
             # that the file leads to keeps a change to the one key that was written.
             law = {**_resolved(self.filed, written=tuning), **self.filed["law"], **tuning}
@@ -56,7 +60,7 @@ class Source(NamedTuple):
         with_all = table_of(Source(self.filed, merged).definition(), name)
         for place, value in changes.items():
             if place.startswith(TUNING):
-                as_filed = value == _resolved(self.filed).get(file_key(place)[1])
+                as_filed = value == _as_designed(self.filed, place)
             else:
                 as_filed = _value(table, place) == _value(with_all, place)
             if as_filed:
@@ -92,7 +96,25 @@ class Source(NamedTuple):
 
 def file_key(place: str) -> list[str]:
     """The path, in the loop's table, of the key that a change alters."""
-    return ["law", place.removeprefix(TUNING)] if place.startswith(TUNING) else place.split(".")[:3]
+    if not place.startswith(TUNING):
+        return place.split(".")[:3]
+    point, key = _law_key(place)
+    return ["schedule", "point", point, "law", key] if point else ["law", key]
+
+
+def tuning_place(key: str, point: float | None = None) -> str:
+    """Of a law's key, or of that key at the schedule's point that has this value."""
+    return TUNING + (key if point is None else f"{_named(point)}.{key}")
+
+
+def _named(point: float) -> str:
+    return repr(float(point)).removesuffix(".0")
+
+
+def _law_key(place: str) -> tuple[str, str]:
+    """The point's name, which is empty without a schedule, and the key."""
+    point, _, key = place.removeprefix(TUNING).rpartition(".")
+    return point, key
 
 
 def keys_of(changes: Changes) -> str:
@@ -103,7 +125,9 @@ def keys_of(changes: Changes) -> str:
 def in_force(config: LoopConfig) -> Mapping[str, Any]:
     """The loop's table, with the default of each key that can be changed live."""
     definition, law = dict(config.definition), config.loop.law
-    if law:
+    if config.schedule:
+        definition["schedule"] = _schedule_in_force(config)
+    elif law:
         definition["law"] = {**tuning_values(law), **definition["law"]}
     for kind in ("cv", "mv"):
         definition[kind] = {
@@ -113,6 +137,17 @@ def in_force(config: LoopConfig) -> Mapping[str, Any]:
     for cv in config.loop.spec.cvs:
         definition["cv"][cv.name]["setpoint_limits"] = list(cv.setpoint_limits)
     return definition
+
+
+def _schedule_in_force(config: LoopConfig) -> dict[str, Any]:
+    """With its points by name, so that a difference can be told key by key."""
+    assert config.schedule
+    given = config.definition["schedule"]["point"]
+    points = {_named(point["at"]): {"model": point["model"]} for point in given}
+    designs = designs_at_points(config.loop.law) if config.loop.law else ()
+    for at, law in zip(config.schedule.points, designs, strict=False):
+        points[_named(at)]["law"] = tuning_values(law)
+    return {"on": config.schedule.on, "point": points}
 
 
 def differences(old: Any, new: Any, depth: int = -1, place: str = "") -> list[tuple[str, Any, Any]]:
@@ -138,11 +173,41 @@ def _resolved(definition: Mapping[str, Any], written: Collection[str] = ()) -> d
     return {key: value for key, value in tuning_values(law).items() if key not in free}
 
 
+def _as_designed(filed: Mapping[str, Any], place: str) -> Any:
+    point, key = _law_key(place)
+    if not point:
+        return _resolved(filed).get(key)
+    return _schedule_in_force(build_loop("", filed))["point"][point]["law"].get(key)
+
+
+def _with_changed_points(
+    definition: Mapping[str, Any], changes: Mapping[tuple[str, str], Any]
+) -> Mapping[str, Any]:
+    """The changes stay apart from the file's keys, which still decide every other default."""
+    points = []
+    for point in definition["schedule"]["point"]:
+        own = {key: value for (at, key), value in changes.items() if at == _named(point["at"])}
+        points.append({**point, "changed_law": own} if own else point)
+    return _with(definition, ["schedule", "point"], points)
+
+
+def _law_value(table: LoopTable, point: str, key: str) -> Any:
+    law, schedule = table.law, table.schedule
+    if not law or bool(point) != bool(schedule):
+        return math.nan
+    if not schedule:
+        return law.type, law.value_of(key)
+    for each in schedule.point:
+        if _named(each.at) == point:
+            own = each.law and each.law.value_of(key)
+            return law.type, schedule.on, law.value_of(key) if own is None else own
+    return math.nan
+
+
 def _value(table: LoopTable, place: str) -> Any:
     """What a table says at a place, however it is spelled. NaN if the place's subject is gone."""
     if place.startswith(TUNING):
-        law = table.law
-        return (law.type, law.value_of(file_key(place)[1])) if law else math.nan
+        return _law_value(table, *_law_key(place))
     kind, name, key, *end = place.split(".")
     signal = getattr(table, kind).get(name)
     if signal is None:

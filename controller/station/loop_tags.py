@@ -8,6 +8,7 @@ from typing import Any
 from controller.loop.inputs import GOOD, Action, Reading, is_good
 from controller.loop.result import ScanResult
 from controller.loop.spec import MvSpec, SignalSpec
+from controller.models.schedule import ModelSchedule
 from controller.security.users import Role
 from controller.station.tags import Ask, Tag
 from controller.station.view import LoopView
@@ -55,6 +56,29 @@ def loop_tags(view: LoopView) -> Iterator[Tag]:
         yield _dv_tag(view, k)
     if view.config.optimises:
         yield from _optimiser_tags(view)
+    if view.config.schedule:
+        yield from _schedule_tags(view, view.config.schedule)
+
+
+def _schedule_tags(view: LoopView, schedule: ModelSchedule) -> Iterator[Tag]:
+    unit = next(signal.unit for signal in view.spec.signals if signal.name == schedule.on)
+
+    def in_use(result: ScanResult) -> float:
+        return math.nan if result.operating_point is None else result.operating_point
+
+    yield Tag("Schedule.On", str, lambda: schedule.on, "The signal that the schedule follows")
+    yield Tag(
+        "Schedule.Value",
+        float,
+        _last(view, in_use, math.nan),
+        f"The value of {schedule.on} whose design is in force; held while it is bad",
+        unit,
+        (schedule.points[0], schedule.points[-1]),
+        status=partial(_scan_status, view),
+    )
+    for n, at in enumerate(schedule.points, 1):
+        about = f"The value of {schedule.on} at which Tuning.Point{n} holds"
+        yield Tag(f"Schedule.Point{n}", float, partial(float, at), about, unit)
 
 
 def _optimiser_tags(view: LoopView) -> Iterator[Tag]:

@@ -1,22 +1,25 @@
 """The tags that change a running loop's configuration: one for each key declared as live."""
 
 import math
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, TypeAlias
 
 from controller.config.loops import table_of
+from controller.config.schema.loop import LoopTable
 from controller.config.schema.signals import CvTable, MvTable
 from controller.config.schema.table import Key as SignalKey
 from controller.config.tuning import config_value
 from controller.errors import InputError
 from controller.laws.keys import Filter, Key, Kind, Per, keys_of
+from controller.laws.schedule import designs_at_points
 from controller.security.users import Role
 from controller.station import changes
-from controller.station.changes import ENDS, TUNING, Changes
+from controller.station.changes import ENDS, Changes, tuning_place
 from controller.station.tags import Change, Tag, Value
 from controller.station.view import LoopView
 
 _TYPES = {Kind.COUNT: int, Kind.SWITCH: bool}
+_ByPoint: TypeAlias = Mapping[float | None, Any]  # without a schedule, the one point is None
 
 
 def setting_tags(view: LoopView, online: Callable[[], Changes]) -> Iterator[Tag]:
@@ -42,10 +45,19 @@ def setting_tags(view: LoopView, online: Callable[[], Changes]) -> Iterator[Tag]
             for key, about in signal.live_keys(view.config.law_type):
                 yield from _signal_tags(view, f"{kind}.{name}.{key}", signal, about)
     if law := view.config.loop.law:
-        for key, (field, declared) in keys_of(type(law.tuning)).items():
-            names = {Per.LOOP: [], Per.CV: list(table.cv), Per.MV: list(table.mv)}[declared.per]
-            for signal in (None, *names) if len(names) > 1 else (None,):
-                yield _tuning_tag(key, declared, getattr(law.tuning, field), names, signal)
+        points = view.config.schedule.points if view.config.schedule else (None,)
+        tunings = dict(zip(points, (each.tuning for each in designs_at_points(law)), strict=True))
+        yield from _tuning_tags("Tuning", tunings, table)
+        for n, point in enumerate(points, 1) if view.config.schedule else ():
+            yield from _tuning_tags(f"Tuning.Point{n}", {point: tunings[point]}, table)
+
+
+def _tuning_tags(folder: str, tunings: _ByPoint, table: LoopTable) -> Iterator[Tag]:
+    for key, (field, declared) in keys_of(type(next(iter(tunings.values())))).items():
+        names = {Per.LOOP: [], Per.CV: list(table.cv), Per.MV: list(table.mv)}[declared.per]
+        values = {point: getattr(tuning, field) for point, tuning in tunings.items()}
+        for signal in (None, *names) if len(names) > 1 else (None,):
+            yield _tuning_tag(folder, key, declared, values, names, signal)
 
 
 def _signal_tags(
@@ -80,32 +92,41 @@ def _require_setpoint_inside(view: LoopView, cv: str, place: str, limit: float) 
         raise InputError(f"the setpoint of {cv} would lie outside; move it first")
 
 
-def _tuning_tag(key: str, declared: Key, value: Any, names: list[str], signal: str | None) -> Tag:
-    """One number of a law's key: for one signal, or for all of them."""
+def _tuning_tag(
+    folder: str, key: str, declared: Key, values: _ByPoint, names: list[str], signal: str | None
+) -> Tag:
+    """One number of a law's key: for one signal or for all of them, at each point in `values`."""
     kind = _TYPES.get(declared.kind, float)
     chosen = [names.index(signal)] if signal else range(max(len(names), 1))
-    # The value as rows of one entry per signal, whatever its shape.
-    whole = [] if value is None else value if declared.kind is Kind.WEIGHTS else [value]
-    rows = [row if names else [row] for row in whole]
-    numbers = {_number(row[i]) for row in rows for i in chosen}
-    unset = math.nan if kind is float else 0
-    shown: Value = kind(numbers.pop() if len(numbers) == 1 else unset)
+
+    def rows_of(value: Any) -> list[Any]:
+        """The value as rows of one entry per signal, whatever its shape."""
+        whole = [] if value is None else value if declared.kind is Kind.WEIGHTS else [value]
+        return [row if names else [row] for row in whole]
+
+    numbers = {_number(row[i]) for v in values.values() for row in rows_of(v) for i in chosen}
+    is_one = len(numbers) == 1 and None not in values.values()
+    shown: Value = kind(numbers.pop() if is_one else math.nan if kind is float else 0)
+
+    def edited(value: Any, number: Any) -> Any:
+        if signal and value is None:
+            raise InputError(f"{key} is not set; write {folder}.{key} first, for all signals")
+        entry = Filter((number,)) if declared.kind is Kind.FILTER else number
+        rows = [
+            tuple(entry if i in chosen else old for i, old in enumerate(row))
+            for row in (rows_of(value) if signal else [chosen])
+        ]
+        shaped = [row if names else row[0] for row in rows]
+        new = tuple(shaped) if declared.kind is Kind.WEIGHTS else shaped[0]
+        return config_value(declared, new, names, names)
 
     def edit(number: Any) -> Changes:
-        if number == shown:
+        # Where points differ, a switch shows as off, and can still be switched off at all of them.
+        if number == shown and (is_one or len(values) == 1 or None in values.values()):
             return {}
-        if signal and not rows:
-            raise InputError(f"{key} is not set; write Tuning.{key} first, for all signals")
-        entry = Filter((number,)) if declared.kind is Kind.FILTER else number
-        edited = [
-            tuple(entry if i in chosen else old for i, old in enumerate(row))
-            for row in (rows if signal else [chosen])
-        ]
-        shaped = [row if names else row[0] for row in edited]
-        new = tuple(shaped) if declared.kind is Kind.WEIGHTS else shaped[0]
-        return {TUNING + key: config_value(declared, new, names, names)}
+        return {tuning_place(key, point): edited(value, number) for point, value in values.items()}
 
-    name = f"Tuning.{key}.{signal}" if signal else f"Tuning.{key}"
+    name = f"{folder}.{key}.{signal}" if signal else f"{folder}.{key}"
     unit, span = "s" if declared.kind is Kind.DURATION else "", (declared.low, declared.high)
     return Tag(name, kind, lambda: shown, declared.help, unit, span, Role.ENGINEER, Change(edit))
 
