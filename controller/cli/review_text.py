@@ -6,6 +6,7 @@ from textwrap import indent
 from typing import Any
 
 from controller.cli.terminal import columns
+from controller.config.operating_point import plain_at
 from controller.config.settings import LoopConfig
 from controller.config.tuning import law_text
 from controller.config.units import format_duration
@@ -36,6 +37,9 @@ def _sections(config: LoopConfig, data: dict[str, Any]) -> Iterator[tuple[str, s
     if "transforms" in data:
         curves = ((name, _curve(spelling)) for name, spelling in data["transforms"].items())
         yield "Transforms: the model runs between these values", columns(curves)
+    if "schedule" in data:
+        yield from _schedule(config, data)
+        return
     if "model" in data:
         yield f"Model, with times in {data['time_unit']}", columns(data["model"].items())
         yield "Delays, in whole periods", _delays(data)
@@ -54,6 +58,24 @@ def _curve(spelling: Any) -> str:
         (_, first), (_, last) = spelling[0], spelling[-1]
         return f"a table of {len(spelling)} points, from {first:g} to {last:g}"
     return str(spelling)
+
+
+def _schedule(config: LoopConfig, data: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    on, points = data["schedule"]["on"], data["schedule"]["points"]
+    for point in points:
+        title = f"At {on} = {point['at']:g}"
+        yield f"{title}: model, with times in {data['time_unit']}", columns(point["model"].items())
+        if "law" in point:
+            law = law_text(plain_at(config, point["at"]))
+            yield f"{title}: law, with every default worked out", law
+    if "law" in data:
+        rows: list[tuple[str, ...]] = [(on, "", "stability", "Ms", "gain margin", "delay margin")]
+        for place in sorted(points + data["schedule"]["between"], key=lambda place: place["at"]):
+            found = dict(_margins(place, config.time_unit_s))
+            kind = "point" if place in points else "worst between"
+            figures = (found.get(name, "-").partition(";")[0] for name in rows[0][2:])
+            rows.append((f"{place['at']:.4g}", kind, *figures))
+        yield f"On its own models, with {data['schedule']['designs']} designs", columns(rows)
 
 
 def _matrix(data: dict[str, Any], rows: list[list[float]]) -> str:

@@ -1,11 +1,14 @@
 """What `check` says of a loop: its model as understood, its tuning and its margins, as data."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import lru_cache
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
+from controller.config.loops import table_of
 from controller.config.model import entries_of
 from controller.config.refusals import loop_refusal
 from controller.config.settings import LoopConfig
@@ -15,17 +18,24 @@ from controller.laws import objective
 from controller.laws.analysis import ClosedLoop, facts_of, margins_of
 from controller.laws.analysis.margins import weakest_channel
 from controller.laws.interface import Law, Problem
+from controller.laws.schedule import ScheduledLaw
+from controller.laws.schedule_design import frozen_laws, place_of
 from controller.loop.problem import limits_of, problem_of
 from controller.models.formatter import format_transfer
 from controller.models.responses import leading_gain
 from controller.models.sampling import is_zero
-from controller.models.transfer import Channel, PulseResponse, TransferFunction
+from controller.models.schedule import ModelSchedule
+from controller.models.transfer import Channel, Model, PulseResponse, TransferFunction
 
 FRAGILE_PEAK = 2.0
 LEAST_GAIN_MARGIN = 1.5
 NOTABLE_OFFSET = 0.01
 HIGH_RELATIVE_GAIN = 10.0
 UNFINISHED_SLOPE = 0.2  # of the steepest: a lag then has a fifth of its way to go
+_MARGINS = (
+    *("peak_sensitivity", "gain_margin", "gain_reduction_margin", "delay_margin_s"),
+    *("offset", "weakest_channel"),
+)
 
 
 def review(config: LoopConfig) -> dict[str, Any]:
@@ -42,14 +52,90 @@ def review(config: LoopConfig) -> dict[str, Any]:
         data["calculated"] = {name: calculation.expression.text for name, calculation in calculated}
     if transforms := spec.transforms:
         data["transforms"] = {name: curve.spelling() for name, curve in transforms.items()}
-    if config.model:
-        data |= _of_model(problem_of(config.model, spec, config.mv_ranges), config.time_unit_s)
+    if config.schedule:
+        found, warnings = _of_schedule(config, config.schedule)
+    else:
+        found, warnings = _of_design(config, config.model, law)
+    return data | found | {"refusal": loop_refusal(config) or None, "warnings": warnings}
+
+
+def _of_design(
+    config: LoopConfig, model: Model | None, law: Law | None
+) -> tuple[dict[str, Any], list[str]]:
+    data: dict[str, Any] = {}
+    if model:
+        data |= _of_model(problem_of(model, config.loop.spec, config.mv_ranges), config.time_unit_s)
     if law:
         data["law"] = {"type": config.law_type, **tuning_values(law, config.time_unit_s)}
         data |= _of_law(law)
-    data["refusal"] = loop_refusal(config) or None
-    data["warnings"] = _warnings(config, data)
-    return data
+    return data, _warnings(replace(config, model=model), law, data)
+
+
+def _of_schedule(config: LoopConfig, schedule: ModelSchedule) -> tuple[dict[str, Any], list[str]]:
+    """The loop's own model and law are the middle point's, and its margins those of the most
+    fragile place, so that whatever reads them is not misled."""
+    law = config.loop.law
+    laws: dict[float, Law | None] = dict.fromkeys(schedule.points)
+    if isinstance(law, ScheduledLaw):
+        laws |= _points_and_worst_between(law)
+    reviews = {at: _of_design(config, schedule.model_at(at), laws[at]) for at in sorted(laws)}
+    places = [{"at": at, **data} for at, (data, _) in reviews.items()]
+    data = dict(reviews[schedule.middle][0])
+    if designs := [each for each in laws.values() if each]:
+        data = {key: value for key, value in data.items() if key not in _MARGINS}
+        data |= _of_law(max(designs, key=_fragility))
+    data["schedule"] = {
+        "on": schedule.on,
+        "designs": len(law.designs) if isinstance(law, ScheduledLaw) else 0,
+        "points": [place for place in places if place["at"] in schedule.points],
+        "between": [place for place in places if place["at"] not in schedule.points],
+    }
+    said = {at: warnings for at, (_, warnings) in reviews.items()}
+    return data, [*_misplaced(config, schedule), *_by_place(schedule, said)]
+
+
+def _points_and_worst_between(law: ScheduledLaw) -> dict[float, Law]:
+    frozen = dict(frozen_laws(law))
+    chosen = list(law.models.points)
+    for low, high in pairwise(law.models.points):
+        between = [at for at in frozen if low < at < high]
+        chosen += [max(between, key=lambda at: _fragility(frozen[at]))] if between else []
+    return {at: frozen[at] for at in chosen}
+
+
+@lru_cache(maxsize=256)
+def _fragility(law: Law) -> tuple[bool, float]:
+    loop = ClosedLoop(law)
+    return (False, loop.held_sensitivity) if loop.stable else (True, loop.radius)
+
+
+def _by_place(schedule: ModelSchedule, said: dict[float, list[str]]) -> Iterator[str]:
+    """What holds at every point is said once. Between points, only what neither has."""
+    first = said[schedule.points[0]]
+    everywhere = [text for text in first if all(text in said[at] for at in schedule.points)]
+    yield from everywhere
+    own = {at: [text for text in texts if text not in everywhere] for at, texts in said.items()}
+    places = list(own)
+    for k, at in enumerate(places):
+        if at in schedule.points or not (own[places[k - 1]] or own[places[k + 1]]):
+            yield from (f"{place_of(schedule, at)}, {text}" for text in own[at])
+
+
+def _misplaced(config: LoopConfig, schedule: ModelSchedule) -> Iterator[str]:
+    spec = config.loop.spec
+    ranges = {signal.name: signal.range for signal in spec.signals}
+    ranges |= zip(spec.names.mv, config.mv_ranges, strict=True)
+    low, high = ranges[schedule.on]
+    if outside := [f"{at:g}" for at in schedule.points if not low <= at <= high]:
+        yield (
+            f"{schedule.on} runs from {low:g} to {high:g}, and never reaches the point at"
+            f" {', '.join(outside)}; check that `at` is in the signal's own units"
+        )
+    table = table_of(config.definition)
+    if table.model and table.schedule:
+        entries = table.model.entries.keys()
+        if all(point.model.entries.keys() >= entries for point in table.schedule.point):
+            yield "its own model is not used, since every point gives every entry; remove it"
 
 
 @lru_cache(maxsize=128)
@@ -141,7 +227,7 @@ def _narrow_margins(config: LoopConfig, data: dict[str, Any]) -> Iterator[str]:
         )
 
 
-def _warnings(config: LoopConfig, data: dict[str, Any]) -> list[str]:
+def _warnings(config: LoopConfig, law: Law | None, data: dict[str, Any]) -> list[str]:
     warnings = [*unfinished_series(config), *_loads_without_effect(config)]
     if data.get("peak_sensitivity", 0) > FRAGILE_PEAK:
         warnings.append(
@@ -156,8 +242,8 @@ def _warnings(config: LoopConfig, data: dict[str, Any]) -> list[str]:
             f"a relative gain of {largest:.3g} makes the loop sensitive to errors in single "
             "gains; simulate it on a plant that differs"
         )
-    if config.loop.law is None:
+    if law is None:
         warnings.append("it has no law, so it offers off and manual only")
     else:
-        warnings += objective.warnings(config.loop.law.problem, limits_of(config.loop.spec))
+        warnings += objective.warnings(law.problem, limits_of(config.loop.spec))
     return warnings
