@@ -20,7 +20,32 @@ from controller.models.transfer import Array
 
 # The signal must leave an interval by this share of its width, so that noise changes no designs.
 _HYSTERESIS = 0.1
+# Per period: how fast a noisy signal is followed, and how fast its noise is learned.
+_SMOOTHING, _LEARNING = 0.05, 0.1
+# Times `_Signal.noise`, which for white noise makes about four standard deviations.
+_BEYOND_NOISE = 8.0
 _PREFIXES = "lower.", "upper."
+
+
+class _Signal(NamedTuple):
+    """The scheduling signal without its noise, which would shake the MVs whenever they are busy.
+
+    Noise is told by its turning back from one scan to the next. A step or a ramp does not, so a
+    clean signal is followed exactly, and a noisy one as soon as it goes beyond its noise.
+    """
+
+    smooth: float
+    last: float
+    change: float = 0.0  # the last one
+    noise: float = 0.0  # the mean size of the turns
+
+    def after(self, value: float) -> "_Signal":
+        smooth, last, before, noise = self
+        change = value - last
+        turn = min(abs(change), abs(before)) if change * before < 0 else 0.0
+        band = _BEYOND_NOISE * noise
+        smooth = min(max(smooth + _SMOOTHING * (value - smooth), value - band), value + band)
+        return _Signal(smooth, value, change, noise + _LEARNING * (turn - noise))
 
 
 class _Pair(NamedTuple):
@@ -120,13 +145,15 @@ class ScheduledLaw(_Blended):
     """`designs` are of one type, for the rising values of `grid`. That of the middle point gives
     this law its problem and tuning, and that of `unread` runs until the signal has first been read.
 
-    The state's "schedule" holds the signal, the lower design's index, and the upper one's share.
+    The state's "schedule" holds the lower design's index, the upper one's share, and a `_Signal`.
     """
 
     def __init__(
         self, models: ModelSchedule, grid: Sequence[float], designs: Sequence[Law], unread: float
     ) -> None:
         self.models, self.grid, self.designs = models, tuple(grid), tuple(designs)
+        if len(grid) == 1:  # a schedule that is still being identified, point by point
+            self.designs *= 2
         self._unread = unread
         self._middle = law = self.design_at(models.middle)
         self.problem, self.tuning = law.problem, law.tuning
@@ -138,15 +165,17 @@ class ScheduledLaw(_Blended):
 
     def operating_point(self, state: State) -> float:
         """The value of the signal that the law is following, which may be beyond the ends."""
-        return float(state["schedule"][0])
+        return float(state["schedule"][2])
 
     def _designs(self, state: State) -> tuple[Law, Law, float]:
-        _, index, share = state["schedule"].tolist()
+        index, share, *_ = state["schedule"].tolist()
         return self.designs[int(index)], self.designs[int(index) + 1], share
 
     def _place(self, value: float, index: int | None = None) -> tuple[int, float]:
         """The interval and the share for a value, staying in the interval `index` if it can."""
         grid = self.grid
+        if len(grid) == 1:
+            return 0, 0.0
         if index is not None:
             share = (value - grid[index]) / (grid[index + 1] - grid[index])
             if 0 <= share <= 1:
@@ -169,16 +198,20 @@ class ScheduledLaw(_Blended):
         if earlier and known:
             learned = self._moved(self._pair(earlier), index, share)[2:4]
         below, above = (self.designs[index + k].start(sample, learned[k]) for k in (0, 1))
-        return _joined(below, above) | {"schedule": np.array([value, index, share])}
+        return _joined(below, above) | {
+            "schedule": np.array([index, share, *_Signal(value, value)])
+        }
 
     def observe(self, state: State, sample: Sample) -> State:
         pair, place, value = self._pair(state), state["schedule"], sample.operating_point
-        was, index, _ = place.tolist()
-        if value is not None and value != was:
-            now, share = self._place(value, int(index))
-            if now != index or share != pair.share:
-                pair = self._moved(pair, now, share)
-            place = np.array([value, now, share])
+        if value is not None:
+            index, share, *was = place.tolist()
+            signal, index = _Signal(*was).after(value), int(index)
+            if signal.smooth != was[0]:
+                now, share = self._place(signal.smooth, index)
+                if now != index or share != pair.share:
+                    pair, index = self._moved(pair, now, share), now
+            place = np.array([index, share, *signal])
         new = _joined(
             pair.lower.observe(pair.below, sample), pair.upper.observe(pair.above, sample)
         )
@@ -200,7 +233,9 @@ class ScheduledLaw(_Blended):
         return _Pair(lower, upper, below, above, share)
 
     def adopt(self, previous: Law, state: State) -> State | None:
-        if not (isinstance(previous, ScheduledLaw) and previous.models == self.models):
+        if not isinstance(previous, ScheduledLaw):
+            return None
+        if (previous.models, previous.grid) != (self.models, self.grid):
             return None
         was, (lower, upper, _) = previous._pair(state), self._designs(state)
         below, above = lower.adopt(was.lower, was.below), upper.adopt(was.upper, was.above)

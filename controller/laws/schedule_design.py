@@ -2,20 +2,26 @@
 
 import dataclasses
 import math
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import pairwise
+from functools import lru_cache
+from itertools import chain, pairwise
 from typing import Any
 
 import numpy as np
 
+from controller.laws.analysis import ClosedLoop
 from controller.laws.interface import DesignError, Law, Problem
 from controller.laws.keys import keys_of
 from controller.laws.schedule import Blend, ScheduledLaw
 from controller.models.responses import gain_matrix
 from controller.models.schedule import ModelSchedule
+from controller.models.transfer import TransferFunction
 
 MAX_DESIGNS = 100
+# Between two designs, Ms may be this many times theirs.
+_AS_ROBUST = 1.05
 
 
 class PointError(DesignError):
@@ -56,9 +62,26 @@ class Designer:
                 f" {on}, or take out some of the change with a transform"
             )
         designs = {value: self._designed(value) for value in (*self._points, *grid)}
+        self._refine(designs)
+        grid = tuple(sorted(designs))
         # On a plant whose gain is lower than its model's, a law is sluggish but safe.
         unread = max(self._points, key=lambda point: np.linalg.norm(self._gains(point)))
         return ScheduledLaw(self._models, grid, [designs[value] for value in grid], unread)
+
+    def _refine(self, designs: dict[float, Law]) -> None:
+        """A bold tuning needs its dead time to within a few periods. Add designs, as far as the
+        limit allows, wherever the loop is more fragile between two designs than at them."""
+        intervals = deque(pairwise(sorted(designs)))
+        while intervals and len(designs) < MAX_DESIGNS:
+            low, high = intervals.popleft()
+            lower, upper, halfway = designs[low], designs[high], (low + high) / 2
+            if not low < halfway < high or _delay_change(lower, upper) <= lower.problem.period_s:
+                continue
+            unstable, peak = max(fragility(lower), fragility(upper))
+            blend = _halfway(self._models, halfway, lower, upper)
+            if not unstable and fragility(blend) > (False, _AS_ROBUST * peak):
+                designs[halfway] = self._designed(halfway)
+                intervals += (low, halfway), (halfway, high)
 
     def tuning_at(self, value: float) -> Any:
         """With only the keys that are given there. A key that either neighbour gives runs from one
@@ -140,12 +163,35 @@ def frozen_laws(law: ScheduledLaw) -> Iterator[tuple[float, Law]]:
     """What the law is, with the model that holds there, at each value of its grid and halfway
     between them, where it is furthest from any design."""
     yield law.grid[0], law.designs[0]
-    for (low, high), designs in zip(pairwise(law.grid), pairwise(law.designs), strict=True):
-        halfway = (low + high) / 2
-        if designs[0] is not designs[1]:
-            problem = replace(law.problem, model=law.models.model_at(halfway))
-            yield halfway, Blend(problem, *designs, 0.5)
-        yield high, designs[1]
+    for (low, high), (lower, upper) in zip(pairwise(law.grid), pairwise(law.designs), strict=False):
+        if lower is not upper:
+            yield (low + high) / 2, _halfway(law.models, (low + high) / 2, lower, upper)
+        yield high, upper
+
+
+@lru_cache(maxsize=4 * MAX_DESIGNS)
+def fragility(law: Law) -> tuple[bool, float]:
+    """For ranking: whether it is unstable on its model, then its largest pole or else its Ms."""
+    loop = ClosedLoop(law)
+    return (False, loop.held_sensitivity) if loop.stable else (True, loop.radius)
+
+
+@lru_cache(maxsize=2 * MAX_DESIGNS)  # so that one analysis serves the design and `check`
+def _halfway(models: ModelSchedule, value: float, lower: Law, upper: Law) -> Law:
+    return Blend(replace(lower.problem, model=models.model_at(value)), lower, upper, 0.5)
+
+
+def _delay_change(lower: Law, upper: Law) -> float:
+    """The largest change in a dead time from an MV, in seconds."""
+    pairs = zip(*(chain(*law.problem.model.from_mv) for law in (lower, upper)), strict=True)
+    return max(
+        (
+            abs(one.delay_s - other.delay_s)
+            for one, other in pairs
+            if isinstance(one, TransferFunction) and isinstance(other, TransferFunction)
+        ),
+        default=0.0,
+    )
 
 
 def _given(tuning: Any) -> dict[str, Any]:

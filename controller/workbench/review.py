@@ -19,7 +19,7 @@ from controller.laws.analysis import ClosedLoop, facts_of, margins_of
 from controller.laws.analysis.margins import weakest_channel
 from controller.laws.interface import Law, Problem
 from controller.laws.schedule import ScheduledLaw
-from controller.laws.schedule_design import frozen_laws, place_of
+from controller.laws.schedule_design import fragility, frozen_laws, place_of
 from controller.loop.problem import limits_of, problem_of
 from controller.models.formatter import format_transfer
 from controller.models.responses import leading_gain
@@ -83,10 +83,10 @@ def _of_schedule(config: LoopConfig, schedule: ModelSchedule) -> tuple[dict[str,
     data = dict(reviews[schedule.middle][0])
     if designs := [each for each in laws.values() if each]:
         data = {key: value for key, value in data.items() if key not in _MARGINS}
-        data |= _of_law(max(designs, key=_fragility))
+        data |= _of_law(max(designs, key=fragility))
     data["schedule"] = {
         "on": schedule.on,
-        "designs": len(law.designs) if isinstance(law, ScheduledLaw) else 0,
+        "designs": len(law.grid) if isinstance(law, ScheduledLaw) else 0,
         "points": [place for place in places if place["at"] in schedule.points],
         "between": [place for place in places if place["at"] not in schedule.points],
     }
@@ -99,14 +99,8 @@ def _points_and_worst_between(law: ScheduledLaw) -> dict[float, Law]:
     chosen = list(law.models.points)
     for low, high in pairwise(law.models.points):
         between = [at for at in frozen if low < at < high]
-        chosen += [max(between, key=lambda at: _fragility(frozen[at]))] if between else []
+        chosen += [max(between, key=lambda at: fragility(frozen[at]))] if between else []
     return {at: frozen[at] for at in chosen}
-
-
-@lru_cache(maxsize=256)
-def _fragility(law: Law) -> tuple[bool, float]:
-    loop = ClosedLoop(law)
-    return (False, loop.held_sensitivity) if loop.stable else (True, loop.radius)
 
 
 def _by_place(schedule: ModelSchedule, said: dict[float, list[str]]) -> Iterator[str]:
@@ -131,6 +125,8 @@ def _misplaced(config: LoopConfig, schedule: ModelSchedule) -> Iterator[str]:
             f"{schedule.on} runs from {low:g} to {high:g}, and never reaches the point at"
             f" {', '.join(outside)}; check that `at` is in the signal's own units"
         )
+    if len(schedule.points) == 1:
+        yield f"its schedule has one point, so nothing follows {schedule.on} yet; add another"
     table = table_of(config.definition)
     if table.model and table.schedule:
         entries = table.model.entries.keys()

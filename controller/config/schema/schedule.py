@@ -53,8 +53,8 @@ def _counted(value: object) -> object:
         raise ValueError("must be a list of tables; write each header in double brackets, [[...]]")
     if len(value) > MAX_POINTS:
         raise ValueError(f"has {len(value)} points, and the limit is {MAX_POINTS}; leave some out")
-    if len(value) < 2:
-        raise ValueError("needs at least two points; add another, or use a plain model")
+    if not value:
+        raise ValueError("is empty; add a point, or remove the schedule and use a plain model")
     return value
 
 
@@ -73,8 +73,8 @@ class ScheduleTable(Table):
         "The CV, MV or DV to follow", example='"Flow", the signal to follow'
     )
     point: Annotated[list[PointTable], BeforeValidator(_counted), WrapValidator(_distinct)] = key(
-        f"From 2 to {MAX_POINTS} tables, in any order",
-        example="[{ at = ..., model = { ... } }, ...], at least two",
+        f"From 1 to {MAX_POINTS} tables, in any order",
+        example="[{ at = ..., model = { ... } }, ...]",
     )
 
     @field_validator("point", mode="wrap")
