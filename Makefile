@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: bench demo docs test test-tier2 soak lint install
+.PHONY: bench demo docs test test-tier2 soak mutation lint install
 
 demo: install
 	$(BIN)/steadyloop demo $(ARGS)
@@ -24,6 +24,14 @@ bench: .venv/.bench
 # For example: make soak ARGS="wall-clock --duration 8h --seed 7"
 soak: install
 	$(BIN)/python -m tests.soak $(ARGS)
+
+# Spoils the code that grants leave, checks signals, bounds outputs and checks roles, one small
+# change at a time, and lists the changes that tests/guards does not notice.
+GUARDS := '*.ports.*' '*.handshake.*' '*.modes.x_settle*' '*.signals.*' '*.outputs.*' \
+	'*User*may_*' '*Commands*_admit_*' '*Commands*_is_permitted_stop_*'
+mutation: .venv/.test .venv/.mutation
+	$(BIN)/mutmut run $(GUARDS)
+	$(BIN)/mutmut results | grep -v 'not checked'
 
 lint: .venv/.lint
 	$(BIN)/ruff check .
