@@ -6,7 +6,7 @@ import pytest
 
 from controller.loop.actuators import Actuator
 from controller.loop.inputs import CANNOT_FALL, CANNOT_RISE
-from controller.loop.outputs import Window, bounded, no_outputs, window_at, windows_of
+from controller.loop.outputs import Outputs, Window, bounded, no_outputs, window_at, windows_of
 from tests.support.loops import loop_spec
 
 NAN, INF = math.nan, math.inf
@@ -94,4 +94,4 @@ def test_nothing_is_written_without_a_value_a_position_or_service(wanted, next_l
     )
     assert math.isnan(value)
     assert (write, limits) == ((False,), (limit,))
-    assert no_outputs(spec_of())[1:] == ((False,), ("",))
+    assert str(no_outputs(spec_of())) == str(Outputs((NAN,), (False,), ("",)))

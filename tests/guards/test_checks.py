@@ -47,6 +47,7 @@ BAD = Reading(50.0, "BadSensorFailure")
         ([1, 1, 2], {"frozen_ticks": 2, "ticks": 2}, "FbF"),
         (stamped((1, 5), (2, 5), (3, 5), (4, 6), (5, 6)), {"stale_ticks": 2}, "FFbFF"),
         ([0, 1, 3, 1], {"max_jump": 1}, "FFbF"),
+        ([-5, 5], {"max_jump": 1}, "Fb"),
         ([0, 5, 6, 7, 7], {"max_jump": 1}, "FbbFF"),
         ([0, 5, 7, 7, 7], {"max_jump": 1}, "FbbbF"),
         ([0, 5, 0, 5, 5, 5], {"max_jump": 1}, "FbFbbF"),

@@ -5,14 +5,16 @@ from dataclasses import replace
 
 import pytest
 
+from controller.config.loops import build_loop
 from controller.config.settings import Availability, LoopTags, MvTags, PlantSettings
-from controller.link.ports import CLEAR, Interlock, Move, Port
+from controller.link.ports import CLEAR, Interlock, Move, Port, availability
 from controller.loop.inputs import (
     AT_HIGH,
     AT_LOW,
     CANNOT_FALL,
     CANNOT_RISE,
     FLAG_UNREAD,
+    NO_READING,
     Interlocks,
     Reading,
     ScanInputs,
@@ -146,6 +148,23 @@ def test_an_mv_is_available_only_on_a_good_reading_that_says_so(states, reading,
     assert found.status == (reading.status if reading else "BadNoCommunication")
 
 
+def test_a_plant_without_a_handshake_and_an_mv_without_a_flag_stand_in_nobodys_way():
+    assert Handshake(PLANT).judge({}, 0.0) == CLEAR
+    assert availability(None, {}) == Reading(1.0)
+
+
+def test_a_calculated_signal_gets_its_inputs_as_they_were_read():
+    def ratio(a, b):
+        return {"value": "a / b", "inputs": {"a": a, "b": b}, "range": [0, 9]}
+
+    loop = {"period": "1 s", "mv": {"u": {"tag": "U", "limits": [0, 1]}}}
+    loop |= {"cv": {"y": ratio("D", "U")}, "dv": {"d": ratio("U", "Y"), "e": ratio("Y", "lost")}}
+    inputs = Port(build_loop("loop", loop)).inputs(SEEN)
+    (y, u, d), (cv,), (known, unknown) = SEEN.values(), inputs.cv, inputs.dv
+    assert inputs.sources == ((d, u), (u, y), (y, NO_READING))
+    assert (cv, known, unknown.status) == (Reading(1.5), Reading(2.0), NO_READING.status)
+
+
 def test_a_move_carries_the_bounds_that_rounding_must_keep():
     class Result:
         write, output, applied = (True,), (11.0,), (10.0,)
@@ -160,7 +179,7 @@ def test_a_move_carries_the_bounds_that_rounding_must_keep():
 
 def settled(requested=AUTO, was=AUTO, bad_for=0, trip="", unsolved=0, coast=3, **given):
     """The mode, whether the loop has tripped, and the reason."""
-    requests = Requests(requested, (), (), trip=trip, fallback=MANUAL)
+    requests = Requests(requested, (), (), trip=trip, fallback=given.pop("fallback", MANUAL))
     health = Health(Fault("bad", bad_for) if bad_for else None)
     seen = Observation(*[()] * 7, missed=given.pop("missed", 0), fault=given.pop("fault", ""))
     interlocks = Interlocks("", "", (), False, 0)._replace(**given)
@@ -182,6 +201,8 @@ def settled(requested=AUTO, was=AUTO, bad_for=0, trip="", unsolved=0, coast=3, *
         ({"requested": MANUAL, "denied": "no"}, (OFF, True, "no")),
         ({"trip": "bad", "denied": "no"}, (OFF, True, "bad; then no")),
         ({"trip": "bad"}, (MANUAL, True, "bad")),
+        ({"trip": "bad", "fallback": OFF}, (OFF, True, "bad")),
+        ({"trip": "old", "bad_for": 9}, (MANUAL, True, "old")),
         ({"requested": MANUAL, "bad_for": 9}, (MANUAL, False, "")),
         ({"bad_for": 3}, (AUTO, False, "coasting: bad")),
         ({"bad_for": 4}, (MANUAL, True, "bad")),

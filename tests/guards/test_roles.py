@@ -1,7 +1,10 @@
 """Who may write which tag."""
 
+from types import SimpleNamespace
+
 import pytest
 
+from controller.loop.requests import Refusal
 from controller.security.users import Role, User
 from tests.support.station import head, loop_text, rig
 
@@ -51,6 +54,16 @@ async def test_past_the_rate_limit_only_a_stop_from_an_operator_is_taken(tmp_pat
             (Role.ENGINEER, "flow.u.HighLimit", 60, "BadTooManyOperations"),
             (Role.ENGINEER, "flow.Mode", "off", "BadTooManyOperations"),
             (Role.ENGINEER, "flow.Nothing", "off", "BadTooManyOperations"),
+            (Role.OPERATOR, "flow.PlantTest.Abort", True, "BadTooManyOperations"),  # none runs
             (Role.OPERATOR, "flow.RequestedMode", "off", "Good"),
         ]:
             assert await r.write(name, value, User("kim", role)) == status, (role, name)
+
+
+async def test_a_host_that_does_not_own_a_loop_takes_only_acknowledgements(tmp_path):
+    async with rig(tmp_path) as r:
+        elsewhere = {"flow": Refusal("BadInvalidState", "another host owns it")}
+        r.station.commands.shared = SimpleNamespace(objection=elsewhere.get)
+        assert await r.write("flow.y.Setpoint", 51) == "BadInvalidState"
+        assert await r.write("flow.u.HighLimit", 60) == "BadInvalidState"
+        assert await r.write("flow.Acknowledge", True) == "Good"
