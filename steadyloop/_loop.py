@@ -1,7 +1,7 @@
 """A loop, built in Python or loaded from a configuration."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,6 +11,7 @@ import tomlkit
 from controller.config import values
 from controller.config.load import load_loops
 from controller.config.loops import build_loop
+from controller.config.operating_point import with_laws
 from controller.config.settings import LoopConfig
 from controller.config.toml_file import toml_text
 from controller.config.tuning import toml_value, tuning_values
@@ -102,6 +103,15 @@ class Loop:
             text = text_with_law(text, str(path), name, config.definition["law"])
             del changes["law"]
         text = text_with_keys(text, path, name, changes)
+        return _loop_of(name, loops_of_draft(text, path), _File(path, text))
+
+    def _with_laws(self, own: Mapping[str, Any], points: Sequence[Mapping[str, Any]]) -> "Loop":
+        name = self._name
+        if not self._file:
+            config = _built(name, with_laws(self._config.definition, own, points), self.model)
+            return _loop_of(name, {name: config}, None)
+        path = self._file.path
+        text = text_with_law(self._file.text, str(path), name, own, points)
         return _loop_of(name, loops_of_draft(text, path), _File(path, text))
 
     def to_toml(self, path: PathLike | None = None) -> str:

@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import click
+from click.core import ParameterSource
 
 from controller.cli.terminal import columns, echo_json, progress, warn
 from controller.cli.trial_options import check_outputs
@@ -11,6 +12,7 @@ from controller.errors import SteadyloopError
 from controller.text import write_text
 
 if TYPE_CHECKING:
+    from controller.workbench.tuning.schedules import TunedSchedule
     from controller.workbench.tuning.tuner import Tuned
 
 _FILE = click.Path(path_type=Path)
@@ -36,7 +38,15 @@ _FILE = click.Path(path_type=Path)
     "--mismatch",
     default=0.2,
     show_default=True,
-    help="The share by which gains and delays may be wrong.",
+    help="The share by which gains and delays may be wrong; 1 is from half to double.",
+)
+@click.option(
+    "--plant",
+    "plants",
+    type=_FILE,
+    multiple=True,
+    metavar="FILE",
+    help="Another model that the tuning must hold on. May be repeated.",
 )
 @click.option(
     "--max-effort",
@@ -52,6 +62,7 @@ def command(
     output: Path,
     max_sensitivity: float,
     mismatch: float,
+    plants: tuple[Path, ...],
     max_effort: float | None,
     scenario: Path | None,
     loop: str | None,
@@ -61,49 +72,70 @@ def command(
     """Choose the settings of a loop's law.
 
     They give the lowest worst-case error over errors in the model's gains and delays, within bounds
-    on the peak sensitivity and on the MVs' activity.
+    on the peak sensitivity and on the MVs' activity. A schedule is tuned at each point, and
+    checked between them.
     """
-    check_outputs([output], [scenario] if scenario else [])
-    check_outputs([report] if report else [], [path, output, *filter(None, [scenario])])
+    check_outputs([output], [*plants, *filter(None, [scenario])])
+    check_outputs([report] if report else [], [path, output, *plants, *filter(None, [scenario])])
 
     from controller.workbench.simulation.trials import read_designs
-    from controller.workbench.tuning import results
-    from controller.workbench.tuning.job import moved_paths, tune_design
+    from controller.workbench.tuning.job import (
+        data_of,
+        failure_of,
+        laws_of,
+        moved_paths,
+        nonlinearity,
+        tune_design,
+    )
     from controller.workbench.tuning.law_table import with_law
 
     (design,) = read_designs([path], loop, needs_law=False)
+    source = click.get_current_context().get_parameter_source("mismatch")
+    given = None if source is ParameterSource.DEFAULT else mismatch
+    # Before the search, so that there is time to stop it before anything is written.
+    for warning in (said := nonlinearity(design.loops[0])):
+        warn(warning)
     with progress("tuning") as share_done:
         tuned, warnings = tune_design(
-            design, scenario, max_sensitivity, mismatch, max_effort, share_done
+            design, scenario, max_sensitivity, given, max_effort, plants, share_done
         )
     if not tuned.broken:
-        keys = tuned.study.keys(tuned.chosen.tuning)
-        write_text(output, with_law(path, tuned.study.config.name, keys))
+        write_text(output, with_law(path, design.loops[0].name, *laws_of(tuned)))
         warnings += moved_paths(path, output)
     if report:
         from controller.workbench.tuning.page import report_of
 
         report_of(tuned, warnings).write(report)
     if as_json:
-        echo_json({**results.data(tuned), "warnings": warnings})
+        echo_json({**data_of(tuned), "warnings": warnings})
     else:
         _echo(tuned)
     for warning in warnings:
-        warn(warning)
+        if warning not in said:
+            warn(warning)
     if tuned.broken:
-        raise SteadyloopError(results.failure(tuned))
+        raise SteadyloopError(failure_of(tuned))
     for written in filter(None, (output, report)):
         click.echo(f"Wrote {written}", err=True)
 
 
-def _echo(tuned: "Tuned") -> None:
-    from controller.workbench.tuning import results
+def _echo(tuned: "Tuned | TunedSchedule") -> None:
+    from controller.workbench.tuning import results, schedule_results
+    from controller.workbench.tuning.tuner import Tuned
 
-    parts = [
-        "\n".join(results.goal_lines(tuned)),
-        "\n".join(f"  {line}" for line in results.law_lines(tuned, tuned.chosen)),
-        columns(results.before_and_after(tuned)),
-        f"Speed against robustness:\n{columns(results.trade_off(tuned))}",
-        "\n".join(results.notes(tuned)),
-    ]
+    if isinstance(tuned, Tuned):
+        parts = [
+            "\n".join(results.goal_lines(tuned)),
+            "\n".join(f"  {line}" for line in results.law_lines(tuned, tuned.chosen)),
+            columns(results.before_and_after(tuned)),
+            f"Speed against robustness:\n{columns(results.trade_off(tuned))}",
+            "\n".join(results.notes(tuned)),
+        ]
+    else:
+        parts = [
+            "\n".join(schedule_results.goal_lines(tuned)),
+            "\n".join(f"  {line}" for line in schedule_results.law_lines(tuned)),
+            columns(schedule_results.places(tuned)),
+            "\n".join(schedule_results.notes(tuned)),
+        ]
     click.echo("\n\n".join(parts))

@@ -1,5 +1,6 @@
 """A scheduled loop at one value of its signal, as a plain loop."""
 
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -35,6 +36,19 @@ def plain_at(config: LoopConfig, value: float) -> LoopConfig:
             if (given := getattr(tuning, field)) is not None
         }
     return build_loop(config.name, definition)
+
+
+def with_laws(
+    definition: Mapping[str, Any], own: Mapping[str, Any], points: Sequence[Mapping[str, Any]] = ()
+) -> dict[str, Any]:
+    """A loop's table with these law tables and no others: its own, and any points' in order."""
+    changed = {**definition, "law": own}
+    if schedule := definition.get("schedule"):
+        tables = [{"at": point["at"], "model": point["model"]} for point in schedule["point"]]
+        for table, keys in zip(tables, points, strict=False):
+            table |= {"law": keys} if keys else {}
+        changed["schedule"] = {**schedule, "point": tables}
+    return changed
 
 
 def _model_table(model: Model, unit_s: float) -> dict[str, Any]:

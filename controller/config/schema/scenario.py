@@ -55,6 +55,9 @@ class EventTable(Table):
         "By CV: an unmeasured load, added to it", {}
     )
     dv: Annotated[_Numbers, by_signal("dv")] = key("By DV: its new value", {})
+    plant: ModelTable | None = key(
+        "Entries in which [the plant changes](simulation.md#a-plant-that-changes)", None
+    )
 
     @field_validator("at_s")
     @classmethod
@@ -121,6 +124,12 @@ class ScenarioFile(Versioned):
     def clashes(cls, data: Mapping[str, Any], context: Context) -> Iterator[tuple[str, str]]:
         if "emulator" in data and "plant" in data:
             yield "plant", "the emulator takes the place of [plant]; remove one of the two"
+        events = data["event"] if isinstance(data.get("event"), list) else []
+        if "emulator" in data and any(isinstance(e, Mapping) and "plant" in e for e in events):
+            yield (
+                "emulator",
+                "an event cannot change its plant; remove one of the two",
+            )
 
     @field_validator("event", mode="before")
     @classmethod

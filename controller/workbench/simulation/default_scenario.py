@@ -39,6 +39,8 @@ def default_scenario(loops: Sequence[LoopConfig], setting: Scenario | None = Non
     spec, model = layout.outer.loop.spec, layout.outer.model
     assert model
     rest = rest_values(layout, {})  # the setpoints, wherever the CVs start
+    if schedule := layout.outer.schedule:
+        model = schedule.model_at(rest_values(layout, setting.initial)[schedule.on])
     channels = [channel for row in model.from_mv for channel in row]
     periods = max(_phase_periods(c, spec.period_s) for c in channels)
     periods = min(max(periods, _crossing_periods(spec, model)), MAX_PHASE_PERIODS)

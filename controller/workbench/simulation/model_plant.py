@@ -5,19 +5,27 @@ from functools import lru_cache
 
 import numpy as np
 
+from controller.config.model import Entries, entries_of
 from controller.link.ports import Move
 from controller.loop.inputs import Reading, Written
 from controller.loop.requests import configured_setpoint
 from controller.loop.transformed import Curves
+from controller.models.carry import carry_positions
 from controller.models.recursion import Recursion
+from controller.models.schedule import ModelSchedule
 from controller.models.transfer import ZERO, Array, Channel, PulseResponse
 from controller.workbench.simulation.layout import PlantLayout
 from controller.workbench.simulation.plant import SUBSTEPS
 from controller.workbench.simulation.scenario import Event, Scenario
 
+# A scheduled plant is sampled anew when its signal has moved by this share of the least distance
+# between two points.
+_SCHEDULE_STEP = 0.002
+
 
 def rest_values(layout: PlantLayout, given: Mapping[str, float]) -> dict[str, float]:
-    """Unless given: CVs at their setpoint or mid-zone, MVs mid-limits, DVs mid-range."""
+    """Unless given: CVs at their setpoint or mid-zone, MVs mid-limits, DVs mid-range. A DV
+    that a schedule follows rests at the middle point."""
     rest = {name: sum(mv.limits) / 2 for name, mv in layout.mvs.items()}
     for name, cv in layout.cvs.items():
         setpoint = configured_setpoint(cv)
@@ -30,6 +38,8 @@ def rest_values(layout: PlantLayout, given: Mapping[str, float]) -> dict[str, fl
         rest[name] = sum(dv.range) / 2 if np.isfinite(dv.range[0]) else 0.0
     # An inner loop's CV rests where its master's MV does.
     for config in layout.loops:
+        if config.schedule and (on := layout.names[config.name, config.schedule.on]) in layout.dvs:
+            rest[on] = config.schedule.middle
         for mv in filter(layout.cascades, config.loop.spec.mvs):
             assert mv.cascade
             inner = layout.names[mv.cascade]
@@ -38,15 +48,37 @@ def rest_values(layout: PlantLayout, given: Mapping[str, float]) -> dict[str, fl
     return rest | dict(given)
 
 
+class _Schedule:
+    """The part of the plant that one loop's schedule describes."""
+
+    def __init__(self, models: ModelSchedule, names: Mapping[str, str]) -> None:
+        self._models, self._names, self._value = models, names, np.inf
+        self._step = _SCHEDULE_STEP * np.diff(models.points).min()
+
+    def changes(self, values: Mapping[str, float]) -> Entries:
+        """Its entries at these values of the signals, unless they are those last returned."""
+        value = self._models.held(values[self._names[self._models.on]])
+        if not abs(value - self._value) > self._step:
+            return {}
+        self._value, entries = value, entries_of(self._models.model_at(value))
+        return {(self._names[cv], self._names[u]): entry for (cv, u), entry in entries.items()}
+
+
 class ModelPlant:
+    """It follows the loops' schedules, on the true values of their signals."""
+
     def __init__(self, layout: PlantLayout, scenario: Scenario, tick_s: float) -> None:
         self._cvs, self._inputs = list(layout.cvs), [*layout.mvs, *layout.dvs]
-        entries = {**layout.modelled(), **scenario.plant}
-        self._recursion = _recursion(
-            tuple(tuple(entries.get((cv, u), ZERO) for u in self._inputs) for cv in self._cvs),
-            tick_s,
-        )
+        self._tick_s, self._differing = tick_s, dict(scenario.plant)
+        self._modelled = dict(layout.modelled())
+        self._schedules = [
+            _Schedule(c.schedule, {own: n for (of, own), n in layout.names.items() if of == c.name})
+            for c in layout.loops
+            if c.schedule and not any(map(layout.cascades, c.loop.spec.mvs))
+        ]
+        self._recursion = self._sampled()
         self._state = self._recursion.rest()
+        self._carried = np.zeros(len(self._cvs))  # what keeps the CVs from jumping at a change
         self._values = rest_values(layout, scenario.initial)
         self._rest = dict(self._values)
         # With the loads in them, these turn inputs into deviations and deviations into CVs.
@@ -68,15 +100,35 @@ class ModelPlant:
             self._input_offset[self._inputs.index(name)] = load - self._rest[name]
         for name, load in event.output_load.items():
             self._cv_offset[self._cvs.index(name)] = load + self._rest[name]
+        if event.plant:
+            self._differing.update(event.plant)
+            self._change()
+
+    def _sampled(self) -> Recursion:
+        entries = self._modelled | self._differing
+        rows = (tuple(entries.get((cv, u), ZERO) for u in self._inputs) for cv in self._cvs)
+        return _recursion(tuple(rows), self._tick_s)
+
+    def _change(self) -> None:
+        """Takes up the entries now in force. A plant that was at rest stays at rest."""
+        old, new = self._recursion, self._sampled()
+        if new is not old:
+            state = carry_positions(old, new).dot(self._state)
+            self._carried += (old.output(self._state) - new.output(state))[-len(self._cvs) :]
+            self._recursion, self._state = new, state
 
     def advance(self) -> Array:
+        for schedule in self._schedules:
+            if entries := schedule.changes(self._values):
+                self._modelled.update(entries)
+                self._change()
         held = self._input_offset + [self._values[name] for name in self._inputs]
         # Loads are in engineering units, so they are added outside the transforms.
         for k, curve in self._input_curves:
             rest = self._rest[self._inputs[k]]
             held[k] = curve.forward(rest + held[k]) - curve.forward(rest)
         self._state = self._recursion.advance(self._state, held)
-        changes = self._recursion.output(self._state).reshape(SUBSTEPS, -1)
+        changes = self._recursion.output(self._state).reshape(SUBSTEPS, -1) + self._carried
         for i, cv in self._curved_cvs:
             changes[:, i] = cv.engineering_change(self._rest[self._cvs[i]], changes[:, i])
         cvs: Array = changes + self._cv_offset

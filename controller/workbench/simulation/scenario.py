@@ -17,6 +17,7 @@ class Event:
     input_load: Mapping[str, float] = field(default_factory=dict)
     output_load: Mapping[str, float] = field(default_factory=dict)
     dv: Mapping[str, float] = field(default_factory=dict)
+    plant: Entries = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,19 @@ class Scenario:
     noise: Mapping[str, float] = field(default_factory=dict)  # standard deviations
     seed: int = 0
     inner_loops: bool | None = None  # None runs them wherever the plant beneath them is known
+
+    @property
+    def is_nonlinear(self) -> bool:
+        """Whether its plant may be other than one linear model."""
+        return bool(self.emulator) or any(event.plant for event in self.events)
+
+    def plants(self) -> list[tuple[float, Entries]]:
+        """From each time at which the plant changes, the entries that differ from the model."""
+        plants = [(0.0, self.plant)]
+        for event in sorted(self.events, key=lambda event: event.at_s):
+            if event.plant:
+                plants.append((event.at_s, {**plants[-1][1], **event.plant}))
+        return plants
 
     def layout(self, loops: Sequence[LoopConfig]) -> PlantLayout:
         whole = PlantLayout(loops)

@@ -52,5 +52,8 @@ def build_scenario(
         ]
     refuse(problems, source)
     assert file
-    events = tuple(Event(**event.shared_with(Event)) for event in file.event)
+    events = tuple(
+        replace(Event(**event.shared_with(Event)), plant=event.plant.entries if event.plant else {})
+        for event in file.event
+    )
     return replace(Scenario(**file.shared_with(Scenario)), events=events, plant=plant)

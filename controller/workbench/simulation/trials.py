@@ -8,12 +8,15 @@ from typing import Any, TypeAlias
 
 from controller.config.load import choose_loop, load_loops
 from controller.config.loops import build_loop
+from controller.config.operating_point import with_laws
 from controller.config.refusals import loop_refusal
 from controller.config.schema.law import law_type_of
 from controller.config.settings import LoopConfig
 from controller.errors import InputError
 from controller.laws.analysis import ClosedLoop
 from controller.laws.catalogue import LAWS
+from controller.laws.schedule import ScheduledLaw
+from controller.laws.schedule_design import frozen_laws
 from controller.workbench.review import unfinished_series
 from controller.workbench.simulation.default_scenario import default_scenario
 from controller.workbench.simulation.layout import cascade_of
@@ -103,7 +106,7 @@ def with_default_law(design: Design, law_type: str) -> Design:
     """The same loop under another law, with no key but its type."""
     config, *inner = design.loops
     try:
-        config = build_loop(config.name, {**config.definition, "law": {"type": law_type}})
+        config = build_loop(config.name, with_laws(config.definition, {"type": law_type}))
     except InputError as error:
         reason = error.problems[0].removeprefix(f"loop.{config.name}.").removeprefix("law: ")
         return replace(design, label=law_type, refused=reason)
@@ -148,11 +151,18 @@ def compare(
         except InputError as error:
             source = source_of(design, given)
             raise InputError(*(f"{source}: {problem}" for problem in error.problems)) from None
-        assert outer.loop.law
-        peak = ClosedLoop(outer.loop.law).held_sensitivity
+        peak = peak_sensitivity(outer)
         trials.append(Trial(design.label, run, peak, (*_unsafe(design), *run.warnings)))
     refused = tuple(design for design in designs if design.refused)
     return Comparison(scenario, tuple(trials), refused, tuple(_unfair(ready, scenario)))
+
+
+def peak_sensitivity(config: LoopConfig) -> float:
+    """On the loop's own model; for a schedule, the highest at or between its points."""
+    law = config.loop.law
+    assert law
+    laws = dict(frozen_laws(law)).values() if isinstance(law, ScheduledLaw) else [law]
+    return max(ClosedLoop(each).held_sensitivity for each in laws)
 
 
 def _check_same_signals(designs: Sequence[Design]) -> None:
@@ -169,7 +179,7 @@ def _check_same_signals(designs: Sequence[Design]) -> None:
 
 def _read_for_all(given: GivenScenario, designs: Sequence[Design]) -> Scenario:
     first, *others = (scenario_for(design, given) for design in designs)
-    if any(other.plant != first.plant for other in others):
+    if any(other.plants() != first.plants() for other in others):
         raise InputError(
             f"{source_of(designs[0], given)}: plant: a series has one term per period, and the "
             "designs' periods differ; write it as a transfer function"
@@ -206,7 +216,10 @@ def _unfair(designs: Sequence[Design], scenario: Scenario) -> Iterator[str]:
         return
     plants = [{**scenario.layout(design.loops).modelled(), **scenario.plant} for design in designs]
     shared = set(plants[0]).intersection(*plants)
-    if any(plant[entry] != plants[0][entry] for plant in plants for entry in shared):
+    schedules = {design.loops[0].schedule for design in designs}
+    if any(plant[entry] != plants[0][entry] for plant in plants for entry in shared) or (
+        len(schedules) > 1 and not shared <= scenario.plant.keys()
+    ):
         yield (
             "the models differ, and each design ran on its own; "
             "to put them on one plant, give the scenario a [plant] or an emulator"

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from controller.config.loops import design
+from controller.config.model import Entries
 from controller.config.refusals import loop_refusal
 from controller.laws.analysis import ClosedLoop, LinearForm, linear_form
 from controller.laws.analysis.linear_form import DENSE_STATES
@@ -125,14 +126,17 @@ class LinearJudge(Judge):
     def _peak_and_noise(self, form: LinearForm) -> tuple[float, float]:
         self.work.charge(2e-3 + 4 * _poles_cost(form))
         loop = ClosedLoop(form)
-        return (loop.held_sensitivity, loop.noise_gain) if loop.stable else (math.inf, math.inf)
+        self.work.charge(4 * _poles_cost(form) * len(self.study.others))
+        loops = [loop, *(closed_on(form, other.entries) for other in self.study.others)]
+        if not all(each.stable for each in loops):
+            return math.inf, math.inf
+        return max(each.held_sensitivity for each in loops), loop.noise_gain
 
     def _first_unstable(self, tuning: Any) -> str:
-        form, model = self._form(tuning), self.study.problem.model
+        form = self._form(tuning)
         for label, entries in self.study.plants:
             self.work.charge(_poles_cost(form))
-            rows = tuple(tuple(entries[cv, mv] for mv in model.mvs) for cv in model.cvs)
-            if ClosedLoop(form, replace(model, from_mv=rows)).radius >= 1:
+            if closed_on(form, entries).radius >= 1:
                 return f"it is unstable on the plant ({label})"
         return ""
 
@@ -143,6 +147,12 @@ class LinearJudge(Judge):
         solving = 3e-5 * scans if states > DENSE_STATES else 7e-10 * states**3
         self.work.charge(4e-4 + solving + scans * series * (1e-7 + 5e-10 * states))
         return self._scenario.outcome(form, plant)
+
+
+def closed_on(form: LinearForm, entries: Entries) -> ClosedLoop:
+    model = form.problem.model
+    rows = tuple(tuple(entries[cv, mv] for mv in model.mvs) for cv in model.cvs)
+    return ClosedLoop(form, replace(model, from_mv=rows))
 
 
 def _poles_cost(form: LinearForm) -> float:
@@ -165,6 +175,8 @@ class Simulator(Judge):
         if study.is_large:
             scan_cost += 1e-5 * study.pairs  # the plan's quadratic program
         self.run_cost = scan_cost * study.scans
+        if study.scenario.emulator:
+            self.run_cost += 2 + 0.01 * study.scans  # its start, and ten requests a scan
         self._most = max(int(seconds / self.run_cost), 1 if study.is_large else 2)
 
     def analysis(self, tuning: Any) -> tuple[float, float]:

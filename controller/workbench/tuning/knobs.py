@@ -47,6 +47,11 @@ class Form:
     together: bool = False
 
     @property
+    def kind(self) -> tuple[object, ...]:
+        """Equal for two forms whose tunings differ only in numbers that can be interpolated."""
+        return getattr(self.fixed, "filter_order", None), *(knob.field for knob in self.knobs)
+
+    @property
     def slower(self) -> Array:
         return np.array([knob.slower for knob in self.knobs for _ in self._searched(knob)])
 

@@ -5,12 +5,15 @@ from collections.abc import Sequence
 from controller.workbench.report import Panel, Plot, Report, Series
 from controller.workbench.simulation.page import signal_plot
 from controller.workbench.simulation.results import scenario_lines
-from controller.workbench.simulation.trials import Comparison, Trial
-from controller.workbench.tuning import results
+from controller.workbench.simulation.trials import Comparison, Trial, peak_sensitivity
+from controller.workbench.tuning import results, schedule_results
+from controller.workbench.tuning.schedules import TunedSchedule
 from controller.workbench.tuning.tuner import Tuned
 
 
-def report_of(tuned: Tuned, warnings: Sequence[str]) -> Report:
+def report_of(tuned: Tuned | TunedSchedule, warnings: Sequence[str]) -> Report:
+    if isinstance(tuned, TunedSchedule):
+        return _schedule_report(tuned, warnings)
     study, comparison = tuned.study, responses_of(tuned)
     report = Report(f"Tuning of loop {study.config.name}")
     report.code("\n".join([*results.goal_lines(tuned), *scenario_lines(comparison)]))
@@ -40,11 +43,36 @@ def report_of(tuned: Tuned, warnings: Sequence[str]) -> Report:
     return report
 
 
+def _schedule_report(tuned: TunedSchedule, warnings: Sequence[str]) -> Report:
+    report = Report(f"Tuning of loop {tuned.config.name}")
+    report.code("\n".join(schedule_results.goal_lines(tuned)))
+    for warning in [schedule_results.failure(tuned), *warnings] if tuned.broken else warnings:
+        report.warning(warning)
+    report.heading("Result")
+    report.code("\n".join(schedule_results.law_lines(tuned)))
+    _table(report, schedule_results.places(tuned))
+    report.paragraph(" ".join(schedule_results.notes(tuned)))
+    if tuned.scenario:
+        report.heading("Responses in the scenario")
+        report.plot(signal_plot(responses_of(tuned)))
+    for at, point in tuned.points.items():
+        report.heading(f"At {schedule_results.signal_of(tuned)} = {at:g}")
+        _table(report, results.trade_off(point))
+        report.plot(signal_plot(responses_of(point)))
+    return report
+
+
 def _table(report: Report, rows: list[list[object]]) -> None:
     report.table([str(cell) for cell in rows[0]], rows[1:])
 
 
-def responses_of(tuned: Tuned) -> Comparison:
+def responses_of(tuned: Tuned | TunedSchedule) -> Comparison:
+    """A schedule's are those in its scenario, or else at its middle point."""
+    if isinstance(tuned, TunedSchedule):
+        if not tuned.scenario:
+            return responses_of(schedule_results.middle_of(tuned))
+        runs = (Trial(label, r, peak_sensitivity(r.config), ()) for label, r in tuned.runs.items())
+        return Comparison(tuned.scenario, tuple(runs))
     curves = [("tuned", tuned.chosen, 0)]
     if worst := results.worst_plant(tuned.chosen.figures):
         curves.append(("tuned, on the worst plant", tuned.chosen, worst))

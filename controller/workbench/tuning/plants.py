@@ -16,16 +16,31 @@ class Plant(NamedTuple):
     entries: Entries
 
 
+def factors_of(mismatch: float) -> tuple[float, ...]:
+    """The highest and the lowest. From 100 %, taking the share away would leave no plant."""
+    if not mismatch:
+        return ()
+    return 1 + mismatch, 1 - mismatch if mismatch < 1 else 1 / (1 + mismatch)
+
+
 def plants_around(
-    nominal: Entries, mvs: Sequence[str], mismatch: float, singly: bool = True
+    nominal: Entries,
+    mvs: Sequence[str],
+    mismatch: float,
+    singly: bool = True,
+    others: Sequence[Plant] = (),
 ) -> list[Plant]:
     """The nominal plant comes first. A plant with no dead time has no error in it either.
 
-    The errors are in all the MVs together, and then `singly` or else in every other MV.
+    The errors are in all the MVs together, and then `singly` or else in every other MV. Each of
+    the `others` follows, with errors in all its MVs together.
     """
     groups = {f"{mv}'s ": [mv] for mv in mvs} if singly else {"every other MV's ": mvs[::2]}
     plants = [Plant("as modelled", nominal)]
-    for plant in _corners(nominal, {"": mvs, **groups}, mismatch):
+    found = list(_corners(nominal, {"": mvs, **groups}, mismatch))
+    for label, entries in others:
+        found += [Plant(label, entries), *_corners(entries, {f"{label}, with ": mvs}, mismatch)]
+    for plant in found:
         if all(plant.entries != other.entries for other in plants):
             plants.append(plant)
     return plants
@@ -34,7 +49,7 @@ def plants_around(
 def _corners(
     nominal: Entries, groups: Mapping[str, Sequence[str]], mismatch: float
 ) -> Iterator[Plant]:
-    factors = (1 + mismatch, 1 - mismatch) if mismatch else ()
+    factors = factors_of(mismatch)
     for (whose, group), gain, delay in product(groups.items(), factors, factors):
         wrong = {key: _scaled(c, gain, delay) for key, c in nominal.items() if key[1] in group}
         yield Plant(f"{whose}gains x {gain:g} and delays x {delay:g}", {**nominal, **wrong})

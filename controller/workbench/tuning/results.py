@@ -7,12 +7,13 @@ from typing import Any
 from controller.config.units import time_unit_name
 from controller.workbench.tuning.goal import Figures
 from controller.workbench.tuning.law_table import assignments
+from controller.workbench.tuning.plants import factors_of
+from controller.workbench.tuning.study import Study
 from controller.workbench.tuning.tuner import Row, Tuned
 
 
 def goal_lines(tuned: Tuned) -> list[str]:
     study, goal = tuned.study, tuned.goal
-    errors = f"gain and delay errors of {100 * study.mismatch:g} % ({len(study.plants)} plants)"
     bounds = [
         f"{name} <= {bound:.4g}"
         for name, bound in (
@@ -23,10 +24,22 @@ def goal_lines(tuned: Tuned) -> list[str]:
         if math.isfinite(bound)
     ]
     return [
-        f"Loop {study.config.name}, law {study.law_type}: the lowest "
-        + (f"worst-case error over {errors}" if study.mismatch else "error on a perfect model"),
+        f"Loop {study.config.name}, law {study.law_type}: the lowest {_error_sought(study)}",
         f"Bounds: {', '.join(bounds) or 'only that the loop is stable'}",
     ]
+
+
+def _error_sought(study: Study) -> str:
+    errors = f"gain and delay errors of {100 * study.mismatch:g} %"
+    if study.mismatch >= 1:
+        errors = "gains and delays of {1:.3g} to {0:g} times".format(*factors_of(study.mismatch))
+    if study.scenario.emulator:
+        return "error on the emulator" + f", and stable with {errors}" * bool(study.mismatch)
+    if study.others:
+        errors = f"{len(study.others) + 1} models" + f", with {errors}" * bool(study.mismatch)
+    elif not study.mismatch:
+        return f"error on {'the plant' if study.scenario.is_nonlinear else 'a perfect model'}"
+    return f"worst-case error over {errors} ({len(study.plants)} plants)"
 
 
 def law_lines(tuned: Tuned, row: Row) -> list[str]:
@@ -78,7 +91,10 @@ def worst_plant(figures: Figures) -> int:
 def notes(tuned: Tuned) -> Iterator[str]:
     study = tuned.study
     unit = time_unit_name(study.config.time_unit_s)
-    yield f"Error and effort are those of `simulate` on the nominal plant, with time in {unit}."
+    plant = "the emulator" if study.scenario.emulator else "the nominal plant"
+    yield f"Error and effort are those of `simulate` on {plant}, with time in {unit}."
+    if study.others or study.scenario.plants()[1:]:
+        yield "Ms is the highest on the model and on the plants that were given."
     if worst := worst_plant(tuned.chosen.figures):
         yield f"The worst plant has {study.plants[worst].label}."
     if tuned.study.is_weighted:
@@ -95,6 +111,8 @@ def failure(tuned: Tuned) -> str:
     if figures.fault:
         unstable = "unstable" in figures.fault
         advice.append("lower --mismatch" if unstable else "give a --scenario with smaller steps")
+        if unstable and tuned.study.others:
+            advice.append("check the signs of the plants' gains")
     if goal.max_sensitivity < figures.peak_sensitivity < math.inf:
         advice.append(f"allow --max-sensitivity {math.ceil(figures.peak_sensitivity * 20) / 20:g}")
     if goal.max_effort < figures.nominal.effort < math.inf:

@@ -32,6 +32,10 @@ class Candidate(NamedTuple):
     def tuning(self) -> Any:
         return self.form.tuning(self.point)
 
+    def slowed(self, factor: float) -> Array:
+        """The point of a loop that many times slower."""
+        return np.asarray((self.point + np.log(factor) * self.form.slower).clip(*self.form.bounds))
+
 
 class Search:
     """In one form. `best` is None until some point tried has been stable."""

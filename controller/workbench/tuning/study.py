@@ -11,6 +11,7 @@ from controller.config.loops import build_loop
 from controller.config.model import entries_of
 from controller.config.settings import LoopConfig
 from controller.config.tuning import config_value
+from controller.config.units import format_duration
 from controller.laws.keys import keys_of
 from controller.models.transfer import Array
 from controller.workbench.simulation.default_scenario import default_scenario
@@ -19,7 +20,7 @@ from controller.workbench.simulation.runner import simulate
 from controller.workbench.simulation.scenario import Scenario
 from controller.workbench.tuning.goal import Outcome
 from controller.workbench.tuning.own_scenario import own_scenario, scan_weights
-from controller.workbench.tuning.plants import plants_around
+from controller.workbench.tuning.plants import Plant, plants_around
 
 # A loop with more pairs of a CV and an MV gets fewer events, plants and knobs.
 LARGE_PAIRS = 100
@@ -27,9 +28,16 @@ LARGE_PAIRS = 100
 
 class Study:
     """`loops` is the loop to tune, then any beneath it. A tuning holds only the keys that a file
-    would give: the law works out the rest."""
+    would give: the law works out the rest. The `others` are plants that it must hold on as it does
+    on the model, each with the entries in which it differs."""
 
-    def __init__(self, loops: Sequence[LoopConfig], scenario: Scenario | None, mismatch: float):
+    def __init__(
+        self,
+        loops: Sequence[LoopConfig],
+        scenario: Scenario | None,
+        mismatch: float,
+        others: Sequence[Plant] = (),
+    ):
         self.loops, self.config, self.mismatch = tuple(loops), loops[0], mismatch
         law = self.config.loop.law
         assert law
@@ -44,8 +52,13 @@ class Study:
         self.scenario = scenario or own_scenario(loops, at_once=self.is_large)
         self.scans = math.ceil(self.scenario.duration_s / self.problem.period_s - 1e-6)
         self.layout = self.scenario.layout(loops)
-        nominal = {**self.layout.modelled(), **self.scenario.plant}
-        self.plants = plants_around(nominal, list(self.layout.mvs), mismatch, not self.is_large)
+        modelled, mvs = self.layout.modelled(), list(self.layout.mvs)
+        nominal = {**modelled, **self.scenario.plant}
+        self.others = [Plant(label, {**modelled, **entries}) for label, entries in others]
+        self.plants = plants_around(nominal, mvs, mismatch, not self.is_large, self.others)
+        self._emulated: dict[Any, Run] = {}
+        if self.scenario.emulator:
+            self.plants = [Plant("the emulator", {})]
         self.is_weighted = scenario is None and len(model.cvs) > 1
         self._weights = np.ones((self.scans, len(model.cvs)))
         if self.is_weighted:
@@ -55,11 +68,18 @@ class Study:
         """`errors` has a row per scan and a column per CV."""
         return Outcome(float((self._weights * errors).sum()), float(errors.sum()), effort, fault)
 
-    def without_inner_loops(self) -> "Study":
-        """This study if it runs one loop, or else the like on the outer loop's own model."""
-        if len(self.layout.loops) == 1:
+    def linear(self) -> "Study":
+        """This study if it runs one loop on linear plants, or else the like on the loop's model."""
+        alone, one_loop = self.loops[:1], len(self.layout.loops) == 1
+        if one_loop and not self.scenario.is_nonlinear:
             return self
-        alone = self.loops[:1]
+        if one_loop:
+            changed = (
+                Plant(f"the scenario's model from {format_duration(at_s)}", entries)
+                for at_s, entries in self.scenario.plants()
+                if entries
+            )
+            return Study(alone, None, self.mismatch, [*self.others, *changed])
         assert self.config.model
         plant = entries_of(self.config.model)
         return Study(alone, default_scenario(alone, Scenario(plant=plant)), self.mismatch)
@@ -84,5 +104,10 @@ class Study:
         return self._configured[tuning]
 
     def run(self, tuning: Any, plant: int) -> Run:
+        if tuning in self._emulated:
+            return self._emulated[tuning]
         scenario = replace(self.scenario, plant=self.plants[plant].entries)
-        return simulate((self.configured(tuning), *self.loops[1:]), scenario)
+        run = simulate((self.configured(tuning), *self.loops[1:]), scenario)
+        if scenario.emulator:
+            self._emulated[tuning] = run
+        return run

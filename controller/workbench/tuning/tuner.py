@@ -1,7 +1,7 @@
 """Searches on the linear loop, then settles the choice by simulation."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -11,7 +11,7 @@ from controller.laws.defaults import CALM_NOISE_GAIN
 from controller.models.responses import any_integrates
 from controller.workbench.tuning.goal import Figures, Goal, Outcome
 from controller.workbench.tuning.judges import Judge, LinearJudge, Simulator, Work
-from controller.workbench.tuning.knobs import Forms
+from controller.workbench.tuning.knobs import Form, Forms
 from controller.workbench.tuning.search import Candidate, Search
 from controller.workbench.tuning.study import Study
 
@@ -25,6 +25,8 @@ _LAST_RESORTS = (8, 16, 64, 256)
 _TRADE_OFF_SLOWDOWNS = (3.0, 1.6, 1.0, 0.6, 0.35)
 # For a scenario so long that one run of it costs more than this.
 _LONG_RUN_WORK, _FEW_SLOWDOWNS = 0.4, (1.6, 1.0, 0.6)
+# A nonlinear plant may cycle at several of these, so the search ends only well past the best.
+_DOUBLINGS, _PAST_THE_BEST = (1, 2, 4, 8, 16, 32, 64), 8
 _CLEARLY = 0.005
 # Beyond this share, the simulation has met something that the linear loop lacks.
 _DISAGREEMENT = 0.01
@@ -48,10 +50,27 @@ class Tuned:
     chosen: Row
     trade_off: tuple[Row, ...]  # the best found, made slower and faster
     noise_unit: float  # noise gains are shown as multiples of this
+    best: Candidate | None  # of the search, even if the given tuning is better
+    simulator: Simulator
 
     @property
     def broken(self) -> list[str]:
         return self.goal.broken(self.chosen.figures)
+
+    def as_given(self) -> "Tuned":
+        return replace(self, chosen=self.start)
+
+    def slower_tuning(self, factor: float) -> Any:
+        if factor == 1 or not self.best:
+            return self.chosen.tuning
+        return self.best.form.tuning(self.best.slowed(factor))
+
+    def slowed(self, factor: float) -> "Tuned":
+        if factor == 1 or not self.best:
+            return self
+        best = self.best._replace(point=self.best.slowed(factor))
+        chosen = _simulated(self.simulator, best.tuning)
+        return replace(self, chosen=chosen, trade_off=_ladder(self.simulator, best), best=best)
 
 
 def tune(
@@ -59,11 +78,13 @@ def tune(
     max_sensitivity: float,
     max_effort: float | None,
     progress: Callable[[float], None] = lambda share: None,
+    forms: Iterable[Form] | None = None,
 ) -> Tuned:
-    """Without `max_effort`, the MVs' activity is bounded by their gain for noise."""
+    """Without `max_effort`, the MVs' activity is bounded by their gain for noise. By default all
+    the law's `forms` are searched."""
     allowance = max(study.pairs / _PAIRS_PER_BUDGET, 2.0) if study.is_large else 1.0
     work = Work(lambda spent: progress(math.tanh(1.5 * spent / _USUAL_WORK)), allowance)
-    linear = LinearJudge(study.without_inner_loops(), work)
+    linear = LinearJudge(study.linear(), work)
     simulator = Simulator(study, linear, _WORK_PER_SIMULATED_TUNING)
     start = _simulated(simulator, study.given)
     noise_unit, calm = _calm_noise_gain(linear)
@@ -78,21 +99,38 @@ def tune(
 
     # Efforts on another scenario cannot be held to the user's bound.
     linear_aim = aim if linear.study is study else replace(aim, max_effort=math.inf)
-    best = _linear_best(linear, linear_aim)
-    ladder: list[Row] = []
+    best = _linear_best(linear, linear_aim, Forms(linear.study).all() if forms is None else forms)
+    ladder: tuple[Row, ...] = ()
     if best:
         best = _settled(simulator, aim, best)
-        tunings = dict.fromkeys(best.form.tuning(point) for point in _rungs(best, simulator))
-        ladder = [_simulated(simulator, t) for t in tunings if simulator.is_stable(t)]
+        ladder = _ladder(simulator, best)
     chosen = min([start, *ladder], key=lambda row: aim.rank(row.figures))
-    return Tuned(study, goal, start, chosen, tuple(ladder), noise_unit)
+    return Tuned(study, goal, start, chosen, ladder, noise_unit, best, simulator)
+
+
+def best_slowdown(rank: Callable[[float], tuple[bool, float]]) -> int:
+    """Of 1, 2, 4 and so on, that with the lowest rank: whether it is unacceptable, and a score."""
+    ranks: dict[int, tuple[bool, float]] = {}
+    for factor in _DOUBLINGS:
+        ranks[factor] = rank(factor)
+        best = min(ranks, key=ranks.__getitem__)
+        if factor >= _PAST_THE_BEST * best and not ranks[best][0]:
+            break
+    return best
+
+
+def _ladder(simulator: Simulator, best: Candidate) -> tuple[Row, ...]:
+    tunings = dict.fromkeys(best.form.tuning(point) for point in _rungs(best, simulator))
+    return tuple(_simulated(simulator, t) for t in tunings if simulator.is_stable(t))
 
 
 def _simulated(simulator: Simulator, tuning: Any) -> Row:
     if simulator.is_stable(tuning):
         return Row(tuning, simulator.checked(tuning, simulator.figures(tuning)))
     endless = Outcome(math.inf, math.inf, math.inf)
-    return Row(tuning, Figures(math.inf, math.inf, {0: endless}, "it is unstable on its own model"))
+    others = simulator.study.others or simulator.study.scenario.plants()[1:]
+    where = "a plant that was given" if others else "its own model"
+    return Row(tuning, Figures(math.inf, math.inf, {0: endless}, f"it is unstable on {where}"))
 
 
 def _calm_noise_gain(judge: Judge) -> tuple[float, float]:
@@ -105,12 +143,12 @@ def _calm_noise_gain(judge: Judge) -> tuple[float, float]:
     return 1.0, CALM_NOISE_GAIN
 
 
-def _linear_best(judge: LinearJudge, goal: Goal) -> Candidate | None:
+def _linear_best(judge: LinearJudge, goal: Goal, forms: Iterable[Form]) -> Candidate | None:
     """Every form gets a few steps, and those that stay near the best get the rest."""
     study, work = judge.study, judge.work
     until = work.spent + _LINEAR_WORK
     searches: list[Search] = []
-    for form in Forms(study).all():
+    for form in forms:
         searches.append(search := Search(judge, goal, form, active_plants=4))
         search.scan(_FIRST_SLOWDOWNS)
         # Slowing down can meet any bound but that on the error.
@@ -152,9 +190,17 @@ def _settled(simulator: Simulator, goal: Goal, found: Candidate) -> Candidate:
     search = Search(simulator, goal, found.form, active_plants=2)
     figures = search.visit(found.point)
     assert figures
+
+    def rank(factor: float) -> tuple[bool, float]:
+        slower = search.visit(found.slowed(factor))
+        return goal.rank(slower) if slower else (True, math.inf)
+
     if not _agree(figures, found.figures) or goal.broken(figures) != goal.broken(found.figures):
-        for point in _rungs(found, simulator):
-            search.visit(point)
+        if simulator.study.scenario.is_nonlinear:
+            best_slowdown(rank)
+        else:
+            for point in _rungs(found, simulator):
+                search.visit(point)
         step_cost = 3 * simulator.run_cost * len(found.point) / simulator.work.allowance
         while not search.finished and simulator.work.spent + step_cost < until:
             search.step()
@@ -167,7 +213,6 @@ def _agree(simulated: Figures, linear: Figures) -> bool:
     return bool(np.allclose(pairs[0], pairs[1], rtol=_DISAGREEMENT, atol=0))
 
 
-def _rungs(candidate: Candidate, simulator: Simulator) -> Iterator[np.ndarray]:
-    for factor in _FEW_SLOWDOWNS if simulator.run_cost > _LONG_RUN_WORK else _TRADE_OFF_SLOWDOWNS:
-        point = candidate.point + math.log(factor) * candidate.form.slower
-        yield point.clip(*candidate.form.bounds)
+def _rungs(candidate: Candidate, simulator: Simulator) -> Iterable[np.ndarray]:
+    is_long = simulator.run_cost > _LONG_RUN_WORK
+    return map(candidate.slowed, _FEW_SLOWDOWNS if is_long else _TRADE_OFF_SLOWDOWNS)
