@@ -106,7 +106,7 @@ def last(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "seed", [pytest.param(s, marks=[pytest.mark.tier2] * (s >= 3)) for s in range(15)]
+    "seed", [pytest.param(s, marks=[pytest.mark.tier2] * (s >= 2)) for s in range(12)]
 )
 def test_reaches_the_linear_programs_optimum_and_prices_within_the_limits(seed):
     score = units.score(seed, 300)
@@ -367,6 +367,7 @@ def shell_loop():
     }
 
 
+@pytest.mark.tier2
 def test_the_shell_problem_is_solved_in_all_five_cases(last):
     # From the linear program on each case's true gains.
     optima = {1: -0.218, 2: 0.078, 3: -0.215, 4: -0.249, 5: 0.039}

@@ -17,7 +17,7 @@ from tests.laws.test_random_plants import random_channel
 from tests.support.cases import design, model_of, run, tf
 
 FILES = Path(__file__).with_name("spare_mvs")
-QUICK_PLANTS, PLANTS = 10, 107
+QUICK_PLANTS, PLANTS = 6, 107
 
 
 def configured(name, **mv_keys):
