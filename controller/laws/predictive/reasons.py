@@ -3,6 +3,7 @@
 from functools import cached_property
 
 import numpy as np
+from scipy.optimize import linear_sum_assignment
 
 from controller.laws.interface import Economics
 from controller.laws.predictive.bounds import ARRIVED, Bounds
@@ -134,10 +135,15 @@ class Reasons:
 
     @cached_property
     def _paired_goal(self) -> list[int | None]:
-        """Per MV, the goal with which it has the largest relative gain (Bristol's)."""
+        """Per MV, a goal to pair it with, by Bristol's relative gains: one of its own, with a
+        gain near 1, where that is possible."""
         active = self._bounds.active
         relative_gains = self._leverage * self._bounds.shares[active].T
-        return self._largest(relative_gains * (active < len(self._shares)))
+        positive = np.maximum(relative_gains * (active < len(self._shares)), 0)
+        nearness = np.minimum(positive, 1 / np.maximum(positive, 1))
+        pairs = linear_sum_assignment(nearness, maximize=True)
+        nearness[pairs] += nearness[pairs] > _NEGLIGIBLE
+        return self._largest(nearness)
 
     def _largest(self, scores: Array) -> list[int | None]:
         """Per MV, the active bound with the largest score, if any has one."""
