@@ -36,6 +36,10 @@ def _outflow(level):
     return math.pi * _PIPE**2 * _velocity(level)
 
 
+def _mix(level):
+    return (_FLOW_1 * _FEED_1 + (_outflow(level) - _FLOW_1) * _FEED_2) / _outflow(level)
+
+
 class Tank:
     """At rest at `level`, in metres. `model` is its linearisation there, without the delay."""
 
@@ -43,11 +47,23 @@ class Tank:
         self.cv, self.mv = np.zeros(1), np.zeros(1)
         self._delayed = transport_delay
         self._flow_2 = _outflow(level) - _FLOW_1
-        self._rest = (_FLOW_1 * _FEED_1 + self._flow_2 * _FEED_2) / _outflow(level)
+        self._rest = _mix(level)
         self._state = np.array([level, self._rest])
         self._past = [self._rest]
-        gain = 0.2 * self._flow_2 * (_FEED_2 - self._rest) / _outflow(level)
-        self.model = model_of(lag(gain, _volume(level) / _outflow(level) / 60))
+        gain, lag_s = self.linearised(level)
+        self.model = model_of(lag(gain, lag_s / 60))
+
+    @property
+    def level(self):
+        return self._state[0]
+
+    def cv_at_rest(self, level):
+        return _mix(level) - self._rest
+
+    def linearised(self, level):
+        """The gain, and the lag in seconds, at rest at a level."""
+        gain = 0.2 * self._flow_2 * (_FEED_2 - _mix(level)) / _outflow(level)
+        return gain, _volume(level) / _outflow(level)
 
     def advance(self, mv, dv):
         flow_2, readings = self._flow_2 * (1 + 0.2 * mv[0]), []

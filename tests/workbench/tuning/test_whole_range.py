@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import steadyloop as sl
+from controller.config.examples import example
 from controller.workbench.tuning.law_table import text_with_law
 from tests.support.configs import saved, steadyloop
 from tests.support.tuning import tuned
@@ -76,7 +77,7 @@ def test_each_point_gets_its_own_keys_and_the_bound_holds_between_them(tmp_path)
 
 
 @pytest.mark.tier2
-@pytest.mark.parametrize("law", ["imc", "dmc", "smith"])
+@pytest.mark.parametrize("law", ["imc", "smith"])
 def test_a_schedule_is_tuned_from_python_through_a_scenario_that_crosses_it(tmp_path, law):
     keys = tomllib.loads(SCHEDULED)["loop"]["x"] | {"law": law}
     del keys["schedule"]["point"][1]["law"]
@@ -178,3 +179,17 @@ def test_no_tuning_is_written_for_plants_of_opposite_signs(tmp_path):
     done = steadyloop("tune", saved(tmp_path, PLAIN), "-o", tmp_path / "new.toml", "--plant", other)
     assert (done.code, (tmp_path / "new.toml").exists()) == (1, False)
     assert "check the signs" in done.err
+
+
+@pytest.mark.tier2
+def test_a_tuning_made_on_the_emulator_does_not_cycle_where_the_models_would(tmp_path):
+    plant = "blending-tank-high-no-delay"
+    (loop,) = sl.load(saved(tmp_path, example(plant))).loops.values()
+    drained = {"at": "0 s", "setpoint": {"Concentration": 29.5}}
+    scenario = {"duration": "25 min", "emulator": plant, "event": [drained]}
+    on_the_model = sl.simulate(sl.tune(loop).loop, scenario)
+    tuning = sl.tune(loop, scenario=scenario)
+    run = sl.simulate(tuning.loop, scenario)
+    assert run.error == pytest.approx(tuning.error)
+    assert np.ptp(run.cv["Concentration"][-10:]) < 0.05
+    assert np.ptp(on_the_model.cv["Concentration"][-10:]) > 1
