@@ -69,6 +69,8 @@ class Fleet:
         self._starts = starts
         self._alarms = alarms
         self._greeted: set[int] = set()
+        # Loops that were removed, and have not been assigned since. A worker may still run one.
+        self._removed: set[str] = set()
         self._due = dict.fromkeys(range(size), time.monotonic() + FIRST_ABSENCE_S)
         self._stale = asyncio.Event()
         self._forecasts: dict[str, asyncio.Future[ForecastReply]] = {}
@@ -84,8 +86,14 @@ class Fleet:
         return links
 
     def reconfigure(self, config: Config) -> None:
+        self._removed |= self._config.loops.keys() - config.loops.keys()
         self._config = config
         self._stale.set()
+
+    def view_of(self, loop: str) -> LoopView | None:
+        """For a worker's report. None if that comes from a loop which was removed, even if
+        another has been added under its name."""
+        return None if loop in self._removed else self._loops.get(loop)
 
     def absent(self) -> list[int]:
         return [worker for worker, due in self._due.items() if time.monotonic() > due]
@@ -156,9 +164,11 @@ class Fleet:
         self._due.pop(worker.id, None)
         self._greeted.add(worker.id)
         self.definitions |= worker.running
+        self._removed |= worker.running.keys() - self._loops.keys()
         for name, definition in worker.running.items():
-            if self.owners.setdefault(name, worker.id) == worker.id and name in self._loops:
-                self._running(self._loops[name], worker, definition)
+            view = self.view_of(name)
+            if self.owners.setdefault(name, worker.id) == worker.id and view:
+                self._running(view, worker, definition)
         self._stale.set()
         return worker
 
@@ -180,19 +190,21 @@ class Fleet:
     async def _assign(self, worker: Worker) -> None:
         config = self._config
         mine = {name: v for name, v in self._loops.items() if self.owners.get(name) == worker.id}
+        kept = (worker.running.keys() & mine.keys()) - self._removed
         swapped = [
             Placement(view.config)
             for name, view in mine.items()
-            if name in worker.running and not _is_current(worker, view)
+            if name in kept and not _is_current(worker, view)
         ]
-        new = [view for name, view in mine.items() if name not in worker.running]
+        new = [view for name, view in mine.items() if name not in kept]
         started = await self._starts.placements(new)
         chunks, rest = await _send_ahead(worker.channel, (*swapped, *started))
         if self.workers.get(worker.id) is not worker or config is not self._config:
             return  # either has already asked for another round
 
         plants = {p: config.plants[p] for p in (view.config.tags.plant for view in mine.values())}
-        removed = tuple(worker.running.keys() - mine.keys())
+        removed = tuple(worker.running.keys() - kept)
+        self._removed -= mine.keys()
         if swapped or started or removed or plants != worker.plants:
             worker.channel.send(Assign(plants, rest, removed, config.standby, chunks))
         worker.plants = plants

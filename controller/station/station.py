@@ -166,7 +166,7 @@ class Station:
         elif isinstance(message, Checkpoint):
             self.fleet.definitions[message.loop] = message.definition
             self.journal.add(message)
-            if view := self.loops.get(message.loop):
+            if view := self.fleet.view_of(message.loop):
                 view.checkpointed(message)
                 self.starts.has_run(view)
                 self._watch.checkpointed(view, message)
@@ -182,7 +182,7 @@ class Station:
         self.journal.add(scanned)
         now = time.monotonic()
         for record in scanned.records:
-            if view := self.loops.get(record.loop):
+            if view := self.fleet.view_of(record.loop):
                 view.scanned(scanned.time, record, now)
                 self._watch.scanned(view, record)
                 self.touch(record.loop)

@@ -207,6 +207,21 @@ async def test_a_loop_that_was_removed_and_is_added_again_starts_as_the_file_say
         assert ((await worker.scan()).mode, r.alarms()) == ("off", set())
 
 
+async def test_a_loop_added_again_before_its_worker_heard_of_its_removal_starts_afresh(tmp_path):
+    other = head() + loop_text("other")
+    async with rig(tmp_path, other + loop_text(start_in="auto")) as r:
+        worker = await r.worker()
+        await r.write("flow.y.Setpoint", 70)
+        assert (await worker.scan()).mode == "auto"
+        await worker.disconnect()
+        for text in (other, other + loop_text(start_in="off")):
+            r.path.write_text(text)
+            assert await r.write("Station.Reload", True) == "Good"
+        await worker.connect(r)  # with a checkpoint of the loop that it still runs
+        result = await worker.scan()
+        assert (result.mode, result.setpoint, r.alarms("flow")) == ("off", (50,), set())
+
+
 async def run_remove_and_add_again(r):
     """Leaves the loop in off, with its new state in the station's memory alone."""
     worker = await r.worker()
