@@ -68,6 +68,14 @@ def config_value(
     return [[single(entry) for entry in row] for row in value]
 
 
+def named_value(declared: Key, value: Any, cvs: Sequence[str], mvs: Sequence[str]) -> Any:
+    """As `config_value`, in a form that means the same in any order of the signals."""
+    names, written = _names(declared, cvs, mvs) or (), config_value(declared, value, cvs, mvs)
+    if declared.kind is Kind.WEIGHTS and len(value) > 1 and len(names) > 1:
+        return {name: [row[i] for row in written] for i, name in enumerate(names)}
+    return written
+
+
 def _write_single(kind: Kind, time_unit_s: float, digits: int, value: Any) -> Any:
     def rounded(number: float) -> float:
         return float(f"{number:.{digits}g}")

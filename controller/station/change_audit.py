@@ -53,11 +53,12 @@ class Edit(NamedTuple):
         """Raise an alarm if online changes have given way to the file."""
         was, now = self.old_source, self.new_source
         lost = [place for place in was.migrated().changes if place not in now.changes]
-        if any(place.startswith(TUNING) for place in lost):
-            # Even a value that was copied into the file changes the defaults of other keys.
-            defaults = in_force(self.now).get("law", {}).keys() - now.filed.get("law", {}).keys()
-            lost += [TUNING + key for key in sorted(defaults)]
         before, after = in_force(self.was), in_force(self.now)
+        for place in [place for place in lost if place.startswith(TUNING)]:
+            # Even a value that was copied into the file changes the defaults of other keys.
+            law = _at(after, file_key(place)[:-1]) or {}
+            defaults = law.keys() - now.filed.get("law", {}).keys()
+            lost += [f"{place.rpartition('.')[0]}.{key}" for key in sorted(defaults)]
         said = {
             ".".join(path): f"{'.'.join(path)} went from {to_json(old)} to {to_json(new)}"
             for path in map(file_key, lost)

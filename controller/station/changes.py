@@ -7,9 +7,10 @@ from typing import Any, NamedTuple, TypeAlias
 
 from controller.config.loops import build_loop, table_of
 from controller.config.refusals import loop_refusal
+from controller.config.schema.law import LawTable
 from controller.config.schema.loop import LoopTable
 from controller.config.settings import LoopConfig
-from controller.config.tuning import tuning_values
+from controller.config.tuning import named_value, tuning_values
 from controller.errors import InputError
 from controller.laws.keys import keys_of as law_keys
 from controller.laws.schedule import designs_at_points
@@ -58,14 +59,13 @@ class Source(NamedTuple):
         """With these on top. A key that is back at the file's value is a change no longer."""
         merged, table = {**self.migrated().changes, **changes}, table_of(self.filed)
         with_all = table_of(Source(self.filed, merged).definition(), name)
-        for place, value in changes.items():
-            if place.startswith(TUNING):
-                as_filed = value == _as_designed(self.filed, place)
-            else:
-                as_filed = _value(table, place) == _value(with_all, place)
-            if as_filed:
-                del merged[place]
-        return Source(self.filed, merged)
+        tuning = {place: value for place, value in changes.items() if place.startswith(TUNING)}
+        back = [p for p in changes if p not in tuning and _value(table, p) == _value(with_all, p)]
+        if as_filed := [p for p, value in tuning.items() if value == _as_designed(self.filed, p)]:
+            # Another change may have redefined the key's default, and then this one must stay.
+            rest = Source(self.filed, {p: v for p, v in merged.items() if p not in as_filed})
+            back += [p for p in as_filed if tuning[p] == _as_designed(rest.definition(), p)]
+        return Source(self.filed, {p: value for p, value in merged.items() if p not in back})
 
     def under(self, filed: Mapping[str, Any]) -> "Source":
         """Keep each change, unless the file has changed that same key or dropped its subject."""
@@ -173,11 +173,11 @@ def _resolved(definition: Mapping[str, Any], written: Collection[str] = ()) -> d
     return {key: value for key, value in tuning_values(law).items() if key not in free}
 
 
-def _as_designed(filed: Mapping[str, Any], place: str) -> Any:
+def _as_designed(definition: Mapping[str, Any], place: str) -> Any:
     point, key = _law_key(place)
     if not point:
-        return _resolved(filed).get(key)
-    return _schedule_in_force(build_loop("", filed))["point"][point]["law"].get(key)
+        return _resolved(definition).get(key)
+    return _schedule_in_force(build_loop("", definition))["point"][point]["law"].get(key)
 
 
 def _with_changed_points(
@@ -195,12 +195,19 @@ def _law_value(table: LoopTable, point: str, key: str) -> Any:
     law, schedule = table.law, table.schedule
     if not law or bool(point) != bool(schedule):
         return math.nan
+
+    def given(own: LawTable | None) -> Any:
+        """By the signals' names, since their order in the file may change."""
+        value = own and own.value_of(key)
+        if (value := law.value_of(key) if value is None else value) is None:
+            return None
+        return named_value(law_keys(type(law.given))[key][1], value, list(table.cv), list(table.mv))
+
     if not schedule:
-        return law.type, law.value_of(key)
+        return law.type, given(None)
     for each in schedule.point:
         if _named(each.at) == point:
-            own = each.law and each.law.value_of(key)
-            return law.type, schedule.on, law.value_of(key) if own is None else own
+            return law.type, schedule.on, given(each.law)
     return math.nan
 
 

@@ -8,7 +8,7 @@ from controller.config.loops import table_of
 from controller.config.schema.loop import LoopTable
 from controller.config.schema.signals import CvTable, MvTable
 from controller.config.schema.table import Key as SignalKey
-from controller.config.tuning import config_value
+from controller.config.tuning import named_value
 from controller.errors import InputError
 from controller.laws.keys import Filter, Key, Kind, Per, keys_of
 from controller.laws.schedule import designs_at_points
@@ -118,7 +118,7 @@ def _tuning_tag(
         ]
         shaped = [row if names else row[0] for row in rows]
         new = tuple(shaped) if declared.kind is Kind.WEIGHTS else shaped[0]
-        return config_value(declared, new, names, names)
+        return named_value(declared, new, names, names)
 
     def edit(number: Any) -> Changes:
         # Where points differ, a switch shows as off, and can still be switched off at all of them.

@@ -1,6 +1,7 @@
 """A change alters only what was asked, is judged against the live state, and is audited."""
 
 import math
+import re
 
 import pytest
 
@@ -18,6 +19,17 @@ mv.u = { tag = "U", limits = [0, 100] }
 model = { time_unit = "s", y.u = "2 exp(-23s) / ((60s + 1)(15s + 1))" }
 law = { type = "dmc" }
 """
+SCHEDULED = (
+    re.sub("model = .*", 'schedule.on = "y"', SLOW)
+    + """
+[[loop.flow.schedule.point]]
+at = 20
+model = { time_unit = "s", y.u = "2 exp(-23s) / ((60s + 1)(15s + 1))" }
+[[loop.flow.schedule.point]]
+at = 80
+model = { time_unit = "s", y.u = "2.2 exp(-23s) / ((60s + 1)(15s + 1))" }
+"""
+)
 REDEFINED = {
     ("stc", "flow.Tuning.input_weight"): {"flow.Tuning.setpoint_weight"},
     ("mac", "flow.Tuning.lq_weight"): {"flow.Tuning.prediction_horizon"},
@@ -90,6 +102,28 @@ async def test_a_self_tuners_new_weight_leaves_no_offset_and_says_how(tmp_path):
         assert (await rows(r))[-1] == ("flow.law.setpoint_weight", "1.0", "1.5")
 
 
+async def test_a_redefined_default_can_be_written_back_to_what_it_was(tmp_path):
+    async with rig(tmp_path, head() + SLOW.replace('"dmc"', '"stc"')) as r:
+        was = r.read("flow.Tuning.setpoint_weight")
+        assert await r.write("flow.Tuning.input_weight", 1) == "Good"
+        assert await r.write("flow.Tuning.setpoint_weight", was) == "Good"
+        assert r.read("flow.Tuning.setpoint_weight") == was
+
+
+@pytest.mark.parametrize("given", ["{ y = 1, z = 2 }", "{ y = [1, 2], z = [1, 2] }"])
+async def test_a_signals_tuning_stays_with_it_when_the_signals_are_reordered(tmp_path, given):
+    line = 'cv.{} = {{ tag = "{}", range = [0, 100], setpoint = 50 }}\n'
+    y, z = line.format("y", "Y"), line.format("z", "Z")
+    text = SLOW.replace(y, y + z).replace('"dmc"', f'"dmc", output_weight = {given}')
+    text = text.replace('time_unit = "s"', 'time_unit = "s", z.u = "1 / (30s + 1)"')
+    async with rig(tmp_path, head() + text) as r:
+        assert await r.write("flow.Tuning.output_weight.y", 9) == "Good"
+        r.edit(y + z, z + y)
+        r.edit('start_in = "auto"', 'start_in = "off"')
+        assert await r.write("Station.Reload", True) == "Good"
+        assert (r.read("flow.Tuning.output_weight.y"), r.alarms("flow")) == (9, set())
+
+
 async def test_a_tuning_change_stays_one_key_through_a_new_model_and_a_restart(tmp_path):
     async with rig(tmp_path, head() + SLOW) as r:
         assert await r.write("flow.Tuning.move_suppression", 3) == "Good"
@@ -105,8 +139,9 @@ async def test_a_tuning_change_stays_one_key_through_a_new_model_and_a_restart(t
         assert r.read("flow.OnlineChanges") == "law.move_suppression"
 
 
-async def test_copying_a_change_into_the_file_warns_of_the_defaults_that_then_shift(tmp_path):
-    async with rig(tmp_path, head() + SLOW) as r:
+@pytest.mark.parametrize("text", [SLOW, SCHEDULED], ids=["one model", "scheduled"])
+async def test_copying_a_change_into_the_file_warns_of_the_defaults_that_then_shift(tmp_path, text):
+    async with rig(tmp_path, head() + text) as r:
         assert await r.write("flow.Tuning.move_suppression", 3) == "Good"
         r.edit('"dmc"', '"dmc", move_suppression = 3')
         assert await r.write("Station.Reload", True) == "Good"
