@@ -137,6 +137,7 @@ class UnitStatus(NamedTuple):
     last_command: int = 0  # the highest id that any host has given
     announced: bool = False  # the plant's echo shows that this owner has unshared writes
     contested: bool = False  # the plant has yet to echo this owner, and may still obey the last
+    blind: bool = False  # the plant has not answered, so nothing is known of its fence
 
 
 class StandbyStatus(NamedTuple):

@@ -242,4 +242,5 @@ class UnitState:
             max(ids, default=0),
             self.announced,
             self.contested,
+            bool(fence and not fence.answered),
         )

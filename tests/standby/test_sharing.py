@@ -9,6 +9,7 @@ import pytest
 from controller.ipc.messages import StandbyStatus, Synced, UnitStatus
 from controller.standby.etcd import transaction
 from controller.standby.records import Claim, encoded, fingerprint
+from controller.standby.unit_state import UnitState
 from controller.station.standby import standby, writes
 from tests.support.memory_etcd import MemoryEtcd
 from tests.support.station import head, loop_text, rig, until
@@ -184,6 +185,24 @@ async def test_an_alarm_outlasts_a_restart_until_the_worker_says_that_its_cause_
     assert "fence" in a.rig.alarms("")
     a.report()
     await until(lambda: "fence" not in a.rig.alarms(""))
+
+
+async def test_a_fence_alarm_stays_while_the_plant_does_not_answer(hosts):
+    a, _ = hosts
+    standby = a.rig.station.standby
+    unit = UnitState(standby.peers.settings, standby.peers.units["flow"], 0.0)
+
+    async def report(readings):
+        unit.read_echo(readings, 0.0)
+        status = unit.status(True)
+        a.worker.channel.send(StandbyStatus(0, "", (status,)))
+        await until(lambda: standby.peers.status("flow") == status)
+        standby._alarm(standby.peers.ownerships())
+
+    await report({"another tag": None})
+    assert "fence" in a.rig.alarms("")
+    await report({})
+    assert "fence" in a.rig.alarms("")
 
 
 async def test_nothing_is_acknowledged_while_the_last_owner_may_be_writing(hosts, monkeypatch):

@@ -19,6 +19,7 @@ from controller.standby.records import HandoverRequest, Kind, RecordError, encod
 from controller.station.standby.local import LocalStation
 
 POLL_S = 0.25
+_NOT_SCANNED = "the loop is not being scanned on this host"
 
 
 class Ownership(NamedTuple):
@@ -73,7 +74,7 @@ class Peers:
         """As the loop's worker last reported it, if that worker is still there."""
         name, view = self.units[loop].name, self._station.loops[loop]
         status = self._statuses.get(name) if view.scanning else None
-        return status or UnitStatus(name, reason="the loop is not being scanned on this host")
+        return status or UnitStatus(name, reason=_NOT_SCANNED, blind=True)
 
     def ownership(self, loop: str) -> Ownership:
         unit, epoch = self.units[loop], self.status(loop).epoch

@@ -80,7 +80,7 @@ class Standby:
         peers, alarms = self.peers, self._station.alarms
         blind = _KINDS if not peers.all_reported else _NEED_ETCD if peers.trouble else ()
         unknown = [alarm.key for alarm in alarms.listed(STATION) if alarm.kind in blind]
-        unknown += [("fence", name) for name, v in self._station.loops.items() if not v.scanning]
+        unknown += [("fence", name) for name in self._station.loops if peers.status(name).blind]
         alarms.conditions(STATION, _KINDS, lasting, [*unknown, *self._since])
 
     def _conditions(self, ownerships: list[Ownership]) -> Iterator[tuple[str, str, str]]:
