@@ -11,7 +11,8 @@ class Handshake:
     def __init__(self, settings: PlantSettings) -> None:
         self.settings = settings
         self._value = math.nan
-        self._changed_at: float | None = None
+        # In lock-step nothing can change before the first scan, at which the plant's time is 0.
+        self._changed_at = 0.0 if settings.lock_step else None
 
     @property
     def tags(self) -> list[str]:

@@ -209,6 +209,19 @@ async def test_lock_step_waits_for_the_station_and_outlives_the_emulator(monkeyp
     assert_replays(desk.messages, loop.loop)
 
 
+async def test_lock_step_takes_a_heartbeat_on_trust_until_it_has_had_time_to_change():
+    loop = loop_config(y="Plant.Y", u="Plant.U", period_s=60.0)
+    watch = {"plant_heartbeat": "Plant.Permissive", "plant_heartbeat_timeout_s": 90}
+    async with scanning() as desk:
+        with emulator("mp", "--lock-step") as plant:
+            where = {"endpoint": plant.endpoint, "namespace": NAMESPACE, **watch}
+            desk.assign(PlantSettings(name="plc", secure=False, lock_step=True, **where), loop)
+            await until(lambda: len(desk.records()) > 2)
+    first, second, third = desk.records()[:3]
+    assert (first.result.alarms, second.result.alarms) == ((), ())
+    assert "has stopped" in third.inputs.fault
+
+
 async def test_lock_step_writes_nothing_to_a_plant_that_does_not_follow():
     async with plc(y=50.0, u=50.0) as server, scanning() as desk:
         desk.assign(server.settings(lock_step=True), loop_config())
