@@ -1,3 +1,4 @@
+from dataclasses import replace
 from functools import partial
 from graphlib import CycleError
 
@@ -74,6 +75,15 @@ def test_a_master_does_not_wind_up_behind_a_saturated_slave():
     outer, inner = cascade(mv=99.85)
     master, slave = scan(outer, inner, times=50)
     assert (slave.limit, master.limit, slave.setpoint) == (("high",), ("wind-up",), (202.0,))
+
+
+def test_a_master_does_not_wind_up_behind_a_slave_whose_only_mv_in_service_is_saturated():
+    outer, inner = cascade()
+    spec = replace(inner.loop.spec, cvs=(replace(inner.loop.spec.cvs[0], gain_signs=(1, 1)),))
+    scan(outer, inner)
+    for limits, flag in ((("high", "out of service"), CANNOT_RISE), (("high", ""), 0)):
+        unit = {"inner": (spec, inner.state._replace(limit=limits))}
+        assert wired(outer.loop.spec, outer.inputs(), unit).windup == (flag,)
 
 
 def test_two_loops_never_write_one_actuator_together():

@@ -204,7 +204,8 @@ async def test_a_move_that_no_scan_takes_expires_and_a_setpoint_does_not(tmp_pat
         assert "worker" in r.alarms("")
 
 
-async def test_a_setpoint_that_a_master_is_writing_is_refused_at_once(tmp_path):
+async def test_a_setpoint_that_a_master_is_writing_is_refused_at_once(tmp_path, monkeypatch):
+    monkeypatch.setattr("controller.station.view.SILENT_S", 600)  # a silent master counts as off
     outer = loop_text("outer").replace('tag = "outer.U"', 'cascade = "flow.y"')
     outer = outer.replace(', unit = "%", limits = [5, 95]', ", limits = [10, 90]")
     async with rig(tmp_path, head() + loop_text() + outer) as r:
