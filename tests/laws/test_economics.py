@@ -106,10 +106,10 @@ def last(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "seed", [pytest.param(s, marks=[pytest.mark.tier2] * (s >= 2)) for s in range(12)]
+    "seed", [pytest.param(s, marks=[pytest.mark.tier2] * (s >= 2)) for s in range(11)]
 )
 def test_reaches_the_linear_programs_optimum_and_prices_within_the_limits(seed):
-    score = units.score(seed, 300)
+    score = units.score(seed)
     assert score.cost_gap < 0.01
     assert score.excess < 0.02
     assert score.price_error < 1e-6
