@@ -167,7 +167,7 @@ def is_calm(law: Law) -> bool:
     loop, channels = ClosedLoop(law), law.problem.model.from_mv
     if loop.peak_sensitivity > calm_peak(law.problem):
         return False
-    # An integrator needs no lasting move to compare with.
+    # Noise gain is relative to the lasting move after a load, and an integrator makes none.
     return any_integrates(channels) or loop.noise_gain <= CALM_NOISE_GAIN
 
 

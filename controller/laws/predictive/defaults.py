@@ -19,7 +19,8 @@ from controller.models.transfer import Array, Flags
 
 # A channel weaker than this, beside the strongest to its CV, does not set the CV's pace.
 _SIGNIFICANT = 0.1
-# Relative to the response after two periods. Less would let a zero near -1 make the MV ring.
+# The least weight on moves, relative to the step response after two periods. With less, a sampled
+# zero near -1 would make the MV ring.
 _LEAST_MOVE_WEIGHT = 0.15
 # Any lag in the plan undoes the gain from extrapolating a load, so it then acts within this
 # share of the filter time.
@@ -60,7 +61,8 @@ class Character:
         plain = np.maximum(np.maximum(under_way, lag / 3), 2)
 
         # Extrapolating a load across the dead time costs phase, the more so the slower the load.
-        # These factors give a peak sensitivity near 1.6. A lag alone takes 0.105 to get under way.
+        # These factors give a peak sensitivity near 1.6. A pure lag reaches a tenth of its step in
+        # 0.105 of its time constant, which is taken off so that it does not count as dead time.
         dead = np.max((self._under_way - 0.105 * self._lag) * self._significant, axis=1) + waiting
         dead = np.maximum(dead, waiting)
         load = np.array(disturbance_time_s) / period_s
@@ -124,13 +126,15 @@ class Character:
 
 
 def calmed(build: Callable[[float], Law], dynamics: Dynamics, given: PredictiveTuning) -> Law:
-    """`build` takes a factor on the default filter times. They are calm where loads are steps.
-    Where loads are extrapolated, no rule covers every shape of response, so they are tried."""
+    """The first design with a low enough peak sensitivity. `build` takes a factor on the default
+    filter times. Those are enough when loads are taken to be steps. When loads are extrapolated,
+    no rule covers every shape of response, so longer and longer filters are tried."""
     first = build(1.0)
     extrapolates = dynamics.extrapolates(first.tuning.disturbance_time_s).any()
     if given.filter_time_s or not extrapolates or singularity(first.problem):
         return first
-    # By the true spans, one wide range would show as a peak that only a crawl could remove.
+    # The peak is judged with the CVs scaled evenly. Scaled by their ranges, one CV with a wide
+    # range would give a peak that only a very slow filter could remove.
     even_spans = 1 / Character(first.problem, dynamics).output_weight
     evened = replace(first.problem, cv_span=tuple(even_spans.tolist()))
 

@@ -144,7 +144,7 @@ class PredictiveLaw(Law):
             return None
         estimate = state["estimate"].copy()
         estimate[self._cost.layout.travel] *= self._estimator.counts_travel
-        # The new design may start off more gently than the old one would go on, but not harder.
+        # To avoid a bump, the new design's first move is no larger than the old one's next.
         mv = estimate[self._cost.layout.mv]
         before = np.abs(previous._planner.unconstrained_mv(state["estimate"]) - mv)
         wanted = self._planner.unconstrained_mv(estimate)

@@ -47,7 +47,7 @@ class SelfTuner(Law):
         # The fixed model bridges missing CVs and accounts for the DVs.
         self._model = InternalModel(problem)
         self._integrates = any_integrates(problem.model.from_mv)
-        # A DV is met as far ahead as the loop lags. Rounded, it leaves a level an offset.
+        # Feedforward looks ahead by the loop's lag. Rounding that would give a level an offset.
         ahead, part = divmod(min(max(self.predictor.ahead + p.lead - self._r.lead, 0), 1000), 1)
         before, after = (self._model.upset_ahead([int(ahead) + k])[0] for k in (0, 1))
         self._feedforward = before + part * (after - before)
@@ -122,7 +122,7 @@ class SelfTuner(Law):
         assert isinstance(previous, SelfTuner)
         new = self._model.carry(previous._model, state)
         new |= self._learner.rescaled(previous._learner, state)
-        # The past CVs are held without the DVs' effect, which is now another.
+        # Past CVs are stored without the DVs' effect, and the new model changes that effect.
         effect = previous._model.moves.output(state["model"]) + state["load"]
         new["cv_rest"] = state["cv_rest"] + self._model.moves.output(new["model"]) + new["load"]
         new["cv_rest"] -= effect
