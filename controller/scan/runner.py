@@ -55,11 +55,14 @@ class Runner:
         self.state = self.loop.initial_state()
         self.unit: tuple[str, ...] = ()  # the loops that it is wired to, itself included
         self.orders: dict[int, Order] = {}
-        if previous:  # which may scan once more, and must not judge them by its old limits
+        if previous and previous.orders:
+            # It may be in mid-tick. It must neither judge them by its old limits nor write past
+            # them, so it sits that scan out.
             self.orders, previous.orders = previous.orders, {}
+            previous.in_service.retired = True
         self.written: tuple[Written | None, ...] = ()
         self.started: bool = False
-        self.retired = False
+        self.retired: bool = False
         self.scanned_at = 0.0
         self._outbox = outbox
         self._on_demand = config.optimises and not self.loop.outlook.has_targets
