@@ -151,6 +151,7 @@ _WHOLE_DELAY = {"Overhead.Reflux": "0.66 exp(-2.5s) / (6.7s + 1)"}
 BUILT_IN: dict[str, Callable[[], Plant]] = {
     "blending-tank": lambda: _blending_tank(0.4, transport_delay=True),
     "blending-tank-no-delay": lambda: _blending_tank(0.4, transport_delay=False),
+    "blending-tank-scheduled": lambda: _blending_tank(0.4, transport_delay=True),
     "blending-tank-high": lambda: _blending_tank(0.6, transport_delay=True),
     "blending-tank-high-no-delay": lambda: _blending_tank(0.6, transport_delay=False),
     "ph-tank": _ph_tank,

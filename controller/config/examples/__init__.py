@@ -104,12 +104,24 @@ def _loop_lines(path: str, loop: dict[str, Any], facts: dict[str, Any]) -> Itera
                     {"tag": tag} | ({"readback": f"{tag}.Applied"} if kind == "mv" else {}) | keys
                 )
             yield from _assignments(keys)
-    yield from ("", f"[{path}.model] ## in deviations from rest; s is the Laplace variable")
-    yield f'time_unit = "{facts.get("time_unit", "min")}"'
-    for cv, row in loop["model"].items():
-        yield from _assignments({f"{cv}.{name}": text for name, text in row.items()})
+    if "model" in loop:
+        yield from ("", f"[{path}.model] ## in deviations from rest; s is the Laplace variable")
+        yield from _assignments(_entries(loop["model"], facts))
     yield from ("", f"[{path}.law] ## `steadyloop check` shows the keys worked out for you")
     yield from _assignments({"type": "imc", **loop.get("law", {})})
+    if schedule := loop.get("schedule"):
+        yield from ("", f"[{path}.schedule] ## the model follows a signal; see docs/schedules.md")
+        yield f'on = "{schedule["on"]}"'
+        for point in schedule["point"]:
+            yield from ("", f"[[{path}.schedule.point]]", f"at = {point['at']}")
+            tables = {"model": _entries(point["model"], facts), "law": point.get("law", {})}
+            for name, keys in tables.items():
+                yield from (f"{name}.{line}" for line in _assignments(keys))
+
+
+def _entries(model: dict[str, Any], facts: dict[str, Any]) -> dict[str, str]:
+    entries = {f"{cv}.{name}": text for cv, row in model.items() for name, text in row.items()}
+    return {"time_unit": facts.get("time_unit", "min"), **entries}
 
 
 def _assignments(keys: dict[str, Any]) -> Iterator[str]:
