@@ -97,21 +97,25 @@ def _fault(channel: Channel, first: Channel) -> str:
     return ""
 
 
-def monotonic_curves(points: Sequence[float], columns: Array) -> Callable[[Array], Array]:
-    """Given each column's value at each point, the function from values to rows like those."""
+def _curves(points: Sequence[float], columns: Array, roots: Array) -> Callable[[Array], Array]:
+    """Given each column's value at each point, the function from values to rows like those. Where
+    `roots` is above 0, it is that root of the column which follows a cubic, not its logarithm."""
     # It is slow to import, and most services have no schedule.
     from scipy.interpolate import PchipInterpolator
 
-    signs = np.sign(columns[0]) * (np.sign(columns) == np.sign(columns[0])).all(axis=0)
-    constant = (columns == columns[0]).all(axis=0)
-    logs = np.log(np.abs(np.where(signs, columns, 1.0)))
-    cubics = PchipInterpolator(points, np.where(signs, logs, columns))
+    signs, powers = np.sign(columns), np.maximum(roots, 1)
+    in_logs = (signs == signs[0]).all(axis=0) & signs.all(axis=0) & (roots == 0)
+    logs = np.log(np.abs(np.where(in_logs, columns, 1.0)))
+    cubics = PchipInterpolator(
+        points, np.where(in_logs, logs, signs * abs(columns) ** (1 / powers))
+    )
 
     def curves(values: Array) -> Array:
         rows = cubics(values)
-        rows = np.where(signs, signs * np.exp(np.where(signs, rows, 0.0)), rows)
-        rows = rows.clip(columns.min(axis=0), columns.max(axis=0))  # against rounding
-        return np.asarray(np.where(constant, columns[0], rows))
+        rows = np.where(
+            in_logs, signs[0] * np.exp(rows * in_logs), np.sign(rows) * abs(rows) ** powers
+        )
+        return np.asarray(rows.clip(columns.min(axis=0), columns.max(axis=0)))  # against rounding
 
     return curves
 
@@ -185,7 +189,9 @@ def _entry(points: Sequence[float], channels: Sequence[Channel]) -> _Entry:
     gains = num[:, 0]
     keeps_its_sign = (gains > 0).all() or (gains < 0).all()
     small_gain = 0.0 if keeps_its_sign else _SMALL_GAIN * float(np.abs(gains).max() or np.inf)
-    curves = monotonic_curves(points, np.hstack((delays, num, den)))
+    # Where a lag appears between two points, all must grow as times do, or the model would ring.
+    roots = np.append(np.zeros(1 + num.shape[1]), np.arange(den.shape[1]) * (not den.all()))
+    curves = _curves(points, np.hstack((delays, num, den)), roots)
     return _Entry(channels[0], curves, num.shape[1], integrators(channel), small_gain)
 
 
