@@ -8,7 +8,7 @@ from controller.loop.excitation import Excitation, abandoned, aborted
 from controller.loop.loop import Loop
 from controller.loop.measurements import Measurements, no_measurements
 from controller.loop.model_watch import Watch
-from controller.loop.operating_point import OperatingPoint
+from controller.loop.operating_point import OperatingPoint, value_in_use
 from controller.loop.oscillation import CALM
 from controller.loop.recast import rearranged, resampled, same_signals
 from controller.loop.requests import configured_setpoint
@@ -43,11 +43,7 @@ def reconfigured(loop: Loop, previous: Loop, state: LoopState) -> LoopState:
     state = state._replace(watch=watch)
     if loop.law is None:
         return state._replace(tracking=Tracking())
-    rescheduled = _scheduled_on(loop) != _scheduled_on(previous)
-    if loop.schedule and (rescheduled or not same or spec.period_s != previous.spec.period_s):
-        # The rows do not say where the new signal was, so it is taken to have been where it is.
-        value = OperatingPoint(spec, loop.schedule.on).last_good(state.measurements)
-        rows = [row._replace(operating_point=value) for row in rows]
+    rows = _with_operating_point(loop, previous, state, before, rows)
     # A law's state is in the model's units. The rows are in engineering units, and outlive it.
     if same and spec.period_s == previous.spec.period_s and _same_transforms(loop, previous):
         tracking = handed_over(loop.law, previous.law, state.tracking)
@@ -58,8 +54,17 @@ def reconfigured(loop: Loop, previous: Loop, state: LoopState) -> LoopState:
     return state._replace(tracking=tracking)
 
 
-def _scheduled_on(loop: Loop) -> str:
-    return loop.schedule.on if loop.schedule else ""
+def _with_operating_point(
+    loop: Loop, previous: Loop, state: LoopState, before: LoopState, rows: Sequence[Row]
+) -> Sequence[Row]:
+    """Where the rows do not say where a schedule's signal was, it was where it is or is held."""
+    if not loop.schedule:
+        return rows
+    if previous.schedule and previous.schedule.on == loop.schedule.on:
+        held = value_in_use(previous.law, before.tracking)
+        return [r._replace(operating_point=held) if r.operating_point is None else r for r in rows]
+    value = OperatingPoint(loop.spec, loop.schedule.on).last_good(state.measurements)
+    return [row._replace(operating_point=value) for row in rows]
 
 
 def _same_transforms(loop: Loop, previous: Loop) -> bool:

@@ -66,6 +66,7 @@ def rearranged(
             row.inhibited,
             tuple(i for i, was in enumerate(cvs) if was in row.idle),
             tuple(j for j, was in enumerate(mvs) if was in row.clamped),
+            row.operating_point,
         )
         for row in rows
     ]
