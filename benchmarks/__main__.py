@@ -9,7 +9,7 @@ os.environ.update(OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1", MKL_NUM_THREADS
 
 import click
 
-from benchmarks import capacity, lateness, release, scale, steps
+from benchmarks import capacity, lateness, release, scale, schedules, steps
 from benchmarks.report import HEADER, Row, conditions, note, unmeasured
 from controller.logs import quieten_asyncua
 
@@ -18,6 +18,7 @@ ROWS = {
     "large-dmc": steps.large_dmc,
     "unit": release.large_unit,
     "release": release.small_loops,
+    "schedule": schedules.scheduled_step,
     "loops": capacity.most_loops,
     "lateness": lateness.under_load,
     "scale": scale.many_loops,
