@@ -5,10 +5,12 @@ from pathlib import Path
 import pytest
 
 from controller.config.model import MAX_SERIES_TERMS
+from controller.config.schema.schedule import MAX_POINTS
 from controller.laws import defaults
 from controller.laws.predictive.dynamics import MAX_SETTLING_PERIODS
 from controller.laws.predictive.horizon import MAX_MOVES
 from controller.laws.predictive.inference import MAX_STATES
+from controller.laws.schedule_design import MAX_DESIGNS
 from controller.models.parser import MAX_LENGTH, MAX_ORDER
 from controller.models.transfer import MAX_DELAY_PERIODS
 from controller.workbench.tuning import job
@@ -22,6 +24,8 @@ LIMITS = [
     ("imc", f"{MAX_SETTLING_PERIODS:,} periods to settle"),
     ("imc", f"{MAX_MOVES:,} moves in a plan"),
     ("unmeasured-loads", f"{MAX_STATES} states"),
+    ("schedules", f"{MAX_POINTS} points"),
+    ("schedules", f"{MAX_DESIGNS} designs"),
     ("design-checks", f"{defaults.MAX_MEMORY:,} periods of dead time"),
     ("tuning", f"{job.MAX_DELAY_PERIODS:,} periods of dead time"),
     ("tuning", f"{job.MAX_SCANS:,} scans"),

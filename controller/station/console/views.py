@@ -62,7 +62,15 @@ def detail(station: Station, view: LoopView) -> Json:
         "dv": [_dv(view, k, dv) for k, dv in enumerate(view.spec.dvs)],
         "cost_rate": finite(view.record.result.cost_rate) if view.record and optimises else None,
         "yielding": view.yielding if optimises else (),
+        "schedule": _schedule(view),
     }
+
+
+def _schedule(view: LoopView) -> Json | None:
+    if not view.config.schedule:
+        return None
+    value = view.record.result.operating_point if view.record else None
+    return {"on": view.config.schedule.on, "value": value}
 
 
 def _target(view: LoopView, signal: str) -> Json:

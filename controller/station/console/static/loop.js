@@ -2,14 +2,16 @@ import { alarmList } from "./alarms.js";
 import { get, loopPath } from "./api.js";
 import { el, fill, say } from "./dom.js";
 import { faceplate } from "./faceplate.js";
-import { count, dateTime, duration } from "./format.js";
+import { count, dateTime, duration, plain } from "./format.js";
 import { ownerBlock } from "./owner.js";
 import { trend } from "./trend.js";
 import { tuning } from "./tuning.js";
 
 function facts(loop) {
   const scans = `${count(loop.scans)} scans, ${count(loop.overruns)} overruns`;
-  return [loop.law ?? "no law yet", `every ${duration(loop.period_s)}`, `plant ${loop.plant}`, scans].join(" · ");
+  const scheduled = loop.schedule ? ` at ${loop.schedule.on} = ${plain(loop.schedule.value)}` : "";
+  const law = loop.law ? loop.law + scheduled : "no law yet";
+  return [law, `every ${duration(loop.period_s)}`, `plant ${loop.plant}`, scans].join(" · ");
 }
 
 function trouble(loop, { plants }) {
