@@ -1,6 +1,7 @@
 """Writes the manual's tables of keys from their declarations: `make docs`.
 
 A page asks for one with a line `<!-- keys: NAME -->`, and the table under that line is replaced.
+A law's defaults are worked out from the model, so the page describes them: those columns are kept.
 """
 
 import json
@@ -16,8 +17,10 @@ from controller.config.schema import (
     signals,
     standby,
 )
-from controller.config.schema.law import LAW_TABLES
+from controller.laws.catalogue import LAWS
+from controller.laws.keys import Kind, Per, keys_of
 
+UNDESCRIBED = "(describe this default)"
 PAGES = sorted(Path(__file__).parent.glob("*.md"))
 TABLES = {
     "station": connections.StationTable,
@@ -34,14 +37,35 @@ TABLES = {
     "fence": standby.FenceTable,
     "scenario": scenario.ScenarioFile,
     "event": scenario.EventTable,
-    **LAW_TABLES,
 }
 
 
 def current(page):
     """The page's text with its tables up to date."""
     text = page.read_text(encoding="utf-8")
-    return re.sub(r"(<!-- keys: (\w+) -->\n)(?:\|.*\n)*", lambda m: m[1] + _table(m[2]), text)
+    return re.sub(r"(<!-- keys: (\w+) -->\n)((?:\|.*\n)*)", _rewritten, text)
+
+
+def _rewritten(match):
+    marker, name, old = match.groups()
+    header, *rows = _law_table(name, old) if name in LAWS else _table(name)
+    return marker + "".join(
+        f"| {' | '.join(r)} |\n" for r in (header, ["---"] * len(header), *rows)
+    )
+
+
+def _law_table(law, old):
+    cells = ([cell.strip() for cell in line.split("|")[1:-1]] for line in old.splitlines())
+    kept = {key: defaults for key, _, *defaults in cells}
+    rows = [["Key", "Meaning", *kept["Key"]]]
+    for name, (_, key) in keys_of(LAWS[law].tuning).items():
+        meaning = key.help[0].upper() + key.help[1:]
+        if key.per is not Per.LOOP:
+            meaning += f". Per {key.per.name}" + " or per step" * (key.kind is Kind.WEIGHTS)
+        if key.high < 1e9:
+            meaning += f". From {key.low:g} to {key.high:,.0f}"
+        rows.append([f"`{name}`", meaning, *kept.get(f"`{name}`", [UNDESCRIBED])])
+    return rows
 
 
 def _table(name):
@@ -50,11 +74,11 @@ def _table(name):
     keys = {
         key: (table.model_fields[field], about)
         for key, (field, about) in table.declared().items()
-        if not (about.internal or key in shown_apart or key == "type")
+        if not (about.internal or key in shown_apart)
     }
-    rows = [["Key", "Default", "Meaning"], ["---"] * 3]
+    rows = [["Key", "Default", "Meaning"]]
     rows += [[f"`{key}`", _default(*entry), _meaning(entry[1])] for key, entry in keys.items()]
-    return "".join(f"| {' | '.join(row)} |\n" for row in rows)
+    return rows
 
 
 def _default(field, about):

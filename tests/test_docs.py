@@ -30,7 +30,11 @@ def test_every_link_leads_somewhere(page):
 def test_every_table_of_keys_is_shown_and_current():
     assert [page.name for page in PAGES if keys.current(page) != page.read_text()] == []
     shown = re.findall(r"<!-- keys: (\w+) -->", "".join(page.read_text() for page in PAGES))
-    assert set(shown) >= keys.TABLES.keys() - keys.LAW_TABLES.keys()
+    assert set(shown) >= keys.TABLES.keys()
+    assert {keys.LAWS[law].tuning for law in shown if law in keys.LAWS} == {
+        law.tuning for law in keys.LAWS.values()
+    }
+    assert not any(keys.UNDESCRIBED in page.read_text() for page in PAGES)
 
 
 def test_the_readme_lists_every_page():

@@ -50,7 +50,9 @@ class DmcTuning(PredictiveTuning):
         high=MAX_WEIGHT,
     )
     optimise_time_s: float | None = key(
-        Kind.DURATION, "Time constant of the move to the optimum; longer is gentler", low=0
+        Kind.DURATION,
+        "Time constant of the move to the optimum; the CVs' limits may slow it",
+        low=0,
     )
 
 

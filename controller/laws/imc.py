@@ -40,7 +40,11 @@ _INVERSE_TIME = 0.05
 @dataclass(frozen=True)
 class ImcTuning(PredictiveTuning):
     input_weight: Weights | None = key(
-        Kind.WEIGHTS, "Weight on each MV's position (beta)", per=Per.MV, low=0, high=MAX_WEIGHT
+        Kind.WEIGHTS,
+        "Weight on each MV's distance from where it entered auto (beta)",
+        per=Per.MV,
+        low=0,
+        high=MAX_WEIGHT,
     )
     move_weight: tuple[float, ...] | None = key(
         Kind.NUMBER,

@@ -39,7 +39,9 @@ class SmithTuning:
         Kind.DURATION, "rate time, acting on the predicted CV; 0 s is none", per=Per.CV, low=0
     )
     decouple: bool | None = key(
-        Kind.SWITCH, "put the inverse of the steady gains after the PIs", redefines=("gain",)
+        Kind.SWITCH,
+        "put the inverse of the steady gains after the PIs; gain is then a positive number",
+        redefines=("gain",),
     )
 
 

@@ -11,7 +11,10 @@ MAX_WEIGHT = 1e30
 @dataclass(frozen=True)
 class PredictiveTuning:
     filter_time_s: tuple[float, ...] | None = key(
-        Kind.DURATION, "Time constant of each CV's filter; longer is more robust", per=Per.CV, low=0
+        Kind.DURATION,
+        "Time constant of each CV's filter; longer is more robust, and 0 is none",
+        per=Per.CV,
+        low=0,
     )
     disturbance_time_s: tuple[float, ...] | None = key(
         Kind.DURATION,
@@ -27,7 +30,11 @@ class PredictiveTuning:
     )
     blocking: bool | None = key(Kind.SWITCH, "Plan the far end of the horizons coarsely")
     output_weight: Weights | None = key(
-        Kind.WEIGHTS, "Weight on each CV's error (gamma)", per=Per.CV, low=0, high=MAX_WEIGHT
+        Kind.WEIGHTS,
+        "Weight on each CV's error in engineering units, before squaring (gamma)",
+        per=Per.CV,
+        low=0,
+        high=MAX_WEIGHT,
     )
     inference_time_s: tuple[float, ...] | None = key(
         Kind.DURATION,
