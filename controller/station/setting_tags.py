@@ -72,6 +72,10 @@ def _signal_tags(
                 return {}
             if key == "setpoint_limits":
                 _require_setpoint_inside(view, name, place, value)
+            # The file only warns of this, but nobody would see a warning about a slip made live.
+            low, high = signal.span
+            if key == "ideal" and value != math.inf and not low <= value <= high:
+                raise InputError(f"{value:g} is not within the MV's span, {low:g} to {high:g}")
             return {place: None if value == math.inf and not span else live.spelled(value)}
 
         unit = about.unit.format(signal.unit or "1") if about.unit != "{}" else signal.unit

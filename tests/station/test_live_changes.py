@@ -271,6 +271,7 @@ async def test_economics_are_changed_live_and_leave_the_tuning_alone(tmp_path):
         (cv,), (mv,) = r.station.loops["flow"].spec.cvs, r.station.loops["flow"].spec.mvs
         assert (mv.cost, mv.ideal, cv.zone, cv.priority) == (-2, 40, (-math.inf, 60), 2)
         assert r.station.loops["flow"].config.loop.law.tuning == tuning
+        assert await r.write("flow.u.Ideal", 400) == "BadOutOfRange"
         assert await r.write("flow.u.Ideal", math.inf) == "Good"
         assert r.station.loops["flow"].spec.mvs[0].ideal is None
 
