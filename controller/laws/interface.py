@@ -136,6 +136,9 @@ class Law(ABC):
     # It makes up at once for a move that was not applied, so it is told of a write that is merely
     # late as if it had been. Otherwise it would make that move twice, and oscillate.
     repeats_missed_moves = False
+    # It can rest with an error, so that a change of its gain would move the MVs. A schedule
+    # prevents that through `wanted` and `wanting`.
+    has_bias = False
 
     @abstractmethod
     def start(self, sample: Sample, earlier: State | None = None) -> State:
@@ -161,6 +164,14 @@ class Law(ABC):
         """Carry on from a design of the same type for another operating point. A loop that was at
         rest stays at rest, and what its model had yet to do goes on at this model's pace."""
         raise NotImplementedError
+
+    def wanted(self, state: State) -> Array:
+        """The MVs that it asks for, before any limit, if it is of a type that may have a bias."""
+        raise NotImplementedError
+
+    def wanting(self, state: State, mv: Array) -> State:
+        """The state with the bias that makes it ask for `mv`, or as it is if it has no bias."""
+        return state
 
     def forecast(self, state: State, limits: Limits) -> Forecast | None:
         """The plan behind `decide`, for display. None for a law that makes no plan."""

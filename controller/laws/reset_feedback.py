@@ -71,15 +71,13 @@ class ResetFeedback:
 class ResetFeedbackLaw(Law):
     """A law whose moves come from a `ResetFeedback`, behind a decoupler or not."""
 
-    incremental = True
+    incremental = has_bias = True
     _pid: ResetFeedback
     _coupling: Array  # from the MVs to the PIs' outputs
     _decoupler: Array  # and back
 
     def wanted(self, state: State) -> Array:
-        """The MVs that it asks for, before any limit."""
         return self._decoupler @ self._pid.output(state)
 
     def wanting(self, state: State, mv: Array) -> State:
-        """The state with the reset that makes it ask for `mv`."""
         return {**state, "reset": state["reset"] + self._coupling @ mv - self._pid.output(state)}

@@ -12,7 +12,6 @@ from typing import NamedTuple
 import numpy as np
 
 from controller.laws.interface import Decision, Forecast, Law, Limits, Problem, Sample, State
-from controller.laws.reset_feedback import ResetFeedbackLaw
 from controller.laws.steady_state import SteadyState
 from controller.models.carry import extended
 from controller.models.schedule import ModelSchedule
@@ -223,11 +222,8 @@ class ScheduledLaw(_Blended):
         below, above = was.below, was.above
         if lower is not was.lower or upper is not was.upper:
             below, above = (_taken_over(law, was) for law in (lower, upper))
-        if isinstance(lower, ResetFeedbackLaw):
+        if lower.has_bias or upper.has_bias:
             # Another gain must not act on an error that has been answered already.
-            assert isinstance(upper, ResetFeedbackLaw)
-            assert isinstance(was.lower, ResetFeedbackLaw)
-            assert isinstance(was.upper, ResetFeedbackLaw)
             wanted = was.mean(was.lower.wanted(was.below), was.upper.wanted(was.above))
             below, above = lower.wanting(below, wanted), upper.wanting(above, wanted)
         return _Pair(lower, upper, below, above, share)

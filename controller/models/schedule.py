@@ -190,7 +190,7 @@ def _entry(points: Sequence[float], channels: Sequence[Channel]) -> _Entry:
     keeps_its_sign = (gains > 0).all() or (gains < 0).all()
     small_gain = 0.0 if keeps_its_sign else _SMALL_GAIN * float(np.abs(gains).max() or np.inf)
     # Where a lag appears between two points, all must grow as times do, or the model would ring.
-    roots = np.append(np.zeros(1 + num.shape[1]), np.arange(den.shape[1]) * (not den.all()))
+    roots = np.append(np.zeros(1 + num.shape[1]), np.arange(float(den.shape[1])) * (not den.all()))
     curves = _curves(points, np.hstack((delays, num, den)), roots)
     return _Entry(channels[0], curves, num.shape[1], integrators(channel), small_gain)
 

@@ -29,12 +29,19 @@ from tests.support.linear_plant import LinearPlant
 
 JUMPS = (2, 0.5, 1.3, 0.3, 3, 0.77, *np.linspace(0.4, 2.2, 25))
 OTHER_FORMS = (
-    {"type": "pid", "gain": 1, "integral_time": "0 s"},  # it rests away from its setpoint
+    # The first three rest away from their setpoints.
+    {"type": "pid", "gain": 1, "integral_time": "0 s"},
+    {"type": "imc", "input_weight": 0.3, "offset_compensator": False},
+    {"type": "stc", "input_weight": 1, "setpoint_weight": 1, "adapt": False},
     {"type": "stc", "offset_time": "0 s"},
     {"type": "mac", "lq_weight": 0.1},
     {"type": "imc", "series_length": 60},
 )
 BAD = Reading(math.nan, "BadSensorFailure")
+
+
+def slow(*cases):
+    return [pytest.param(case, marks=pytest.mark.tier2) for case in cases]
 
 
 def settled(config, flow=1.0, plant=None, scans=250):
@@ -152,6 +159,7 @@ def test_it_does_so_on_other_random_plants_too(law):
     assert max(worst_between_points(law, seed, flows=3) for seed in range(10, 14)) <= 1.25
 
 
+@pytest.mark.tier2
 def test_a_bold_tuning_on_a_long_dead_time_gets_the_designs_that_it_needs():
     def at(flow):
         return 1 / flow, 30 / flow, 300 / flow
@@ -238,17 +246,17 @@ def test_the_forecast_starts_with_the_move_made_and_comes_true(law):
     assert 55 - np.array(run.errors[-21:]) == pytest.approx(forecast.cv[:21, 0], abs=0.3)
 
 
-def test_the_optimiser_goes_to_the_limit_that_the_gain_at_that_flow_allows():
+@pytest.mark.parametrize("flow", [1.6, *slow(0.7)])
+def test_the_optimiser_goes_to_the_limit_that_the_gain_at_that_flow_allows(flow):
     keys = {
         "cv": {"Temp": {"range": [0, 100], "zone": [40, 56]}},
         "mv": {"Valve": {"limits": [0, 100], "cost": -1}},
     }
-    for flow in (0.7, 1.6):
-        run = Run(scheduled("dmc", **keys), flow=flow)
-        valve = 40 + 6 / heater_at(flow)[0]
-        assert run.scan().steady_state.target == pytest.approx((56, valve), rel=0.04)
-        run.scan(200)
-        assert (run.plant.temp, run.valves[-1]) == pytest.approx((56, valve), abs=0.02)
+    run = Run(scheduled("dmc", **keys), flow=flow)
+    valve = 40 + 6 / heater_at(flow)[0]
+    assert run.scan().steady_state.target == pytest.approx((56, valve), rel=0.04)
+    run.scan(200)
+    assert (run.plant.temp, run.valves[-1]) == pytest.approx((56, valve), abs=0.02)
 
 
 def test_an_unmeasured_load_is_inferred_between_the_points():
@@ -346,7 +354,7 @@ model = { time_unit = "min", xD.R = "16 exp(-2s) / (12s + 1)", xB.R = "4 exp(-4s
 """
 
 
-@pytest.mark.parametrize("law", ["imc", "dmc", "factorised_imc", "ogunnaike_ray", "pid"])
+@pytest.mark.parametrize("law", ["dmc", "ogunnaike_ray", *slow("imc", "factorised_imc", "pid")])
 def test_a_column_settles_between_the_points_and_rests_as_its_feed_changes(law):
     config = build_loop("column", tomllib.loads(WOOD_BERRY) | {"law": {"type": law}})
     plant = LinearPlant(config.schedule.model_at(1.4), 60.0, cv=50.0, mv=40.0)

@@ -44,7 +44,7 @@ def throughput_trial(config):
     return np.abs(errors).reshape(2 * len(FLOWS), -1)
 
 
-@pytest.mark.parametrize("feedforward", [True, False])
+@pytest.mark.parametrize("feedforward", [True, pytest.param(False, marks=pytest.mark.tier2)])
 def test_the_example_holds_the_tank_at_every_throughput_without_cycling(feedforward):
     errors = throughput_trial(tank(feedforward))
     assert 6 * errors.sum() <= 2500
@@ -53,6 +53,7 @@ def test_the_example_holds_the_tank_at_every_throughput_without_cycling(feedforw
     assert errors[1::2, -50:].max() < 0.3
 
 
+@pytest.mark.tier2
 def test_one_model_for_every_throughput_cycles():
     errors = throughput_trial(plain_at(tank(), 0.5))
     assert errors[-1, -50:].max() > 3

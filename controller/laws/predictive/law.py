@@ -31,6 +31,9 @@ class PredictiveLaw(Law):
         self._predictor = predictor
         self._plan_with(planner)
         self._estimator = self._designed_estimator()
+        self.has_bias = self._estimator.counts_travel
+        if self.has_bias:
+            self._travel_per_mv = _scaled_inverse(planner.fit.per_travel)
 
     def _designed_estimator(self) -> Estimator:
         cost, predictor, times = self._cost, self._predictor, self.tuning.inference_time_s
@@ -160,6 +163,16 @@ class PredictiveLaw(Law):
         estimate[at.level.start : at.slope.stop] += carried[new.size :]
         if self._predictor.unmeasured:
             estimate[at.kalman] += carried[new.size :]
+        return {**state, "estimate": estimate}
+
+    def wanted(self, state: State) -> Array:
+        return self._planner.unconstrained_mv(state["estimate"])
+
+    def wanting(self, state: State, mv: Array) -> State:
+        if not self.has_bias:
+            return state
+        estimate = state["estimate"].copy()
+        estimate[self._cost.layout.travel] += self._travel_per_mv @ (self.wanted(state) - mv)
         return {**state, "estimate": estimate}
 
     def forecast(self, state: State, limits: Limits) -> Forecast | None:

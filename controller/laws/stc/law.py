@@ -41,6 +41,7 @@ class SelfTuner(Law):
         self.predictor = Predictor(model, p, tuning.noise_order or 0)
         self._history = History(self.predictor, self._q, self._r)
         self._q0 = self._q.num[0] / self._q.den[0]
+        self.has_bias = bool(self._q.gain) or not np.isclose(p.gain, self._r.gain)
         offset_s = tuning.offset_time_s
         self._rate = 1 - pole_of(offset_s, problem.period_s) if offset_s else 0.0
         self._learner = Learner(problem, tuning, self._history, self._q0, self._rate)
@@ -107,8 +108,16 @@ class SelfTuner(Law):
         return np.array([free, wanted - free - free_qu])
 
     def decide(self, state: State, limits: Limits) -> Decision:
-        move = state["free"][1] / self._first_effect(state)
-        return Decision((state["rest"][:1] + move).clip(limits.next_low, limits.next_high))
+        return Decision(self.wanted(state).clip(limits.next_low, limits.next_high))
+
+    def wanted(self, state: State) -> Array:
+        return np.asarray(state["rest"][:1] + state["free"][1] / self._first_effect(state))
+
+    def wanting(self, state: State, mv: Array) -> State:
+        if not self.has_bias:
+            return state
+        more = (mv - self.wanted(state)) * self._first_effect(state)
+        return {**state, "trim": state["trim"] + more, "free": state["free"] + np.append(0.0, more)}
 
     def adopt(self, previous: Law, state: State) -> State | None:
         """A new model replaces what was learned. New weights keep it."""
@@ -149,7 +158,7 @@ class SelfTuner(Law):
         trim = state["trim"] + (self._q.gain - previous._q.gain) * mv
         trim += (self._p.gain - previous._p.gain) * cv
         trim -= (self._r.gain - previous._r.gain) * past[history.setpoint]
-        if not self._q.gain and np.isclose(self._p.gain, self._r.gain):
+        if not self.has_bias:
             trim = np.zeros(1)
         new = {**state, "past": past, "mean": mean, "trim": trim}
         return new | {"free": self._free(new)}
