@@ -7,11 +7,18 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeAlias
 
+from controller.config import values
 from controller.errors import InputError
 from controller.text import json_data
 from controller.workbench.identification import presentation, result
 from controller.workbench.identification.job import Options, identify_data
-from controller.workbench.identification.model_table import Style, model_table, series_period_s
+from controller.workbench.identification.model_table import (
+    Style,
+    covering,
+    model_table,
+    series_period_s,
+    tables_text,
+)
 from controller.workbench.records.columns import Columns
 from controller.workbench.report import Plot, Report
 from steadyloop._frames import column_of, columns_in, name_of
@@ -28,9 +35,10 @@ class Identification(Shown):
     """What `identify` found. `plot()` draws the data against the model.
 
     Attributes:
-        model: The model, with the digits that the command writes.
+        model: The model, with the digits that the command writes. Of a schedule, the middle one.
+        schedule: With `schedule_on`, the table for a loop's `schedule`; otherwise None.
         fit: For each CV's column, the free-run fit in per cent: 100 is perfect, and 0 is no better
-            than the mean.
+            than the mean. With a schedule, that of its worst point.
         warnings: What was dropped from the data, and what is doubtful in the model. Read them.
     """
 
@@ -43,8 +51,27 @@ class Identification(Shown):
             dvs=[signal.key for signal in found.inputs if signal.is_dv],
             period_s=series_period_s(found, style),
         )
+        tables = tomllib.loads(tables_text(found, style))["loop"][style.loop]
+        self.schedule: dict[str, Any] | None = tables.get("schedule")
         self.fit: dict[str, float] = self.to_dict()["fit"]
         self.warnings: list[str] = list(found.warnings)
+
+    def transform(self, signal: str, range: tuple[float, float] | None = None) -> list[list[float]]:
+        """The curve that was fitted on a signal, as the value for its key `transform`.
+
+        Args:
+            signal: Its name in the model.
+            range: The signal's range in the loop, or an MV's limits. The curve goes on straight
+                to there from the values that were tested.
+        """
+        tables = {curve.signal.key: curve.table for curve in self._found.curves}
+        if signal not in tables:
+            raise InputError(f"transform: no curve was fitted on {signal}; name it to `identify`")
+        try:
+            span = values.interval(plain(range, "range")) if range else tables[signal].domain
+        except ValueError as error:
+            raise InputError(f"range: {error}") from None
+        return covering(tables[signal], span)
 
     @as_commands_compute()
     def to_dict(self) -> dict[str, Any]:
@@ -79,6 +106,8 @@ def identify(
     form: Words = (),
     was: Words = (),
     drift: bool = False,
+    transform: str | Iterable[str] = (),
+    schedule_on: str | None = None,
     inputs_before: bool = False,
     series: str | None = None,
     loop_period: Duration | None = None,
@@ -110,6 +139,8 @@ def identify(
         form: The form of every channel, such as "first-order", or `{"y.u": "integrating"}`.
         was: The inputs before the first row, `{"u": 40}`, if the record starts at the step.
         drift: Allow for a steady drift of each CV.
+        transform: The signals on which to fit a monotonic curve. See `Identification.transform`.
+        schedule_on: The signal, or another column, at whose operating points to fit models.
         inputs_before: Each input held before its row, not after it.
         series: "correlation" or "arx", for that pulse response in place of transfer functions.
         loop_period: The period of those series; the data's by default.
@@ -150,6 +181,8 @@ def identify(
         form=_words(form),
         was=_words(was),
         drift=bool(drift),
+        transform=_words(transform),
+        schedule_on=_word(schedule_on, "schedule_on"),
         inputs_before=bool(inputs_before),
         series=_word(series, "series"),
         loop_period=_word(loop_period, "loop_period"),

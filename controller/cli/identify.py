@@ -1,5 +1,6 @@
 """`steadyloop identify`: a model from the record of a plant test."""
 
+import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -42,6 +43,11 @@ _FILE = click.Path(path_type=Path, readable=False)
     help="Fix a form: first-order, second-order, oscillating, lead, integrating, self-regulating.",
 )
 @click.option("--drift", is_flag=True, help="Allow for a steady drift of each CV.")
+@click.option(
+    "--transform", multiple=True, metavar="SIGNAL", help="Fit a monotonic curve on this signal."
+)
+@click.option("--schedule-on", metavar="SIGNAL", help="Fit a model at each operating point.")
+@click.option("--at", type=float, metavar="X", help="With --into: store one point of a schedule.")
 @click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 @click.option("--report", type=_FILE, metavar="FILE.html", help="Plot the data against the model.")
 @click.option("--output", type=_FILE, metavar="FILE", help="Write the model's table.")
@@ -70,8 +76,9 @@ def command(
     number from 1, or NAME=COL to rename it. --mv, --cv and --dv repeat.
     """
     from controller.workbench.identification import presentation
+    from controller.workbench.identification.destination import Destination
     from controller.workbench.identification.job import Options, identify_data
-    from controller.workbench.identification.model_table import Destination, model_table
+    from controller.workbench.identification.model_table import tables_text
 
     _check_outputs(data, {"into": into, "report": report, "output": output})
     destination = Destination(into, options["loop"]) if into else None
@@ -79,9 +86,10 @@ def command(
     if report:
         presentation.report_of(found, style).write(report)
     if output:
-        write_text(output, model_table(found, style))
+        write_text(output, tables_text(found, style))
     if destination:
-        found.warnings.extend(destination.write(found, style))
+        remarks = destination.write(found, style, options["schedule_on"], options["at"])
+        found.warnings.extend(remarks)
     if as_json:
         echo_json(presentation.as_json(found, style))
     else:
@@ -96,23 +104,21 @@ def _check_outputs(data: Path, given: dict[str, Path | None]) -> None:
             if (owner := taken.setdefault(path.resolve(), f"--{key}")) != f"--{key}":
                 raise InputError(f"--{key}: {path} is also {owner}; name another file")
             check_writable(path)
-    if (
-        (output := given["output"])
-        and output.is_file()
-        and b".cv" in output.read_bytes()[:1_000_000]
-    ):
+    output = given["output"]
+    text = output.read_bytes()[:1_000_000] if output and output.is_file() else b""
+    # A table of a CV with nothing but its transform is what an earlier run wrote.
+    if b".cv" in re.sub(rb"(?m)^\[.*\]\r?\ntransform = .*\n\r?\n", b"", text):
         raise InputError(f"--output: would replace the configuration {output}; use --into for that")
 
 
 def _show(found: "Identification", style: "Style", written: list[Path]) -> None:
     from controller.workbench.identification import presentation
-    from controller.workbench.identification.model_table import model_table
+    from controller.workbench.identification.model_table import tables_text
 
-    channels = presentation.channel_rows(found, style.unit_s)
     click.echo(presentation.summary(found) + "\n")
-    click.echo(columns([presentation.CHANNEL_HEADER, *channels]) + "\n")
-    click.echo(columns([presentation.FIT_HEADER, *presentation.fit_rows(found)]) + "\n")
-    click.echo(model_table(found, style))
+    click.echo(columns(presentation.channel_table(found, style.unit_s)) + "\n")
+    click.echo(columns(presentation.fit_table(found)) + "\n")
+    click.echo(tables_text(found, style))
     for warning in found.warnings:
         warn(warning)
     for path in written:

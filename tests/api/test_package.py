@@ -36,12 +36,13 @@ PROMISED = {
         "definition",
     },
     "Configuration": {"path", "loops"},
-    "Controller": {"step", "reset", "resume", "mode", "reason", "alarms", "setpoint", "period_s"},
-    "Identification": RESULT | {"model", "fit"},
+    "Controller": {"step", "reset", "resume", "mode", "reason", "alarms", "setpoint", "period_s"}
+    | {"explanation"},
+    "Identification": RESULT | {"model", "fit", "schedule", "transform"},
     "Tuning": RESULT | {"loop", "peak_sensitivity", "error", "worst_error", "effort"},
     "Run": RESULT
     | {"error", "effort", "errors", "efforts", "peak_sensitivity", "left_auto_s", "to_frame"}
-    | {"time_s", "cv", "setpoint", "mv", "dv"},
+    | {"time_s", "cv", "setpoint", "mv", "dv", "explanation"},
     "Comparison": RESULT | {"runs", "refused", "to_frame"},
 }
 FUNCTIONS = {"compare", "identify", "load", "simulate", "tune"}

@@ -28,11 +28,13 @@ from controller.workbench.identification.search import (
 from controller.workbench.identification.uncertainty import independent_samples
 
 POOR_FIT = 70
+MIRRORING = 0.2  # of a record: so long a dead time may pair a move with another's response
 _HELD_OUT_LOSS = 12
 _COMPARED_SAMPLES = 20_000
 _NOTABLE_POINTS = 8
 _NEAR_PERFECT = 98
 _STEADY_LAGS = 0.15
+_MANY_MOVES = 6
 
 
 def input_warnings(test: Experiment, inputs: Sequence[Signal]) -> Iterator[str]:
@@ -61,6 +63,7 @@ def input_warnings(test: Experiment, inputs: Sequence[Signal]) -> Iterator[str]:
 
 
 def output_warnings(found: FoundOutput, fit: Fit, priors: Sequence[Prior]) -> Iterator[str]:
+    yield from filter(None, [found.nonlinearity])
     yield from _fit_warnings(found, fit)
     yield from _saturation_warnings(found)
     yield from _form_warnings(found, fit, priors)
@@ -184,6 +187,15 @@ def _channel_warnings(
             f"Too little excitation from {name}: an effect that first shows after "
             f"{_time(channel.shape.delay_s)} may be a disturbance. Move it more often, or give "
             f"--zero {key}."
+        )
+    if (
+        test.inputs[index].moves >= _MANY_MOVES
+        and channel.shape.delay_s > MIRRORING * test.length_s
+    ):
+        yield (
+            f"The dead time from {name}, {_time(channel.shape.delay_s)}, is so much of the record "
+            "that each move may be paired with another's response, and the sign be wrong. Give "
+            f"--sign {key}=+ or -, or after stairs try --transform {source.key}."
         )
     watched_s = test.time_s[-1] - test.inputs[index].times[1]
     if channel.shape.settling_s > 1.2 * watched_s:

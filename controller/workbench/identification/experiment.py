@@ -83,7 +83,7 @@ def experiments(
 ) -> list[Experiment]:
     """One per CV. The record's columns are the inputs, then the CVs."""
     time_s = record.time_s
-    kept = _outside(cuts, time_s)
+    kept = outside(cuts, time_s)
     columns = screened(record, input_count, kept, warnings)
     for label, values in zip(record.labels, columns, strict=True):
         if np.isnan(values[kept]).all():
@@ -103,7 +103,7 @@ def experiments(
     return found
 
 
-def _outside(cuts: Sequence[Cut], time_s: Array) -> Flags:
+def outside(cuts: Sequence[Cut], time_s: Array) -> Flags:
     kept = np.ones(len(time_s), dtype=bool)
     for start_s, end_s in cuts:
         inside = (time_s >= start_s) & (time_s <= end_s)

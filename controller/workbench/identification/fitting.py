@@ -131,7 +131,7 @@ class Fit:
         for index, shape in enumerate(self.structure.shapes):
             block = slice(self.edges[index], self.edges[index + 1])
             weights, here = self.coefficients[block], np.array(shape.parameters)
-            for step in np.diag(_NUDGE * _scales(shape, self.test)):
+            for step in np.diag(_NUDGE * scales(shape, self.test)):
                 moved = self.structure.channel_columns(
                     self.test, index, shape.with_parameters(here + step)
                 )
@@ -156,17 +156,17 @@ def refine(test: Experiment, start: Structure, steps: int = 25, tolerance: float
     if not len(initial):
         return Fit(test, start)
     low, high = np.hstack([limits(shape, test, index) for index, shape in enumerate(shapes)])
-    scales = np.concatenate([_scales(shape, test) for shape in shapes])
+    sizes = np.concatenate([scales(shape, test) for shape in shapes])
     splits = np.cumsum([len(shape.parameters) for shape in shapes])[:-1]
     # The method crawls if it starts on a bound.
-    margin = np.minimum(0.02 * scales, (high - low) / 4)
+    margin = np.minimum(0.02 * sizes, (high - low) / 4)
     initial = np.clip(initial, low + margin, high - margin)
     unit = max(float(np.linalg.norm(test.output - test.output.mean())), 1e-300)
     latest: dict[bytes, Fit] = {}
 
     def fit_at(offset: Array) -> Fit:
         if offset.tobytes() not in latest:
-            parts = np.split(initial + offset * scales, splits)
+            parts = np.split(initial + offset * sizes, splits)
             moved = tuple(s.with_parameters(p) for s, p in zip(shapes, parts, strict=True))
             latest.clear()
             latest[offset.tobytes()] = Fit(test, replace(start, shapes=moved))
@@ -174,7 +174,7 @@ def refine(test: Experiment, start: Structure, steps: int = 25, tolerance: float
 
     def jacobian(offset: Array) -> Array:
         fit = fit_at(offset)
-        return np.asarray(-fit.unexplained(fit.slopes).T * scales / unit)
+        return np.asarray(-fit.unexplained(fit.slopes).T * sizes / unit)
 
     # A channel with no gain has no slopes, which the solver divides by before stepping round them.
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -182,7 +182,7 @@ def refine(test: Experiment, start: Structure, steps: int = 25, tolerance: float
             lambda offset: fit_at(offset).residual / unit,
             np.zeros(len(initial)),
             jacobian,
-            bounds=((low - initial) / scales, (high - initial) / scales),
+            bounds=((low - initial) / sizes, (high - initial) / sizes),
             ftol=tolerance,
             xtol=1e-6,
             gtol=1e-12,
@@ -213,11 +213,11 @@ def longest_delay(test: Experiment, index: int) -> float:
     return max(0.8 * min(test.length_s, test.time_s[-1] - first_move_s), test.period_s)
 
 
-def _scales(shape: Shape, test: Experiment) -> Array:
+def scales(shape: Shape, test: Experiment) -> Array:
     """A change in each parameter that makes a fair difference."""
-    scales = np.ones(len(shape.parameters))
-    scales[:1] = max(test.period_s, 0.3 * sum(shape.lags_s), 0.1 * shape.delay_s)
-    return scales
+    sizes = np.ones(len(shape.parameters))
+    sizes[:1] = max(test.period_s, 0.3 * sum(shape.lags_s), 0.1 * shape.delay_s)
+    return sizes
 
 
 def best_starts(base: Fit, index: int, candidates: Sequence[Shape]) -> list[Shape]:

@@ -20,6 +20,7 @@ class HeldInput:
 
     times: Array
     values: Array
+    origin: float = 0.0  # the first value, in the signal's unit
     _states: dict[complex, np.ndarray] = field(default_factory=dict, repr=False, compare=False)
 
     @classmethod
@@ -28,7 +29,7 @@ class HeldInput:
         known = ~np.isnan(values)
         time_s, values = time_s[known], values[known]
         changes = np.concatenate([[True], np.diff(values) != 0])
-        return cls(time_s[changes], values[changes] - values[0])
+        return cls(time_s[changes], values[changes] - values[0], float(values[0]))
 
     @property
     def moves(self) -> int:
@@ -67,7 +68,8 @@ class HeldInput:
             return self
         edges = np.unique(self.times[np.linspace(0, self.moves, most).astype(int)])
         means = np.diff(self.integrated(*self.locate(edges))) / np.diff(edges)
-        return HeldInput(np.append(edges[0], edges), np.concatenate([[0], means, self.values[-1:]]))
+        values = np.concatenate([[0], means, self.values[-1:]])
+        return HeldInput(np.append(edges[0], edges), values, self.origin)
 
     def _state(self, lag_s: complex) -> np.ndarray:
         """The lag's output at each change: x[k+1] = a[k] x[k] + (1 - a[k]) u[k], by LAPACK."""

@@ -9,11 +9,14 @@ from controller.config import values
 from controller.config.units import parse_duration, time_unit_s
 from controller.errors import InputError
 from controller.workbench.identification import request
+from controller.workbench.identification.curves import identify_curves
+from controller.workbench.identification.destination import Destination
 from controller.workbench.identification.diagnosis import series_warnings
 from controller.workbench.identification.estimates import METHODS
-from controller.workbench.identification.model_table import Destination, Style
+from controller.workbench.identification.model_table import Style
 from controller.workbench.identification.procedure import identify
 from controller.workbench.identification.result import Identification
+from controller.workbench.identification.scheduling import identify_points
 from controller.workbench.records.columns import Columns
 from controller.workbench.records.record import Reading
 from controller.workbench.records.stamps import ORDERS
@@ -44,6 +47,9 @@ class Options:
     zero: Sequence[str] = ()
     form: Sequence[str] = ()
     drift: bool = False
+    transform: Sequence[str] = ()
+    schedule_on: str | None = None
+    at: float | None = None
     loop: str | None = None
     model_unit: str | None = None
     series: str | None = None
@@ -54,22 +60,70 @@ def identify_data(
     data: Path | Columns, given: Options, destination: Destination | None = None
 ) -> tuple[Identification, Style]:
     """With a `destination`, the model takes that loop's names, time unit and period."""
+    _refuse_clashes(given, destination)
     cuts = [request.cut(text) for text in given.cut]
     style = _style(given, destination)
-    chosen = request.select(data, given.mv, given.dv, given.cv, _reading(given))
+    chosen, on = _selected(data, given)
+    curved = _curved(chosen, given)
     if given.inputs_before:
         chosen = request.with_inputs_advanced(chosen)
     if given.was:
         chosen = request.with_earlier_values(chosen, given.was)
+    raw = chosen.record
     if destination:
         inputs = destination.renamed(chosen.inputs, ("mv", "dv"))
         chosen = replace(chosen, inputs=inputs, cvs=destination.renamed(chosen.cvs, ("cv",)))
-        chosen = request.transformed(chosen, destination.transforms())
+        anew = {chosen.signals[column].key for column in curved}
+        kept = {key: curve for key, curve in destination.transforms().items() if key not in anew}
+        chosen = request.transformed(chosen, kept)
     priors = request.priors(chosen, given.sign, given.zero, given.form)
-    found = identify(chosen.record, chosen.inputs, chosen.cvs, priors, cuts, given.drift)
+    if on is not None:
+        found = identify_points(chosen, on, raw.columns[on], priors, cuts, given.drift)
+    elif curved:
+        found = identify_curves(chosen, curved, priors, cuts, given.drift)
+    else:
+        found = identify(chosen.record, chosen.inputs, chosen.cvs, priors, cuts, given.drift)
     if style.series:
         found.warnings.extend(series_warnings(found, style.series))
     return found, style
+
+
+def _refuse_clashes(given: Options, destination: Destination | None) -> None:
+    is_scheduled = given.schedule_on is not None or given.at is not None
+    if given.at is not None and not destination:
+        raise InputError("--at: stores one point of a schedule, so it needs --into CONFIG")
+    if given.at is not None and not abs(given.at) < 1e100:
+        raise InputError("--at: must be a number, the scheduling signal's value during the test")
+    if is_scheduled and given.series:
+        raise InputError("--series: a schedule needs transfer functions; leave out --series")
+    if is_scheduled and given.transform:
+        raise InputError(
+            "--transform: one curve holds for all the points of a schedule; fit it first, with "
+            "--into, and then the points without --transform"
+        )
+    if destination:
+        destination.require_room(given.schedule_on, given.at)
+
+
+def _selected(data: Path | Columns, given: Options) -> tuple[request.Selection, int | None]:
+    """With the column to schedule on. One that is not among the signals is read as a DV."""
+    chosen = request.select(data, given.mv, given.dv, given.cv, _reading(given))
+    if given.schedule_on is None or given.at is not None:
+        return chosen, None
+    if (on := request.column_of(chosen, given.schedule_on)) is not None:
+        return chosen, on
+    dvs = [*given.dv, given.schedule_on]
+    return request.select(data, given.mv, dvs, given.cv, _reading(given)), len(chosen.inputs)
+
+
+def _curved(chosen: request.Selection, given: Options) -> list[int]:
+    columns = set()
+    for name in given.transform:
+        if (column := request.column_of(chosen, name)) is None:
+            known = [signal.key for signal in chosen.signals]
+            raise InputError(f"--transform: {values.unknown(name, 'an MV, CV or DV here', known)}")
+        columns.add(column)
+    return sorted(columns)
 
 
 def _style(given: Options, destination: Destination | None) -> Style:

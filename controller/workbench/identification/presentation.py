@@ -1,24 +1,57 @@
 """An identification as JSON, as tables, and as an HTML report."""
 
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from controller.config.units import format_duration, time_unit_name
 from controller.models.formatter import format_transfer
 from controller.models.responses import step_response
+from controller.models.transfer import Array
 from controller.workbench.identification.forms import Form
-from controller.workbench.identification.model_table import DIGITS, Style, model_table
-from controller.workbench.identification.result import FoundChannel, FoundOutput, Identification
+from controller.workbench.identification.model_table import DIGITS, Style, tables_text
+from controller.workbench.identification.nonlinear_plots import add_curves, add_schedule
+from controller.workbench.identification.result import (
+    FoundChannel,
+    FoundOutput,
+    Identification,
+    Signal,
+)
 from controller.workbench.report import Panel, Plot, Report, Series
 
-CHANNEL_HEADER = ("CV", "Input", "Form", "Gain", "95 % interval", "Lags", "Delay")
-FIT_HEADER = ("CV", "Free-run fit", "Held-out fit", "Start", "Correlation", "ARX/ARMA")
+Rows: TypeAlias = list[tuple[str, ...]]
+
+_CHANNEL_HEADER = ("CV", "Input", "Form", "Gain", "95 % interval", "Lags", "Delay")
+_FIT_HEADER = ("CV", "Free-run fit", "Held-out fit", "Start", "Correlation", "ARX/ARMA")
 _ESTIMATE_NAMES = {"correlation": "cross-correlation", "arx": "ARX/ARMA"}
 
 
 def as_json(found: Identification, style: Style) -> dict[str, Any]:
+    data: dict[str, Any] = {
+        **_models_json(found, style),
+        "warnings": found.warnings,
+        "rows": len(found.record.time_s),
+        "period_s": _short(found.outputs[0].test.period_s),
+        "time_unit": time_unit_name(style.unit_s),
+        "toml": tables_text(found, style),
+        "nonlinear": {
+            output.cv.label: found.nonlinear[output.cv.key]
+            for output in found.outputs
+            if output.cv.key in found.nonlinear
+        },
+        "transforms": {curve.signal.label: curve.table.spelling() for curve in found.curves},
+        "schedule": None,
+    }
+    if schedule := found.schedule:
+        points = [{"at": at, **_models_json(each, style)} for at, each in schedule.points.items()]
+        data["schedule"] = {"on": schedule.on.label, "points": points}
+        data["fit"] = {cv: min(point["fit"][cv] for point in points) for cv in data["fit"]}
+    return data
+
+
+def _models_json(found: Identification, style: Style) -> dict[str, Any]:
     outputs = {output.cv.label: output for output in found.outputs}
     return {
         "channels": [
@@ -32,11 +65,6 @@ def as_json(found: Identification, style: Style) -> dict[str, Any]:
             for cv, output in outputs.items()
         },
         "at_rest": {cv: output.at_rest for cv, output in outputs.items()},
-        "warnings": found.warnings,
-        "rows": len(found.record.time_s),
-        "period_s": _short(found.outputs[0].test.period_s),
-        "time_unit": time_unit_name(style.unit_s),
-        "toml": model_table(found, style),
     }
 
 
@@ -81,7 +109,26 @@ def summary(found: Identification) -> str:
     )
 
 
-def channel_rows(found: Identification, unit_s: float) -> list[tuple[str, ...]]:
+def channel_table(found: Identification, unit_s: float) -> Rows:
+    return _by_point(found, _CHANNEL_HEADER, lambda part: _channel_rows(part, unit_s))
+
+
+def fit_table(found: Identification) -> Rows:
+    return _by_point(found, _FIT_HEADER, _fit_rows)
+
+
+def _by_point(
+    found: Identification, header: tuple[str, ...], rows_of: Callable[[Identification], Rows]
+) -> Rows:
+    """The header comes first. With a schedule, each row opens with its point."""
+    if not found.schedule:
+        return [header, *rows_of(found)]
+    points = found.schedule.points.items()
+    rows = ((f"{at:g}", *row) for at, point in points for row in rows_of(point))
+    return [(found.schedule.on.key, *header), *rows]
+
+
+def _channel_rows(found: Identification, unit_s: float) -> Rows:
     return [
         _channel_row(output.cv.key, channel, unit_s)
         for output in found.outputs
@@ -105,7 +152,7 @@ def _channel_row(cv: str, channel: FoundChannel, unit_s: float) -> tuple[str, ..
     )
 
 
-def fit_rows(found: Identification) -> list[tuple[str, ...]]:
+def _fit_rows(found: Identification) -> Rows:
     return [
         (
             output.cv.key,
@@ -124,16 +171,20 @@ def report_of(found: Identification, style: Style) -> Report:
     for warning in found.warnings:
         report.warning(warning)
     report.heading("Model")
-    report.table(CHANNEL_HEADER, channel_rows(found, style.unit_s))
-    report.code(model_table(found, style))
+    header, *rows = channel_table(found, style.unit_s)
+    report.table(header, rows)
+    report.code(tables_text(found, style))
+    add_curves(report, found)
+    add_schedule(report, found, style.unit_s)
     report.heading("Data against model")
     report.paragraph(
         "The model runs free: it sees the inputs and never the CV. A fit of 100 % is perfect, "
         "and 0 % is no better than the mean. The last two are the fits of the estimates below."
     )
-    report.table(FIT_HEADER, fit_rows(found))
+    header, *rows = fit_table(found)
+    report.table(header, rows)
     report.plot(record_plot(found))
-    report.heading("Step responses")
+    report.heading("Step responses" + (" at the middle point" if found.schedule else ""))
     report.paragraph(
         "The cross-correlation and ARX/ARMA estimates assume no form. Where they part from the "
         "model, either the form is wrong or the test says little."
@@ -151,19 +202,26 @@ def _axis_unit(length_s: float) -> float:
 
 
 def record_plot(found: Identification) -> Plot:
-    """The data against the model."""
+    """The data against the model, in the record's own units."""
     unit_s, panels = _axis_unit(found.record.time_s[-1]), []
-    for output in found.outputs:
-        test = output.test
-        time = test.time_s / unit_s
-        breaks = np.searchsorted(test.time_s, test.starts_s[1:])
-        broken = np.insert(time, breaks, time[breaks]), np.insert(output.simulated, breaks, np.nan)
-        curves = [Series("data", time, test.output, "points"), Series("model", *broken)]
-        panels.append(Panel(output.cv.label, curves))
+    tables = {curve.signal: curve.table for curve in found.curves}
+
+    def own(signal: Signal, linear: Array) -> Array:
+        return tables[signal].inverse_all(linear) if signal in tables else linear
+
+    names = [f"model at {at:g}" for at in found.schedule.points] if found.schedule else ["model"]
+    for outputs in zip(*(part.outputs for part in found.parts), strict=True):
+        cv, curves = outputs[0].cv, []
+        for name, output in zip(names, outputs, strict=True):
+            test, run = output.test, own(cv, output.simulated)
+            time, breaks = test.time_s / unit_s, np.searchsorted(test.time_s, test.starts_s[1:])
+            broken = np.insert(time, breaks, time[breaks]), np.insert(run, breaks, np.nan)
+            curves += [Series("data", time, own(cv, test.output), "points"), Series(name, *broken)]
+        panels.append(Panel(cv.label, curves))
     for signal, column in zip(found.inputs, found.record.columns, strict=False):
         known = ~np.isnan(column)
-        curve = Series("input", found.record.time_s[known] / unit_s, column[known], "steps")
-        panels.append(Panel(signal.label, [curve]))
+        time, values = found.record.time_s[known] / unit_s, own(signal, column[known])
+        panels.append(Panel(signal.label, [Series("input", time, values, "steps")]))
     return Plot(panels, f"time from the first row, {time_unit_name(unit_s)}")
 
 

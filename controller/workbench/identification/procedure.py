@@ -1,7 +1,8 @@
 """The whole job for a record: fit each CV, check the fit, and say what is doubtful."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
+from typing import TypeAlias
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from controller.workbench.identification.estimates import METHODS, Estimate
 from controller.workbench.identification.experiment import Cut, Experiment, experiments
 from controller.workbench.identification.fitting import Fit, fit_percent, refine
 from controller.workbench.identification.forms import Form
+from controller.workbench.identification.nonlinearity import nonlinearity
 from controller.workbench.identification.result import (
     FoundChannel,
     FoundOutput,
@@ -25,21 +27,41 @@ from controller.workbench.records.record import MIN_ROWS, Record
 _HELD_OUT_SHARE = 1 / 3
 _FEW_MOVES = 4
 
+Priors: TypeAlias = Mapping[tuple[int, int], Prior]  # by (CV, input)
+
 
 def identify(
     record: Record,
     inputs: Sequence[Signal],
     cvs: Sequence[Signal],
-    priors: Mapping[tuple[int, int], Prior],
+    priors: Priors,
     cuts: Sequence[Cut] = (),
     drifts: bool = False,
+    tried: Collection[str] = (),
 ) -> Identification:
-    """The record's columns are the inputs, then the CVs. `priors` is keyed by (CV, input)."""
+    """The record's columns are the inputs, then the CVs. `tried` are options not to suggest."""
     warnings = list(record.warnings)
-    tests = experiments(record, len(inputs), cuts, warnings)
+    tests, priors_by_cv = prepared(record, inputs, cvs, priors, cuts, warnings)
     warnings += input_warnings(tests[0], inputs)
     outputs = []
-    for row, (cv, test) in enumerate(zip(cvs, tests, strict=True)):
+    for cv, test, known in zip(cvs, tests, priors_by_cv, strict=True):
+        fit = search(test, known, drifts)
+        outputs.append(_describe(cv, inputs, test, fit, known, tried))
+        warnings += output_warnings(outputs[-1], fit, known)
+    return Identification(record, tuple(inputs), tuple(outputs), list(dict.fromkeys(warnings)))
+
+
+def prepared(
+    record: Record,
+    inputs: Sequence[Signal],
+    cvs: Sequence[Signal],
+    priors: Priors,
+    cuts: Sequence[Cut],
+    warnings: list[str],
+) -> tuple[list[Experiment], list[list[Prior]]]:
+    """For each CV, its samples and what is known of its channels. Raises InputError."""
+    tests = experiments(record, len(inputs), cuts, warnings)
+    for cv, test in zip(cvs, tests, strict=True):
         if not any(map(test.moves, range(len(inputs)))):
             names = " or ".join(signal.label for signal in inputs)
             raise InputError(
@@ -47,18 +69,22 @@ def identify(
                 f"{cv.label} is recorded. If the record begins at the step, give the value before "
                 f"it, as in --was {inputs[0].key}=0"
             )
-        known = [
+    return tests, [
+        [
             priors.get((row, index), Prior()) if test.moves(index) else Prior((Form.ZERO,))
             for index in range(len(inputs))
         ]
-        fit = search(test, known, drifts)
-        outputs.append(_describe(cv, inputs, test, fit, known))
-        warnings += output_warnings(outputs[-1], fit, known)
-    return Identification(record, tuple(inputs), tuple(outputs), list(dict.fromkeys(warnings)))
+        for row, test in enumerate(tests)
+    ]
 
 
 def _describe(
-    cv: Signal, inputs: Sequence[Signal], test: Experiment, fit: Fit, priors: Sequence[Prior]
+    cv: Signal,
+    inputs: Sequence[Signal],
+    test: Experiment,
+    fit: Fit,
+    priors: Sequence[Prior],
+    tried: Collection[str],
 ) -> FoundOutput:
     margins = gain_margins(fit)
     simulated = fit.simulate(test)
@@ -76,6 +102,7 @@ def _describe(
         split_s,
         fit.structure.at_rest,
         _estimates(test, fit, simulated),
+        nonlinearity(fit, cv, inputs, tried),
     )
 
 

@@ -26,7 +26,7 @@ from controller.workbench.records.record import Reading, Record, read_record
 MAX_SIGNALS = 12  # inputs, and CVs likewise
 
 _SIGNS = {"+": 1, "positive": 1, "-": -1, "negative": -1}
-_FORMS = {form.value: (form,) for form in Form} | {
+FORMS = {form.value: (form,) for form in Form} | {
     "first": (Form.FIRST,),
     "second": (Form.SECOND,),
     "inverse": (Form.LEAD,),
@@ -42,6 +42,10 @@ class Selection:
     record: Record
     inputs: tuple[Signal, ...]
     cvs: tuple[Signal, ...]
+
+    @property
+    def signals(self) -> tuple[Signal, ...]:
+        return (*self.inputs, *self.cvs)
 
 
 def select(
@@ -86,7 +90,7 @@ def priors(
 ) -> dict[tuple[int, int], Prior]:
     """By (CV, input). A setting with no `CV.INPUT=` holds for all; a named one overrides it."""
     found: dict[tuple[int, int], Prior] = {}
-    for option, texts, choices in (("--sign", signs, _SIGNS), ("--form", forms, _FORMS)):
+    for option, texts, choices in (("--sign", signs, _SIGNS), ("--form", forms, FORMS)):
         for text in sorted(texts, key=lambda each: "=" in each):
             channel, _, word = text.rpartition("=")
             if (word := word.strip().lower()) not in choices:
@@ -96,7 +100,7 @@ def priors(
                 found[pair] = (
                     replace(was, sign=_SIGNS[word])
                     if word in _SIGNS
-                    else replace(was, forms=_FORMS[word])
+                    else replace(was, forms=FORMS[word])
                 )
     for text in zeros:
         found |= dict.fromkeys(_pairs(selection, text or "?", "--zero"), Prior((Form.ZERO,)))
@@ -120,6 +124,12 @@ def _named(signals: Sequence[Signal], name: str) -> list[int]:
     keys = [signal.key for signal in signals]
     labels = [signal.label for signal in signals]
     return matching(keys, name) or matching(labels, name) or matching(keys, f"column{name}")
+
+
+def column_of(selection: Selection, name: str) -> int | None:
+    """The record's column that holds the signal of this name."""
+    found = _named(selection.signals, name)
+    return found[0] if len(found) == 1 else None
 
 
 def cut(text: str) -> Cut:
@@ -169,7 +179,7 @@ def with_inputs_advanced(selection: Selection) -> Selection:
 
 def transformed(selection: Selection, transforms: Mapping[str, Transform]) -> Selection:
     """With the columns as a loop's model sees them. `transforms` are by the signals' keys."""
-    record, signals = selection.record, (*selection.inputs, *selection.cvs)
+    record, signals = selection.record, selection.signals
     columns, warnings = list(record.columns), list(record.warnings)
     for k, signal in enumerate(signals):
         if not (curve := transforms.get(signal.key)):

@@ -30,7 +30,7 @@ from controller.workbench.identification.uncertainty import gain_margins, indepe
 SEARCH_SAMPLES = 1500
 FINAL_SAMPLES = 50_000
 STEADY_ROWS = 5
-_SEARCH_MOVES = 5000
+SEARCH_MOVES = 5000
 _DECISIVE_POINTS = 5
 _DISPENSABLE_POINTS = 1.5
 _CHI_SQUARED_95 = 3.84
@@ -60,7 +60,7 @@ def search(test: Experiment, priors: Sequence[Prior], drifts: bool) -> Fit:
 
 def drift_percent(fit: Fit) -> float:
     """Roughly the fit that a steady drift would bring."""
-    test = fit.test.thinned(SEARCH_SAMPLES).averaged(_SEARCH_MOVES)
+    test = fit.test.thinned(SEARCH_SAMPLES).averaged(SEARCH_MOVES)
     start = replace(fit.structure, drifts=True)
     for index, shape in enumerate(start.shapes):
         if shape.form is Form.ZERO or shape.settling_s > test.length_s:
@@ -72,10 +72,10 @@ def drift_percent(fit: Fit) -> float:
 def _search(test: Experiment, priors: Sequence[Prior], drifts: bool) -> Fit:
     """Forms are chosen on a sample of a long record, and the numbers then settled on more of it."""
     final = test.thinned(FINAL_SAMPLES)
-    views = [test.averaged(_SEARCH_MOVES)]
-    if len(test.time_s) > 2 * _SEARCH_MOVES:
+    views = [test.averaged(SEARCH_MOVES)]
+    if len(test.time_s) > 2 * SEARCH_MOVES:
         # Sampling a long record hides fast dynamics, and an excerpt hides slow ones.
-        views.append(test.liveliest(_SEARCH_MOVES))
+        views.append(test.liveliest(SEARCH_MOVES))
     found: list[Fit] = []
     for at_rest in (True, False):
         starts = [_first_order(view, priors, at_rest, drifts) for view in views]
@@ -106,7 +106,7 @@ def _search(test: Experiment, priors: Sequence[Prior], drifts: bool) -> Fit:
 
 def _without_guesses(fit: Fit, priors: Sequence[Prior]) -> Fit:
     """A small channel that could have either sign has a delay and a lag that only fit noise."""
-    test = fit.test.thinned(SEARCH_SAMPLES).averaged(_SEARCH_MOVES)
+    test = fit.test.thinned(SEARCH_SAMPLES).averaged(SEARCH_MOVES)
     small = Fit(test, fit.structure)
     for index in sorted(range(len(priors)), key=fit.effect)[:-1]:
         if priors[index] != Prior() or not small.gain(index):
@@ -122,7 +122,7 @@ def _without_guesses(fit: Fit, priors: Sequence[Prior]) -> Fit:
 
 def contrary_gain(fit: Fit, index: int) -> float | None:
     """A gain of the other sign, or zero, that fits about as well if the CV may drift."""
-    test = fit.test.thinned(SEARCH_SAMPLES).averaged(_SEARCH_MOVES)
+    test = fit.test.thinned(SEARCH_SAMPLES).averaged(SEARCH_MOVES)
     structure, chosen = fit.structure, Fit(test, fit.structure)
     if structure.signs[index] or not fit.gain(index):
         return None
@@ -139,7 +139,7 @@ def contrary_gain(fit: Fit, index: int) -> float | None:
 
 def lead_percent(fit: Fit, index: int) -> float:
     """Roughly the fit that a quick response with a slow tail, as of a heated wall, would bring."""
-    test = fit.test.thinned(SEARCH_SAMPLES).averaged(_SEARCH_MOVES)
+    test = fit.test.thinned(SEARCH_SAMPLES).averaged(SEARCH_MOVES)
     base, delay_s = Fit(test, fit.structure), fit.structure.shapes[index].delay_s
     lags = np.geomspace(test.period_s / 2, test.length_s / 3, 8).tolist()
     grid = product(sorted({0.0, delay_s / 2, delay_s}), combinations(lags, 2))

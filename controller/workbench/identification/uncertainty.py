@@ -30,12 +30,19 @@ def independent_samples(residual: Array) -> float:
 
 def whitened_errors(*residuals: Array) -> list[float]:
     """What is left of each once its own past has predicted all it can (Yule and Walker)."""
-    errors = []
-    for residual in residuals:
-        covariance = autocovariance(residual)[: min(_AR_ORDER, len(residual) // 5) + 1]
-        weights = np.linalg.lstsq(toeplitz(covariance[:-1]), covariance[1:])[0]
-        errors.append(float(covariance[0] - weights @ covariance[1:]) + 1e-300)
-    return errors
+    predictors = map(_predictor, residuals)
+    return [float(each[0] - weights @ each[1:]) + 1e-300 for weights, each in predictors]
+
+
+def whitening_filter(residual: Array) -> Array:
+    """The taps that leave what a residual's own past cannot predict."""
+    return np.append(1.0, -_predictor(residual)[0])
+
+
+def _predictor(residual: Array) -> tuple[Array, Array]:
+    """The weights of the last few values, and the autocovariance that gave them."""
+    covariance = autocovariance(residual)[: min(_AR_ORDER, len(residual) // 5) + 1]
+    return np.linalg.lstsq(toeplitz(covariance[:-1]), covariance[1:])[0], covariance
 
 
 def gain_margins(fit: Fit) -> Array:
