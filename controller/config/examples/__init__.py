@@ -49,7 +49,7 @@ endpoint = "{endpoint}"
 security = "none" ## the default is sign-and-encrypt
 namespace = "urn:steadyloop:emulator" ## bare tags are string ids here; "ns=3;i=7" works too
 heartbeat = "{prefix}.Watchdog" ## the plant takes control back when this stops changing
-{pulse} = "{prefix}.Heartbeat" ## the plant is not trusted once this stands still
+plant_heartbeat = "{prefix}.Heartbeat" ## the plant is not trusted once this stands still
 permissive = "{prefix}.Permissive" ## nothing is written while this is false
 {clock} = "plant" ## lock-step with the emulator, in place of the wall clock"""
 
@@ -83,7 +83,6 @@ def example(
         endpoint=endpoint,
         opcua=opcua,
         console=console,
-        pulse="# plant_heartbeat" if lock_step else "plant_heartbeat",
         clock="clock" if lock_step else "# clock",
     ).splitlines()
     for name, loop in facts["loop"].items():
