@@ -25,7 +25,7 @@ def scenario_lines(comparison: Comparison) -> Iterator[str]:
     elif scenario.plant:
         plant = f"a plant that differs from the model in {', '.join(map('.'.join, scenario.plant))}"
     else:
-        plant = "the model"
+        plant = "the scheduled model" if comparison.trials[0].run.config.schedule else "the model"
     noise = f", with noise on {', '.join(scenario.noise)}" if scenario.noise else ""
     yield f"{format_duration(scenario.duration_s, unit_s)} on {plant}{noise}"
     for event in scenario.events[:_EVENTS_SHOWN]:
@@ -34,6 +34,8 @@ def scenario_lines(comparison: Comparison) -> Iterator[str]:
             for kind in ("setpoint", "input_load", "output_load", "dv")
             for name, value in getattr(event, kind).items()
         ]
+        if event.plant:
+            changes.append(f"the plant changes in {', '.join(map('.'.join, event.plant))}")
         yield f"  at {format_duration(event.at_s, unit_s)}: {', '.join(changes)}"
     if (more := len(scenario.events) - _EVENTS_SHOWN) > 0:
         yield f"  and {more} more events"

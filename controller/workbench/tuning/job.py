@@ -126,8 +126,9 @@ def _frozen(
     """The loop at one point of any schedule. A study's plants are linear, so a schedule beneath it
     stands still too."""
     loops = [plain_at(design.loops[0], at)]
+    on_models = scenario and not scenario.emulator and scenario.layout(design.loops).loops[1:]
     for inner in design.loops[1:]:
-        if inner.schedule and scenario and not scenario.emulator:
+        if inner.schedule and on_models:
             place = place_of(inner.schedule, inner.schedule.middle)
             warnings.append(f"loop {inner.name} does not follow its schedule, but stays {place}")
             loops.append(plain_at(inner, inner.schedule.middle))
@@ -138,7 +139,7 @@ def _frozen(
 
 def _checked(study: Study, scenario: Scenario | None, source: str) -> list[str]:
     """Its warnings. Raises InputError."""
-    entries = (entry for plant in study.plants for entry in plant.entries.items())
+    entries = (entry for plant in study.linear().plants for entry in plant.entries.items())
     from_mvs = (channel for (_, name), channel in entries if name in study.layout.mvs)
     delay = max((whole_delay(channel, study.problem.period_s) for channel in from_mvs), default=0)
     if (study.mismatch >= 1 or study.others) and delay > 2 * MAX_DELAY_PERIODS:

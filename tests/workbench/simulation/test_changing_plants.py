@@ -90,6 +90,12 @@ def test_the_scenarios_own_entries_hold_at_every_point():
     assert result.mv["u"][-1] == pytest.approx(1)
 
 
+def test_the_report_says_what_the_plant_is_and_when_it_changes():
+    page = run(scheduled(), {"at": "9 s", "plant": model(u=SECOND)})._report().html()
+    assert "on the scheduled model" in page
+    assert "at 9 s: the plant changes in y.u" in page
+
+
 def test_a_plain_loop_beside_a_scheduled_one_is_said_to_run_on_another_plant():
     assert "the models differ" in sl.compare([scheduled(), plain()]).warnings[0]
 
