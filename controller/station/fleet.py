@@ -198,6 +198,11 @@ class Fleet:
         ]
         new = [view for name, view in mine.items() if name not in kept]
         started = await self._starts.placements(new)
+        states = [placement.state or placement.config.loop.initial_state() for placement in started]
+        for view, placement, state in zip(new, started, states, strict=True):
+            may_resume = self._starts.may_resume(placement)
+            self._orders.starting(view, state.requests.last_command, may_resume)
+        await self._orders.store_drops()
         chunks, rest = await _send_ahead(worker.channel, (*swapped, *started))
         if self.workers.get(worker.id) is not worker or config is not self._config:
             return  # either has already asked for another round
@@ -210,11 +215,8 @@ class Fleet:
         worker.plants = plants
         worker.running = {name: view.config.definition for name, view in mine.items()}
         worker.links = {p: link for p, link in worker.links.items() if p in plants}
-        for view, placement in zip(new, started, strict=True):
-            state = placement.state or view.config.loop.initial_state()
+        for view, state in zip(new, states, strict=True):
             view.starting_from(state)
-            may_resume = self._starts.may_resume(placement)
-            self._orders.starting(view, state.requests.last_command, may_resume)
         for view in mine.values():
             if view.worker is None:
                 self._running(view, worker, view.config.definition)

@@ -7,10 +7,12 @@ the last command that it took, so after any restart everything above that id is 
 import math
 import time
 from collections.abc import Callable, Collection, Mapping
+from contextlib import suppress
 from typing import Any
 
 from controller.ipc.messages import Order
 from controller.journal.codec import decode_command
+from controller.journal.database import StorageError
 from controller.journal.ledger import Facts, Ledger
 from controller.loop.inputs import Action, Command
 from controller.loop.spec import LoopSpec, Mode
@@ -49,6 +51,7 @@ class OrderBook:
         self._alarms = alarms
         self._loops = loops
         self._last_id = 0
+        self._dropped = False
         # Orders up to this id, by loop, date from before the loop last stopped.
         self._before_stop: dict[str, int] = {}
         self._issued_at: dict[int, float] = {}  # of the pending requests for auto
@@ -121,6 +124,14 @@ class OrderBook:
         )
         self.expire(view, now)
 
+    async def store_drops(self) -> None:
+        """Call before a loop starts. Once it has taken a later command, a station that never
+        learned of a drop would count the dropped one as taken, and raise no alarm."""
+        if self._dropped:
+            self._dropped = False
+            with suppress(StorageError):  # it has its own alarm
+                await self._ledger.commit()
+
     def stay_above(self, id: int) -> None:
         self._last_id = max(self._last_id, id)
 
@@ -145,6 +156,7 @@ class OrderBook:
             asked = tag if command.action is Action.START_TEST else f"{tag} = {command.value}"
             message = f"{asked} was not carried out: {reason}"
             self._alarms.happened(view.name, "command", tag, message)
+            self._dropped = True
             stored = self._ledger.fact(_FACT, tag)
             if stored and stored["command"][0] == command.id:
                 self._ledger.remember({(_FACT, tag): None})

@@ -57,6 +57,20 @@ async def test_a_request_for_auto_does_not_get_round_resume_within(tmp_path, ext
         assert ("command" in r.alarms()) == (mode == "manual")
 
 
+async def test_a_dropped_request_for_auto_is_still_named_after_a_second_kill(tmp_path, monkeypatch):
+    monkeypatch.setattr("controller.station.station.FLUSH_S", 3600)
+    async with rig(tmp_path) as r:
+        await (await r.worker()).scan()
+        await r.station.flush()
+        await r.write("flow.RequestedMode", "auto")
+        await r.stop(killed=True)
+        await r.start()
+        await r.worker()
+        await r.stop(killed=True)
+        await r.start(restarted=True)
+        assert "RequestedMode = auto was not carried out" in r.read("flow.Alarms")
+
+
 async def test_a_command_that_was_taken_is_not_taken_again(tmp_path):
     async with rig(tmp_path, head() + loop_text(extra='resume_within = "1 h"')) as r:
         worker = await r.worker()
