@@ -12,6 +12,7 @@ from controller.errors import InputError
 from controller.journal.codec import to_json
 from controller.journal.ledger import Event, Ledger
 from controller.loop.handover import carried_setpoints
+from controller.loop.requests import configured_setpoint
 from controller.station.alarms import Alarms
 from controller.station.changes import TUNING, Source, differences, file_key, in_force
 from controller.station.configuration import Configuration, stored_sources
@@ -50,7 +51,7 @@ class Edit(NamedTuple):
             yield row._replace(loop=name, subject=subject, old=to_json(old), new=to_json(new))
 
     def announce(self, alarms: Alarms) -> None:
-        """Raise an alarm if online changes have given way to the file."""
+        """Raise an alarm if online changes have given way to the file, or the file to them."""
         was, now = self.old_source, self.new_source
         lost = [place for place in was.migrated().changes if place not in now.changes]
         before, after = in_force(self.was), in_force(self.now)
@@ -68,6 +69,15 @@ class Edit(NamedTuple):
             message = f"online changes gave way to the file: {'; '.join(said.values())}"
             # With the keys as its subject, it does not replace an unread alarm about other keys.
             alarms.happened(self.now.name, "changes", ", ".join(said), message)
+        filed = {cv.name: cv.setpoint for cv in self.was.loop.spec.cvs}
+        for cv in self.now.loop.spec.cvs:
+            low, high = cv.setpoint_limits
+            if cv.setpoint not in (None, filed.get(cv.name), configured_setpoint(cv)):
+                message = (
+                    f"the file's setpoint of {cv.name}, {cv.setpoint:g}, has given way to the "
+                    f"limits that were set online, {low:g} to {high:g}"
+                )
+                alarms.happened(self.now.name, "changes", f"cv.{cv.name}.setpoint", message)
 
 
 def edits_while_stopped(ledger: Ledger, new: Configuration) -> Iterator[Edit]:

@@ -246,6 +246,15 @@ async def test_a_setpoint_that_the_file_moves_is_audited_from_its_live_value(
         assert about == [("50.0", "85.0"), ("85.0", moved_to)]
 
 
+async def test_a_new_setpoint_in_the_file_that_online_limits_shut_out_is_alarmed(tmp_path):
+    async with rig(tmp_path) as r:
+        assert await r.write("flow.y.SetpointHigh", 60) == "Good"
+        r.edit("setpoint = 50", "setpoint = 70")
+        await reconfigured(r, "reload")
+        assert r.read("flow.y.Setpoint") == 60
+        assert "setpoint of y, 70, has given way" in r.read("flow.Alarms")
+
+
 async def test_revert_audits_each_key_and_the_setpoint_that_it_moves(tmp_path):
     async with rig(tmp_path) as r:
         worker = await r.worker()
