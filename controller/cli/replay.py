@@ -16,7 +16,7 @@ from controller.errors import InputError, SteadyloopError
     "--tolerance",
     type=float,
     default=0.0,
-    help="Exact by default. Use 1e-9 for a journal from another machine or release.",
+    help="Exact by default. Use 1e-9 for a journal from another machine.",
 )
 @click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 def command(source: Path, loop: str | None, tolerance: float, as_json: bool) -> None:
@@ -29,7 +29,7 @@ def command(source: Path, loop: str | None, tolerance: float, as_json: bool) -> 
     from controller.config.values import unknown
     from controller.journal.export import reporting_damage
     from controller.journal.history import History
-    from controller.journal.replay import replay
+    from controller.journal.replay import ROUNDING, replay
 
     if not 0 <= tolerance < math.inf:
         raise InputError("--tolerance: must be a finite number, 0 or more")
@@ -51,6 +51,8 @@ def command(source: Path, loop: str | None, tolerance: float, as_json: bool) -> 
     for name, outcome in () if as_json else outcomes.items():
         line = f"{name}: {outcome.scans} scans, {outcome.moves} with a move, reproduced "
         line += f"within {tolerance:g}" if tolerance else "exactly"
+        if outcome.rounded:
+            line += f", except {outcome.rounded} by an earlier release, within {ROUNDING:g}"
         line += f"; {outcome.gaps} gap(s) in the journal" if outcome.gaps else ""
         line += f"; {outcome.skipped} scans have no checkpoint" if outcome.skipped else ""
         click.echo(line + ("; then a difference" if outcome.difference else ""))

@@ -22,6 +22,8 @@ _PER_MV = ("output", "write", "applied", "manual", "limit")
 _PER_CV = ("setpoint", "cv", "cv_fault", "prediction_error")
 _STORED_BY_VERSION_1 = ScanResult._fields[: ScanResult._fields.index("test") + 1]
 _LATCHED = (AlarmKind.SIGNAL, AlarmKind.WRITE, AlarmKind.READBACK, AlarmKind.SOLVE)
+# An earlier release did some of the same arithmetic in another order.
+ROUNDING = 1e-9
 
 
 @dataclass
@@ -34,6 +36,7 @@ class Replay:
     # Scans by an earlier release that this one decides otherwise on purpose, and the first reason.
     revised: int = 0
     revision: str = ""
+    rounded: int = 0  # of `scans`, those by an earlier release that agree only within ROUNDING
 
     def revise(self, scans: int, scan: Scan, reason: str) -> None:
         self.revised += scans
@@ -84,6 +87,9 @@ def _replay_segment(
         if other_alarms:
             result = result._replace(alarms=scan.result.alarms)
         difference = _difference(loop.spec, fields, scan.result, result, tolerance)
+        if difference and earlier and tolerance < ROUNDING:
+            difference = _difference(loop.spec, fields, scan.result, result, ROUNDING)
+            outcome.rounded += not difference
         if difference and corrected:
             # From here to the next checkpoint the two releases are in different states.
             return outcome.revise(1 + sum(1 for _ in scans), scan, f"{corrected}: {difference}")

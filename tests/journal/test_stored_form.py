@@ -113,6 +113,17 @@ def test_an_earlier_release_is_no_excuse_for_any_other_difference(data):
     assert not outcome.revised
 
 
+def test_an_earlier_release_may_round_differently_without_a_tolerance(data):
+    def rounded(inputs, result):
+        result[8][0] += 1e-12
+
+    config, scans = rewritten(data, rounded)
+    with History(data) as history:
+        outcome = replay(history, config.name, 0.0, lambda share: None)
+    assert (outcome.difference, outcome.revised) == ("", 0)
+    assert outcome.rounded >= len(scans)
+
+
 def test_a_restart_after_such_scans_holds_the_mv_where_the_earlier_release_left_it(data):
     config, scans = rewritten(data, forced)
     state = resumed(config.loop, restored(data, [config])[config.name].state, 2.0)
