@@ -309,6 +309,39 @@ def test_noise_does_not_send_the_targets_from_corner_to_corner():
     assert np.abs(np.diff(mvs[50:], axis=0)).max() < 0.05
 
 
+def test_costs_that_cancel_move_nothing():
+    # In floating point, 3 * 0.1 is a little more than 0.3.
+    changes = {"cv.Flooding.cost": -3, "model.Flooding.Feed": "0.1 / (4s + 1)"}
+    _, mv = Unit(STILL, changes | {"mv.Feed.cost": 0.3, "mv.Steam.cost": 6}).run(10)
+    assert_allclose(mv, 0, atol=1e-9)
+
+
+@pytest.mark.parametrize("table", [STILL, TANK], ids=["lag", "level"])
+def test_the_setpoint_is_published_exactly_after_its_filter_has_all_but_arrived(table):
+    unit = Unit(table, {"law.filter_time": "1 s"})
+    unit.true = [1.0] * len(unit.true)  # so the filter starts away from the setpoint
+    unit.run(40)
+    steady = unit.result.steady_state
+    assert (steady.target[0], steady.constraint[0]) == (0, Constraint.SETPOINT)
+
+
+@pytest.mark.parametrize(
+    ("changes", "purpose", "serves"),
+    [
+        ({"cv.Flooding.zone": None, "cv.Flooding.setpoint": 20}, Purpose.SETPOINT, "Flooding"),
+        ({"cv.Flooding.zone": [-50, 50], "mv.Steam.ideal": 8}, Purpose.IDEAL, "Steam"),
+    ],
+)
+def test_an_mv_at_its_limit_names_what_it_holds_back_through_another(changes, purpose, serves):
+    # Feed does not touch Flooding, but Steam can rise only as far as Feed keeps Purity.
+    free = {"mv.Feed.cost": None, "mv.Steam.cost": None, "model.Flooding.Feed": "0"}
+    ranked = {"cv.Purity.zone": [-1, 1], "cv.Flooding.priority": 2, "law.optimise_time": "3 s"}
+    unit = Unit(STILL, free | ranked | changes)
+    unit.run(70)
+    reason = unit.result.steady_state.reason[0]
+    assert reason == Reason(0, purpose, serves, "Feed", Constraint.HIGH, 10)
+
+
 def test_check_names_nearly_collinear_gains():
     def warnings(gain):
         changes = {"model.Flooding.Feed": f"{gain} / (4s + 1)"}

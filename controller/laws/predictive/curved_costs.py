@@ -7,7 +7,7 @@ at every scan, so a step is shortened by the curvature that it meets, and kept o
 import numpy as np
 
 from controller.laws.interface import Units
-from controller.laws.predictive.economics import Freedom
+from controller.laws.predictive.economics import Freedom, net_cost
 from controller.models.transfer import Array
 
 _MOST_STEPS = 10
@@ -20,13 +20,13 @@ class CurvedCosts:
 
     def __init__(self, units: Units, prices: Array, rest: Array, gains: Array, span: Array) -> None:
         self._units, self._prices, self._rest, self._span = units, prices, rest, span
-        self._rows = np.vstack((gains, np.eye(len(span))))
+        self._gains, self._rows = gains, np.vstack((gains, np.eye(len(span))))
 
     def optimum(self, freedom: Freedom, move: Array, ideal: Array) -> tuple[Array, Array, Array]:
         """The cheapest move, the one nearest `ideal` at that cost, and the cost per unit of MV."""
         cheapest = self._cheapest(freedom, move)
         costs, slopes = self._at(cheapest)
-        slope = slopes @ self._rows
+        slope = net_cost(slopes, self._gains)
         nearer = freedom.nearer(cheapest, ideal, slope)
         _, excess = self._step(costs, slopes, cheapest, nearer)
         if (curved := excess > 1e-9 * np.abs(slope) @ self._span).any():
@@ -38,7 +38,7 @@ class CurvedCosts:
         for _ in range(_MOST_STEPS):
             costs, slopes = self._at(move)
             hessian = self._rows.T * curvature @ self._rows
-            trial = freedom.cheaper(move, slopes @ self._rows, hessian)
+            trial = freedom.cheaper(move, net_cost(slopes, self._gains), hessian)
             if (np.abs(trial - move) < _NO_MOVE * self._span).all():
                 break
             saving, excess = self._step(costs, slopes, move, trial)

@@ -19,6 +19,16 @@ _CHEAP = 0.01
 _MARGIN = 1e-8
 # The weight on the moves that other MVs make to let one reach its ideal value, beside its own.
 _HELPING = 0.01
+# Costs that cancel to within this share of their sizes leave only rounding.
+_CANCELLED = 1e-9
+
+
+def net_cost(prices: Array, gains: Array) -> Array:
+    """Per unit of each MV, from the `prices` of the CVs and then the MVs. The pull is as long for
+    a small cost as for a large one, so rounding must not pass for a saving."""
+    of_cvs, of_mvs = prices[: len(gains)], prices[len(gains) :]
+    net, gross = of_mvs + of_cvs @ gains, np.abs(of_mvs) + np.abs(of_cvs) @ np.abs(gains)
+    return np.where(np.abs(net) > _CANCELLED * gross, net, 0.0)
 
 
 class Freedom:

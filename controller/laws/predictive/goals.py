@@ -7,7 +7,7 @@ import numpy as np
 from controller.laws.interface import Economics, Limits
 from controller.laws.predictive.cost import Cost
 from controller.laws.predictive.curved_costs import CurvedCosts
-from controller.laws.predictive.economics import Freedom
+from controller.laws.predictive.economics import Freedom, net_cost
 from controller.laws.predictive.targets import Targets
 from controller.models.transfer import Array, Flags
 
@@ -103,7 +103,10 @@ class Goals:
         if needed is None or len(self._ideals) or (filtering & self.is_setpoint[cvs]).any():
             ranked = self._ranked(state, limits, setpoint, economics.ideal if economics else mv)
         else:
-            ranked = needed
+            # The filter may stay a hair from the setpoint, and that is not the value to publish.
+            point = setpoint.take(self.signal, mode="clip")
+            low, high = np.where(self.is_setpoint, point, (needed.low, needed.high))
+            ranked = needed._replace(low=low, high=high)
         if economics is None:
             return Optimum(ranked, ranked.move, ranked.move, np.zeros(len(mv)))
 
@@ -111,13 +114,13 @@ class Goals:
         upper = np.concatenate((limits.high - mv, np.where(self.used, ranked.most, np.inf)))
         freedom = Freedom(self._rows, lower, upper, ranked.move, self.mv_span)
         ideal = np.where(economics.ideal_priority, np.nan, economics.ideal - mv)
-        cv_cost, gains = self.cv_cost(economics, limits), self.cost.gains
+        prices = np.concatenate((self.cv_cost(economics, limits), economics.mv_cost))
+        gains = self.cost.gains
         if economics.units:
-            prices = np.concatenate((cv_cost, economics.mv_cost))
             rest = np.concatenate((self.cost.final @ state, mv))
             costs = CurvedCosts(economics.units, prices, rest, gains, self.mv_span)
             return Optimum(ranked, *costs.optimum(freedom, ranked.move, ideal))
-        cost = economics.mv_cost + cv_cost @ gains
+        cost = net_cost(prices, gains)
         cheapest = freedom.cheaper(ranked.move, cost)
         return Optimum(ranked, cheapest, freedom.nearer(cheapest, ideal, cost), cost)
 

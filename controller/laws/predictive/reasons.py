@@ -84,14 +84,10 @@ class Reasons:
         # Above zero for a goal that was given up, and that raising this MV would help.
         helps = -np.sign(miss) * self._shares[:, j]
         outward = {Constraint.HIGH: 1, Constraint.LOW: -1}.get(held, 0)
-        if outward and (outward * helps).max() > 0:
-            goal = int(np.argmax(outward * helps))
-            return self._serving(goal, miss[goal] < 0)
+        if outward:
+            return self._at_limit_for(j, outward, outward * helps)
         if self._at_ideal[j]:
             return Purpose.IDEAL, self._mvs[j]
-        if outward:
-            saves = outward * bounds.savings.get(len(miss) + j, 0.0) > 0
-            return Purpose.COST if saves else Purpose.NONE, ""
         priced = self._economics is not None and self._economics.mv_cost[j] != 0
         if priced and not helps.any() and self._stopping_limit[j] is not None:
             return Purpose.COST, ""
@@ -101,6 +97,26 @@ class Reasons:
         if helps.any():
             goal = int(np.argmax(np.abs(helps)))
             return self._serving(goal, miss[goal] < 0)
+        return Purpose.NONE, ""
+
+    def _at_limit_for(self, j: int, outward: int, helps_alone: Array) -> _Use:
+        """What more room at this limit would be used for. The other MVs would move too, to keep
+        the other bounds, so it may serve a CV that this MV does not touch."""
+        bounds, miss = self._bounds, self._miss
+        own = len(miss) + j
+        moves = outward * self._leverage @ (bounds.active == own)
+        for helps in (-np.sign(miss) * (self._shares @ moves), helps_alone):
+            if helps[goal := int(helps.argmax())] > _NEGLIGIBLE:
+                return self._serving(goal, miss[goal] < 0)
+        if self._at_ideal[j]:
+            return Purpose.IDEAL, self._mvs[j]
+        if outward * bounds.savings.get(own, 0.0) > 0:
+            return Purpose.COST, ""
+        if self._economics:
+            way = self._economics.ideal - bounds.target[-len(moves) :]
+            nearer = np.nan_to_num(np.sign(way)) * moves * ~self._at_ideal
+            if nearer.max() > _NEGLIGIBLE:
+                return Purpose.IDEAL, self._mvs[nearer.argmax()]
         return Purpose.NONE, ""
 
     def _serving(self, goal: int, raising: bool) -> _Use:
