@@ -56,6 +56,10 @@ class Problem:
     dv_measured: tuple[bool, ...] = ()
     dv_span: tuple[float, ...] = ()
 
+    def only_measures(self, cv: int) -> bool:
+        """Whether this CV has neither a setpoint nor a limit."""
+        return bool(self.zone_priority and self.zoned[cv] and not self.zone_priority[cv])
+
 
 class Sample(NamedTuple):
     """One period's data. A CV that is not fresh, and a bad DV, hold their last good value."""

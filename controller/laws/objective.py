@@ -55,6 +55,7 @@ def warnings(problem: Problem, limits: Limits) -> list[str]:
     return [
         *_spare_mvs(problem, limits),
         *_overruled(problem, limits),
+        *_unheld_levels(problem),
         *_collinear(problem, limits),
     ]
 
@@ -85,6 +86,15 @@ def _overruled(problem: Problem, limits: Limits) -> Iterator[str]:
             f"{problem.model.mvs[j]} has both a cost and an ideal value, and the cost comes first;"
             " to make the ideal value count, give it an ideal_priority"
         )
+
+
+def _unheld_levels(problem: Problem) -> Iterator[str]:
+    for i in np.flatnonzero(_integrating(problem)).tolist():
+        if problem.only_measures(i):
+            yield (
+                f"{problem.model.cvs[i]} integrates and is only measured, so the MVs may ramp it"
+                " out of its range; unless something else holds it, give it a zone"
+            )
 
 
 def _collinear(problem: Problem, limits: Limits) -> list[str]:

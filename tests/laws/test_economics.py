@@ -342,6 +342,15 @@ def test_an_mv_at_its_limit_names_what_it_holds_back_through_another(changes, pu
     assert reason == Reason(0, purpose, serves, "Feed", Constraint.HIGH, 10)
 
 
+def test_a_level_that_is_only_measured_is_warned_of_and_slows_nothing():
+    level = {"cv.Flooding.zone": [-np.inf, np.inf], "model.Flooding.Feed": "0.001 / s"}
+    unit = Unit(STILL, level | {"model.Flooding.Steam": "0", "cv.Purity.setpoint": 5})
+    found = review(unit.config)
+    assert found["gain_margin"] > 1.5
+    assert any("Flooding integrates and is only measured" in each for each in found["warnings"])
+    assert unit.run(40)[0][-1, 0] == pytest.approx(5, abs=0.1)
+
+
 def test_check_names_nearly_collinear_gains():
     def warnings(gain):
         changes = {"model.Flooding.Feed": f"{gain} / (4s + 1)"}

@@ -49,12 +49,13 @@ class ClosedLoop:
 
     @cached_property
     def drifts(self) -> bool:
-        """Whether a step sends a CV or an MV off on a ramp."""
+        """Whether a step sends an MV, or a CV that the law must control, off on a ramp."""
         if not self._system.spectrum[1]:
             return False
         near, nearer = np.abs(self._system.at(np.array([1 + 1e-5, 1 + 1e-6 + 0j]), slice(None)))
         spans = np.array(self.problem.cv_span + self.problem.mv_span)
         in_spans = nearer / spans[:, None] * np.concatenate((spans[: self._cvs], spans))
+        in_spans[[i for i in range(self._cvs) if self.problem.only_measures(i)]] = 0.0
         return bool(((nearer > 8 * near) & (in_spans > 0.01)).any())
 
     @property

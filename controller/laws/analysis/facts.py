@@ -61,8 +61,7 @@ def singularity(problem: Problem) -> str | None:
     model = problem.model
     for i, (cv, row) in enumerate(zip(model.cvs, model.from_mv, strict=True)):
         # A CV that is only measured may serve to show a load.
-        only_measured = problem.zone_priority and problem.zoned[i] and not problem.zone_priority[i]
-        if all(map(is_zero, row)) and not only_measured:
+        if all(map(is_zero, row)) and not problem.only_measures(i):
             return (
                 f"the model is singular: no MV moves {cv}."
                 " Correct its model, or take it out of the loop"
