@@ -104,6 +104,15 @@ def test_the_record_holds_what_the_plant_got_and_did_and_the_journal_replays(sit
     assert steadyloop("replay", site.config).code == 0
 
 
+def test_stairs_reach_the_plant_level_by_level_and_replay(site):
+    stairs = ("--signal", "stairs", "--amplitude", "48..54", "--stairs", "3", "--yes")
+    code, said = finished(excite(site, *stairs, "--switching-time", "4 min", "-o", "stairs.csv"))
+    assert code == 0, said
+    levels = [float(u) for u, _ in groupby(row["u"] for row in record(site.folder / "stairs.csv"))]
+    assert levels == [50, 52, 54, 52, 50, 48, 50]
+    assert steadyloop("replay", site.config).code == 0
+
+
 async def test_a_failed_sensor_aborts_and_leaves_empty_cells(site):
     process = excite(site, *ENDLESS, "-o", "failed.csv")
     async with tags(site.plant.endpoint) as plant:

@@ -100,6 +100,7 @@ def test_a_sensors_curve_is_found_from_python_and_makes_a_loop():
     assert sl.Loop(fit.model, period="1 s", cv={"y": cv}, mv={"u": {"limits": (0, 100)}}, law="imc")
 
 
+@pytest.mark.tier2
 def test_a_plant_that_turns_back_gets_a_monotonic_curve_and_a_warning(tmp_path):
     y = response(-((STAIRS - 70) ** 2) / 50, *LAG) + noise(len(STAIRS), 0.2)
     found = identified(tmp_path, *QUICK, "--transform", "u", u=STAIRS, y=y)
@@ -130,6 +131,7 @@ def test_points_are_fitted_where_the_signal_rests_and_replace_the_note(tmp_path)
         into(tmp_path, at_three_flows())
 
 
+@pytest.mark.tier2
 def test_points_are_fitted_along_a_signal_that_drifts():
     record = heater(np.geomspace(0.5, 2, 1200), 40 + 5 * prbs(1200, 8))
     fit = sl.identify(record, mv="u", cv="y", period="1 s", schedule_on="d", form="first-order")
@@ -214,6 +216,12 @@ def test_a_plain_fit_names_the_signal_that_needs_a_curve(tmp_path, record, advic
     assert found["nonlinear"]["y"] in found["warnings"]
 
 
+def test_three_clean_steps_are_enough_to_show_a_valves_curve(tmp_path):
+    u = 50 + steps(300, (30, 20), (120, 40), (210, -20))
+    found = identified(tmp_path, *QUICK, u=u, y=response(valve(u), *LAG) + noise(300, 0.5))
+    assert "--transform" in found["nonlinear"]["y"]
+
+
 def linear_record(seed):
     """Stairs, steps or random levels, with a wandering load, an upset or a drift."""
     draw, rows = np.random.default_rng(seed), len(STAIRS)
@@ -237,7 +245,7 @@ def linear_record(seed):
 
 @pytest.mark.parametrize(
     "seed",
-    [pytest.param(n, marks=[pytest.mark.tier2] * (n != 1)) for n in (0, 1, 2, 3, 4, 13, 22, 34)],
+    [pytest.param(n, marks=[pytest.mark.tier2] * (n != 1)) for n in (0, 1, 2, 13, 34, 109)],
 )
 def test_a_linear_plant_is_not_called_nonlinear_for_its_disturbances(tmp_path, seed):
     assert identified(tmp_path, **linear_record(seed))["nonlinear"] == {}

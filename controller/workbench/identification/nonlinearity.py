@@ -26,8 +26,8 @@ _CLEAR_STRETCH = math.log(2)
 _PARTS, _OTHER_LAGS = 4, 4
 _NUDGE = 1e-3
 _DEVIATIONS = 1.5
-_LEAST_EVIDENCE = 50
-_MOST_LEFT = 0.7  # of the linear fit's squared error
+_ENOUGH = 50  # chi-squared, of a few degrees of freedom
+_MOST_LEFT, _LITTLE_LEFT = 0.7, 0.04  # of the linear fit's squared error
 _LEAST_ROWS_PER_COLUMN = 4
 _LARGEST_FACTOR = 50
 
@@ -145,12 +145,16 @@ def _judged(fit: Fit, suspicion: _Suspicion) -> _Finding | None:
     output = fit.test.output - fit.test.output.mean()
     values, deviations, residual = _regression(rows, output)
     left = float(residual @ residual) / max(fit.error, 1e-300)
-    if left > _MOST_LEFT or _evidence(rows, output, gains, speeds, fit.residual) < _LEAST_EVIDENCE:
+    rank, samples = left * suspicion.handicap, independent_samples(residual)
+    if rank > _MOST_LEFT:
+        return None
+    # If next to nothing is left, there was no load to mistake for a change of gain.
+    if left > _LITTLE_LEFT and _evidence(rows, output, gains, speeds, fit.residual) < _ENOUGH:
         return None
     clearest = values[np.argmax(np.abs(values[:gains]) / deviations[:gains])]
-    margins = _DEVIATIONS * deviations * math.sqrt(len(residual) / independent_samples(residual))
+    margins = _DEVIATIONS * deviations * math.sqrt(len(residual) / samples)
     values, margins = values / clearest, margins / abs(clearest)
-    low, high, rank = values - margins, values + margins, left * suspicion.handicap
+    low, high = values - margins, values + margins
     known = values[:gains][margins[:gains] < low[:gains].max()]
     if len(known) < 2:
         return None
