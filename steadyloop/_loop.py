@@ -11,7 +11,7 @@ import tomlkit
 from controller.config import values
 from controller.config.load import load_loops
 from controller.config.loops import build_loop
-from controller.config.operating_point import with_laws
+from controller.config.operating_point import plain_at, with_laws
 from controller.config.settings import LoopConfig
 from controller.config.toml_file import toml_text
 from controller.config.tuning import toml_value, tuning_values
@@ -26,7 +26,7 @@ from steadyloop._controller import Controller
 from steadyloop._libraries import as_commands_compute
 from steadyloop._model import Model, model_of_table
 from steadyloop._notebook import fragment
-from steadyloop._values import Duration, PathLike, checked, path_of, table, wrong_type
+from steadyloop._values import Duration, PathLike, checked, listed, path_of, table, wrong_type
 
 Signals = Mapping[str, Mapping[str, Any]]
 
@@ -50,6 +50,8 @@ class Loop:
         mv: Likewise for each MV. `limits` is required.
         dv: Likewise for each DV. By default the model's DVs, with no keys.
         law: The law's keys, or just its type. `tune` chooses one if there is none.
+        schedule: `on`, a signal's name, and `point`, a list of dictionaries with `at`, `model` and
+            perhaps `law`. With it the loop needs no `model`.
         name: The loop's name, in messages and in `to_toml`.
         **keys: Any other key of a loop, such as `on_bad_measurement`.
 
@@ -75,14 +77,16 @@ class Loop:
         mv: Signals,
         dv: Signals | None = None,
         law: Mapping[str, Any] | str | None = None,
+        schedule: Mapping[str, Any] | None = None,
         name: str = "main",
         **keys: Any,
     ) -> None:
         name = checked(name, "name", lambda value: values.name(values.text(value)))
-        if dv is None and isinstance(model, Model):
+        if dv is None and (models := _models_in(model, schedule)):
             moved = table(mv, f"loop.{name}.mv")
-            dv = {each: {} for each in model.dvs if each not in moved} or None
+            dv = {each: {} for each in models[0].dvs if each not in moved} or None
         given = {"period": period, **keys, "cv": cv, "mv": mv, "dv": dv, "model": model, "law": law}
+        given["schedule"] = schedule
         self._name = name
         self._loops: Mapping[str, LoopConfig] = {name: _alone(_built(name, given, model))}
         self._file: _File | None = None
@@ -113,6 +117,14 @@ class Loop:
         path = self._file.path
         text = text_with_law(self._file.text, str(path), name, own, points)
         return _loop_of(name, loops_of_draft(text, path), _File(path, text))
+
+    @as_commands_compute()
+    def at(self, value: float) -> "Loop":
+        """A scheduled loop as a plain one, with the model and the law's keys that hold at this
+        value of its signal. A loop without a schedule is the same at every value.
+        """
+        config = plain_at(self._config, checked(value, "value", values.number))
+        return _loop_of(self._name, {**self._loops, self._name: config}, None)
 
     def to_toml(self, path: PathLike | None = None) -> str:
         """The text of a configuration, which is also written to `path` if one is given.
@@ -160,7 +172,7 @@ class Loop:
 
     @property
     def model(self) -> Model | None:
-        """None if the plant has not been identified yet."""
+        """None if the plant has not been identified yet, or if only a schedule has models."""
         model, data = self._config.model, self._config.definition.get("model")
         if not (model and data):
             return None
@@ -168,7 +180,7 @@ class Loop:
 
     @property
     def law(self) -> dict[str, Any] | None:
-        """The law's keys, with every default worked out."""
+        """The law's keys, with every default worked out; a schedule's are its middle point's."""
         config = self._config
         if not config.loop.law:
             return None
@@ -272,9 +284,16 @@ def _built(name: str, given: Mapping[str, Any], model: object) -> LoopConfig:
     if isinstance(law := definition.get("law"), str):
         definition["law"] = {"type": law}
     config = build_loop(name, definition)
-    if isinstance(model, Model):
-        model._check_period(config.loop.spec.period_s)
+    for each in _models_in(model, given.get("schedule")):
+        each._check_period(config.loop.spec.period_s)
     return config
+
+
+def _models_in(model: object, schedule: object) -> list[Model]:
+    """Those given as objects. Whatever is misshapen is left to the configuration's checks."""
+    points = listed(schedule.get("point")) if isinstance(schedule, Mapping) else []
+    found = [model, *(point.get("model") for point in points if isinstance(point, Mapping))]
+    return [each for each in found if isinstance(each, Model)]
 
 
 def _alone(config: LoopConfig) -> LoopConfig:

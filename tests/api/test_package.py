@@ -25,6 +25,7 @@ PROMISED = {
     "SteadyloopError": set(),
     "Model": SHOWN | {"from_control", "to_control", "entries", "time_unit", "cvs", "mvs", "dvs"},
     "Loop": {
+        "at",
         "replace",
         "to_toml",
         "check",
