@@ -22,6 +22,7 @@ from controller.models.transfer import TransferFunction
 MAX_DESIGNS = 100
 # Between two designs, Ms may be this many times theirs.
 _AS_ROBUST = 1.05
+_HALVINGS = 3  # find a step in the defaults to within an eighth of the way between two designs
 
 
 class PointError(DesignError):
@@ -62,11 +63,32 @@ class Designer:
                 f" {on}, or take out some of the change with a transform"
             )
         designs = {value: self._designed(value) for value in (*self._points, *grid)}
+        steps = [self._step_between(low, high) for low, high in pairwise(grid)]
+        added = [value for value in steps if value not in designs][: MAX_DESIGNS - len(grid)]
+        designs |= {value: self._designed(value) for value in added}
         self._refine(designs)
         grid = tuple(sorted(designs))
         # On a plant whose gain is lower than its model's, a law is sluggish but safe.
         unread = max(self._points, key=lambda point: np.linalg.norm(self._gains(point)))
         return ScheduledLaw(self._models, grid, [designs[value] for value in grid], unread)
+
+    def _step_between(self, low: float, high: float) -> float:
+        """A law's defaults slow down in steps as a plant gets harder, which shows as a jump in Ms.
+        Returns the last value with the faster tuning, so that the schedule slows only beyond it;
+        without a step, `low`."""
+
+        def peak(value: float) -> float:
+            unstable, found = fragility(self._made(value, self._filed_at(value)))
+            return math.nan if unstable else found
+
+        slow, fast = sorted((low, high), key=peak)
+        if not peak(fast) > _AS_ROBUST * peak(slow):
+            return low
+        for _ in range(_HALVINGS):
+            halfway = (slow + fast) / 2
+            is_fast = 2 * peak(halfway) > peak(slow) + peak(fast)
+            slow, fast = (slow, halfway) if is_fast else (halfway, fast)
+        return fast
 
     def _refine(self, designs: dict[float, Law]) -> None:
         """A bold tuning needs its dead time to within a few periods. Add designs, as far as the
