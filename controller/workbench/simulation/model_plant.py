@@ -53,7 +53,7 @@ class _Schedule:
 
     def __init__(self, models: ModelSchedule, names: Mapping[str, str]) -> None:
         self._models, self._names, self._value = models, names, np.inf
-        self._step = _SCHEDULE_STEP * np.diff(models.points).min()
+        self._step = _SCHEDULE_STEP * min(np.diff(models.points), default=0.0)
 
     def changes(self, values: Mapping[str, float]) -> Entries:
         """Its entries at these values of the signals, unless they are those last returned."""
