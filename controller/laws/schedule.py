@@ -23,13 +23,18 @@ _HYSTERESIS = 0.1
 _SMOOTHING, _LEARNING = 0.05, 0.1
 # Times `_Signal.noise`, which for white noise makes about four standard deviations.
 _BEYOND_NOISE = 8.0
+# A transmitter may be slower than the loop. For this many scans, an equal reading is no new sample.
+_MAX_REPEATS = 7
+# A reading counts as at most this share of the points' span beyond them, so that a wild one does
+# not stay in the smoothed value.
+_OVERRANGE = 0.25
 _PREFIXES = "lower.", "upper."
 
 
 class _Signal(NamedTuple):
     """The scheduling signal without its noise, which would shake the MVs whenever they are busy.
 
-    Noise is told by its turning back from one scan to the next. A step or a ramp does not, so a
+    Noise is told by its turning back from one sample to the next. A step or a ramp does not, so a
     clean signal is followed exactly, and a noisy one as soon as it goes beyond its noise.
     """
 
@@ -37,14 +42,18 @@ class _Signal(NamedTuple):
     last: float
     change: float = 0.0  # the last one
     noise: float = 0.0  # the mean size of the turns
+    repeats: float = 0.0  # scans since the last change
 
     def after(self, value: float) -> "_Signal":
-        smooth, last, before, noise = self
+        smooth, last, before, noise, repeats = self
         change = value - last
         turn = min(abs(change), abs(before)) if change * before < 0 else 0.0
         band = _BEYOND_NOISE * noise
         smooth = min(max(smooth + _SMOOTHING * (value - smooth), value - band), value + band)
-        return _Signal(smooth, value, change, noise + _LEARNING * (turn - noise))
+        if not change and repeats < _MAX_REPEATS:
+            return _Signal(smooth, value, before, noise, repeats + 1)
+        noise += _LEARNING * (turn - noise)
+        return _Signal(smooth, value, change, noise, 0.0 if change else repeats)
 
 
 class _Pair(NamedTuple):
@@ -153,7 +162,8 @@ class ScheduledLaw(_Blended):
         self.models, self.grid, self.designs = models, tuple(grid), tuple(designs)
         if len(grid) == 1:  # a schedule that is still being identified, point by point
             self.designs *= 2
-        self._unread = unread
+        self._unread, beyond = unread, _OVERRANGE * (grid[-1] - grid[0])
+        self._lowest, self._highest = grid[0] - beyond, grid[-1] + beyond
         self._middle = law = self.design_at(models.middle)
         self.problem, self.tuning = law.problem, law.tuning
         self.incremental, self.repeats_missed_moves = law.incremental, law.repeats_missed_moves
@@ -192,6 +202,7 @@ class ScheduledLaw(_Blended):
         known = earlier is not None and "schedule" in earlier
         if value is None:
             value = self.operating_point(earlier) if earlier and known else self._unread
+        value = min(max(value, self._lowest), self._highest)
         index, share = self._place(value)
         learned: Sequence[State | None] = (None, None)
         if earlier and known:
@@ -205,6 +216,7 @@ class ScheduledLaw(_Blended):
         pair, place, value = self._pair(state), state["schedule"], sample.operating_point
         if value is not None:
             index, share, *was = place.tolist()
+            value = min(max(value, self._lowest), self._highest)
             signal, index = _Signal(*was).after(value), int(index)
             if signal.smooth != was[0]:
                 now, share = self._place(signal.smooth, index)

@@ -7,6 +7,7 @@ import tomllib
 import numpy as np
 import pytest
 
+import steadyloop as sl
 from controller.config.loops import build_loop
 from controller.config.refusals import loop_refusal
 from controller.laws.catalogue import LAWS
@@ -185,6 +186,26 @@ def test_a_noisy_signal_does_not_shake_a_busy_valve(law):
     assert travel(0.03) < 1.2 * travel(0.0)
 
 
+@pytest.mark.parametrize("scans", [2, 3, 6])
+def test_nor_does_noise_from_a_transmitter_that_is_slower_than_the_loop(scans):
+    def travel(noise):
+        run, flows = Run(scheduled()), 1 + noise * np.random.default_rng(0).normal(size=160)
+        for scan in range(160):
+            if scan % 40 == 20:
+                run.setpoint(55 if scan % 80 == 20 else 50)
+            run.scan(flow=Reading(flows[scan // scans]))
+        return run.travel(160)
+
+    assert travel(0.03) < 1.3 * travel(0.0)
+
+
+def test_wild_readings_of_a_signal_without_a_range_are_soon_forgotten():
+    run = Run(scheduled(dv={"Flow": {}}))
+    for flow in (1, 9999, 1, 9999):
+        run.scan(flow=Reading(flow))
+    assert run.scan(30).operating_point == pytest.approx(1, abs=0.1)
+
+
 def test_a_clean_signal_is_followed_at_once_and_a_noisy_one_when_it_really_moves():
     run, rng = Run(scheduled()), np.random.default_rng(0)
     for run.plant.flow in (0.8, 1.9, 1.9, 0.6, 0.6):
@@ -324,6 +345,14 @@ def test_a_reload_while_the_signal_is_bad_keeps_the_value_that_was_held():
 def test_a_schedule_of_one_point_is_the_plain_loop():
     one, other = scheduled(points=(1.0,)), plain("imc", text_of(*heater_at(1)))
     assert settled(one, 0.8, scans=20).valves == settled(other, 0.8, scans=20).valves
+
+
+def test_a_schedule_of_one_point_is_simulated_as_the_plain_loop():
+    table, model = definition(points=(1.0,)), point(1, text_of(*heater_at(1)))["model"]
+    one = sl.Loop(**table)
+    del table["schedule"]
+    scenario = {"duration": "300 s", "event": [{"at": "0 s", "setpoint": {"Temp": 55}}]}
+    assert sl.simulate(one, scenario).error == sl.simulate(sl.Loop(model, **table), scenario).error
 
 
 def test_the_return_to_auto_is_bumpless_after_the_flow_changed_in_manual():
