@@ -181,6 +181,8 @@ def _save(config: "Config", loop: "LoopConfig", test: "Progress", output: Path |
         for option, names in (("--mv", saved.mvs), ("--cv", saved.cvs), ("--dv", saved.dvs)):
             words += [word for name in names for word in (option, name)]
         words += ["--into", str(config.path), *["--loop", loop.name] * (len(config.loops) > 1)]
+        if loop.schedule and loop.schedule.on in saved.start:
+            words += ["--at", f"{saved.start[loop.schedule.on]:.3g}"]
         click.echo(f"Next:\n  {shlex.join(words)}")
 
 

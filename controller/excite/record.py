@@ -28,6 +28,7 @@ class Saved(NamedTuple):
     cvs: list[str]
     mvs: list[str]  # that moved
     dvs: list[str]  # that moved by more than their noise
+    start: dict[str, float]  # each signal's first good value
 
 
 def latest_test(data: Path, loop: str) -> Progress:
@@ -44,7 +45,7 @@ def write_record(data: Path, loop: str, name: str, file: TextIO) -> Saved:
     with _opened(data) as history:
         segments = _segments_of(history, loop, name)
         if not segments:
-            return Saved(0, [], [], [])
+            return Saved(0, [], [], [], {})
         spec = build_loop(loop, history.opening(segments[0].id).definition).loop.spec
         scans = _scans_of(history, segments, name)
         return _write(spec, scans, file)
@@ -109,13 +110,15 @@ def _write(spec: LoopSpec, scans: Iterator[tuple[int, Scan]], file: TextIO) -> S
     table.writerow(map(csv_safe, ["time_s", *cvs, *mvs, *dvs]))
     rows, last_cv = 0, (math.nan,) * len(cvs)
     seen = {name: array("d") for name in dvs}
-    moved: set[str] = set()
+    moved, start = set[str](), dict[str, float]()
     for this, after in pairwise(chain(scans, [None])):
         assert this
         tick, scan = this
         following, disturbances = (after or this)[1], _disturbances(spec, scan)
         numbers = _measured(spec, scan, last_cv) + _held(spec, scan, following) + disturbances
         table.writerow([f"{tick * spec.period_s:.12g}", *map(_cell, numbers)])
+        named = zip((*cvs, *mvs, *dvs), numbers, strict=True)
+        start = {name: value for name, value in named if math.isfinite(value)} | start
         rows, last_cv = rows + 1, scan.result.cv
         for values, value in zip(seen.values(), disturbances, strict=True):
             if math.isfinite(value):
@@ -123,7 +126,7 @@ def _write(spec: LoopSpec, scans: Iterator[tuple[int, Scan]], file: TextIO) -> S
         outputs = zip(mvs, scan.result.output, following.result.output, strict=True)
         moved.update(mv for mv, now, then in outputs if abs(now - then) > 0)
     dvs = [dv for dv in dvs if _wandered(np.array(seen[dv]))]
-    return Saved(rows, cvs, [mv for mv in mvs if mv in moved], dvs)
+    return Saved(rows, cvs, [mv for mv in mvs if mv in moved], dvs, start)
 
 
 def _wandered(values: Array) -> bool:

@@ -4,6 +4,7 @@ import csv
 import json
 import os
 import pty
+import shlex
 import signal
 import subprocess
 import sys
@@ -11,6 +12,7 @@ from itertools import groupby, pairwise
 
 import pytest
 
+from controller.config.load import load
 from controller.supervisor.instance import is_running
 from tests.support.configs import steadyloop
 from tests.support.emulator import emulator, tags
@@ -111,6 +113,18 @@ def test_stairs_reach_the_plant_level_by_level_and_replay(site):
     levels = [float(u) for u, _ in groupby(row["u"] for row in record(site.folder / "stairs.csv"))]
     assert levels == [50, 52, 54, 52, 50, 48, 50]
     assert steadyloop("replay", site.config).code == 0
+
+
+def test_the_next_command_for_a_scheduled_loop_stores_the_point_that_was_tested(site):
+    assert finished(excite(site, *STEP, "--yes", "-o", "point.csv"))[0] == 0
+    points = ", ".join(f"{{ at = {at}, model = {{}} }}" for at in (20, 80))
+    schedule = f'schedule = {{ on = "u", point = [{points}] }}\nlaw ='
+    path = site.folder / "scheduled.toml"
+    path.write_text(site.config.read_text().replace("law =", schedule))
+    said = steadyloop("excite", path, "--recover", "-o", site.folder / "again.csv").out
+    assert said.endswith(" --at 50\n")
+    assert steadyloop(*shlex.split(said.splitlines()[-1])[1:]).code == 0
+    assert load(path).loops["flow"].schedule.points == (20, 50, 80)
 
 
 async def test_a_failed_sensor_aborts_and_leaves_empty_cells(site):

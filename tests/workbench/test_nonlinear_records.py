@@ -129,6 +129,8 @@ def test_points_are_fitted_where_the_signal_rests_and_replace_the_note(tmp_path)
     assert "u to y: gain" in report.read_text()
     with pytest.raises(InputError, match="would hide this model"):
         into(tmp_path, at_three_flows())
+    with pytest.raises(InputError, match="remove the schedule"):
+        into(tmp_path, at_three_flows(), "--transform", "y")
 
 
 @pytest.mark.tier2

@@ -86,9 +86,14 @@ class Destination:
                     raise InputError(f"{self._place}.{kind}.{name}.transform: {error}") from None
         return found
 
-    def require_room(self, on: str | None, at: float | None) -> None:
+    def require_room(self, on: str | None, at: float | None, has_curves: bool) -> None:
         """Before the work: whether the loop can take a plain model, a schedule or one point."""
         has = self._schedule.get("on")
+        if has_curves and self._schedule:
+            raise InputError(
+                f"{self._place}: has a schedule, whose points would be wrong behind a new "
+                "transform; remove the schedule, fit the curve, and then fit the points again"
+            )
         if at is None and on is None and self._schedule:
             raise InputError(
                 f"{self._place}: has a schedule, whose points would hide this model; give --at to "

@@ -102,7 +102,7 @@ def _refuse_clashes(given: Options, destination: Destination | None) -> None:
             "--into, and then the points without --transform"
         )
     if destination:
-        destination.require_room(given.schedule_on, given.at)
+        destination.require_room(given.schedule_on, given.at, bool(given.transform))
 
 
 def _selected(data: Path | Columns, given: Options) -> tuple[request.Selection, int | None]:
