@@ -309,6 +309,20 @@ def test_noise_does_not_send_the_targets_from_corner_to_corner():
     assert np.abs(np.diff(mvs[50:], axis=0)).max() < 0.05
 
 
+def test_a_cost_waits_for_a_setpoint_when_a_limit_is_in_its_way():
+    # Feed must rise as Steam falls, and Flooding shows that at once, though little of it lasts.
+    model = {
+        "time_unit": "s",
+        "Purity": {"Feed": "1 / (8s + 1)", "Steam": "1 exp(-1s) / (5s + 1)"},
+        "Flooding": {"Feed": "1.02 / (4s + 1)", "Steam": "1 exp(-2s) / (6s + 1)"},
+    }
+    wide = {"mv.Feed.limits": [-50, 50], "mv.Steam.limits": [-50, 50]}
+    cv, mv = Unit(STILL, wide | {"model": model, "cv.Flooding.zone": [-np.inf, 0.3]}).run(300)
+    assert np.abs(cv[:, 0]).max() < 1.2  # 2.4 at the full pace
+    assert cv[:, 1].max() < 0.31
+    assert_allclose(mv[-1], [15, -15], atol=0.1)
+
+
 def test_costs_that_cancel_move_nothing():
     # In floating point, 3 * 0.1 is a little more than 0.3.
     changes = {"cv.Flooding.cost": -3, "model.Flooding.Feed": "0.1 / (4s + 1)"}

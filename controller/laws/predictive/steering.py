@@ -18,6 +18,9 @@ from controller.models.transfer import Array, Flags
 
 # A CV may drift toward the optimum by this many times what the MVs have yet to ask of it.
 _DRIFT_PER_WAY = 2.0
+# The move to the optimum slows, to no less than this share of its pace, while the limits in its way
+# hold a CV further than this share of its span from its setpoint.
+_LEAST_PACE, _UPSET = 0.05, 0.0025
 
 
 class Steering:
@@ -77,7 +80,22 @@ class Steering:
             )
             if not search.secure(priority, so_far, strictly=priority == goals.first_priority):
                 return None
-        return search.finish(wanted)
+        moves = search.finish(wanted)
+        if moves is None or limits.economics is None or goals.is_ideal.any():
+            return moves
+        upset = self._upset(limits, unmoved - shift, moves - wanted[: len(moves)])
+        if upset <= _UPSET:
+            return moves
+        way = (targets - needed.move[:, None]) * max(_UPSET / upset, _LEAST_PACE)
+        return search.finish(fit.shifted(plan, shift, needed.move[:, None] + way))
+
+    def _upset(self, limits: Limits, error: Array, detour: Array) -> float:
+        """The most that a CV is off its setpoint and is also put off it by the `detour` around the
+        limits, as a share of its span. What is only planned for later mostly never happens."""
+        cv, soonest = self._aimed_cv, self._cost.prediction.step[self._fit.aimed] == 0
+        now = np.bincount(cv, np.abs(error) * soonest)[cv]
+        upset = np.minimum(now, np.abs(self._aimed_forced @ detour)) * limits.cv_in_service[cv]
+        return float((upset / np.array(self._cost.problem.cv_span)[cv]).max(initial=0.0))
 
     def _wanted_drift(self, state: Array, to_optimum: Array) -> Array:
         """The moves that leave alone the drift of CVs that are on their way to the optimum.
@@ -108,6 +126,10 @@ class Steering:
     def _aimed_free(self) -> Operator:
         free, aimed = self._cost.prediction.free, self._fit.aimed
         return free if len(aimed) == len(free) else compact(free[aimed])
+
+    @cached_property
+    def _aimed_forced(self) -> Array:
+        return np.asarray(self._cost.prediction.forced[self._fit.aimed])
 
     def _path(self, state: Array, limits: Limits, ranked: Ranked) -> Array:
         """At each point, where the CV can be held or, if it cannot be stopped, where it drifts."""
