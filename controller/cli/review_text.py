@@ -75,7 +75,8 @@ def _schedule(config: LoopConfig, data: dict[str, Any]) -> Iterator[tuple[str, s
             kind = "point" if place in points else "worst between"
             figures = (found.get(name, "-").partition(";")[0] for name in rows[0][2:])
             rows.append((f"{place['at']:.4g}", kind, *figures))
-        yield f"On its own models, with {data['schedule']['designs']} designs", columns(rows)
+        designs = data["schedule"]["designs"]
+        yield f"On its own models, with {designs} design{'s' * (designs != 1)}", columns(rows)
 
 
 def _matrix(data: dict[str, Any], rows: list[list[float]]) -> str:
