@@ -101,7 +101,7 @@ def _purpose(mv: str, reason: Reason, unmet: bool) -> str:
     if purpose is Purpose.COST:
         return "to save cost"
     if serves == mv:
-        return f"toward its {purpose}"
+        return f"{'toward' if reason.direction else 'short of'} its {purpose}"
     if _stops_at_its_purpose(reason) or (purpose is Purpose.SETPOINT and not unmet):
         return f"to hold {serves} at its {purpose}"
     if unmet or purpose is Purpose.IDEAL:

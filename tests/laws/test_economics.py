@@ -356,6 +356,14 @@ def test_an_mv_at_its_limit_names_what_it_holds_back_through_another(changes, pu
     assert reason == Reason(0, purpose, serves, "Feed", Constraint.HIGH, 10)
 
 
+def test_an_mv_that_rests_short_of_its_ideal_value_names_the_limit_in_its_way():
+    free = {"mv.Feed.cost": None, "mv.Steam.cost": None, "law.optimise_time": "3 s"}
+    unit = Unit(STILL, free | {"mv.Feed.ideal": 9})
+    unit.run(70)
+    reason = unit.result.steady_state.reason[0]
+    assert reason == Reason(0, Purpose.IDEAL, "Feed", "Flooding", Constraint.HIGH, 6)
+
+
 def test_a_level_that_is_only_measured_is_warned_of_and_slows_nothing():
     level = {"cv.Flooding.zone": [-np.inf, np.inf], "model.Flooding.Feed": "0.001 / s"}
     unit = Unit(STILL, level | {"model.Flooding.Steam": "0", "cv.Purity.setpoint": 5})

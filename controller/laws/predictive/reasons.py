@@ -91,6 +91,8 @@ class Reasons:
         priced = self._economics is not None and self._economics.mv_cost[j] != 0
         if priced and not helps.any() and self._stopping_limit[j] is not None:
             return Purpose.COST, ""
+        if not helps.any() and self._is_kept_from_ideal(j):
+            return Purpose.IDEAL, self._mvs[j]
         if (paired := self._paired_goal[j]) is not None:
             level = bounds.target[bounds.signal[paired]]
             return self._serving(paired, level - bounds.low[paired] < bounds.high[paired] - level)
@@ -98,6 +100,18 @@ class Reasons:
             goal = int(np.argmax(np.abs(helps)))
             return self._serving(goal, miss[goal] < 0)
         return Purpose.NONE, ""
+
+    def _is_kept_from_ideal(self, j: int) -> bool:
+        """Whether it would go toward its ideal value, but for a limit that another MV holds."""
+        bounds = self._bounds
+        if not self._economics or np.isnan(ideal := self._economics.ideal[j]):
+            return False
+        stop = self._stopping_limit[j]
+        if stop is None or stop >= len(self._miss) or stop == self._paired_goal[j]:
+            return False
+        outward = 1 if bounds.kind[stop] is Constraint.HIGH else -1
+        way = ideal - bounds.target[j - len(self._mvs)]
+        return bool(way * outward * self._leverage[j] @ (bounds.active == stop) > 0)
 
     def _at_limit_for(self, j: int, outward: int, helps_alone: Array) -> _Use:
         """What more room at this limit would be used for. The other MVs would move too, to keep
