@@ -9,6 +9,7 @@ from functools import cached_property
 
 from controller.errors import InputError
 from controller.workbench.records.numbers import is_number
+from controller.workbench.records.preambles import scope_clocks
 from controller.workbench.records.rows import SPACES, Row, Sheet, is_value
 from controller.workbench.records.stamps import split_stamp
 from controller.workbench.records.time_units import unit_in
@@ -29,6 +30,7 @@ class SheetLayout:
     units: list[str]
     sample: list[Row]
     width: int
+    clocks: tuple[int, ...] = ()  # columns that the lines above the table show to be times
 
     def label(self, column: int) -> str:
         name = self.names[column]
@@ -65,9 +67,9 @@ class SheetLayout:
 
     def find_time(self) -> int:
         """The one column that can only be the time."""
-        named = list(filter(self.is_named_time, range(self.width)))
+        times = [*self._stamped, *filter(self.is_named_time, range(self.width)), *self.clocks]
         # A column with the day's date, or the batch's start, in every row is the last resort.
-        if found := sorted(self._stamped + named, key=lambda c: len(set(self.cells(c))) < 3):
+        if found := sorted(times, key=lambda c: len(set(self.cells(c))) < 3):
             return found[0]
         raise InputError(
             f'{self.where}: no column is plainly the time; give --time COL, or --period "9 s" '
@@ -122,10 +124,10 @@ def find_layout(sheet: Sheet, where: str, wanted: Sequence[str]) -> SheetLayout 
             "If commas are its decimal mark too, save it with semicolons; else name every column"
         )
     width = max(width, _last_filled(header))
-    layout = SheetLayout(
-        where, _padded(header.cells, width), _units(above, header, width), sample, width
-    )
-    return _names_over_values(layout)
+    names, units = _padded(header.cells, width), _units(above, header, width)
+    clocks = {c: unit for c, unit in scope_clocks(above, sample).items() if c < width}
+    units = [unit or clocks.get(column, "") for column, unit in enumerate(units)]
+    return _names_over_values(SheetLayout(where, names, units, sample, width, tuple(clocks)))
 
 
 def _misalignment(sheet: Sheet, header: Row, sample: list[Row], used: int) -> str:

@@ -96,6 +96,10 @@ def _value_column(layout: SheetLayout, tags: int, clock: tuple[int, ...]) -> int
 def _own_time(layout: SheetLayout, main: int, column: int) -> int:
     """Where each tag has a time column, the one before its values, or after them if all are."""
 
+    if main in layout.clocks:
+        own = max((each for each in layout.clocks if each < column), default=main)
+        return main if layout.cells(own) == layout.cells(main) else own
+
     def is_time(other: int) -> bool:
         if layout.holds_stamps(main):
             return layout.holds_stamps(other) and len(set(layout.cells(other))) > 1

@@ -41,6 +41,8 @@ def unlabelled_seconds(values: Array, where: str, label: str, warnings: list[str
     for seconds, name in ((1e-3, "milliseconds"), (1e-6, "microseconds"), (1e-9, "nanoseconds")):
         if 1e9 < typical * seconds < 4e9:
             return read_as(f"{name} since 1970", values * seconds)
+    if 1.26e17 < typical < 1.58e17:  # this century
+        return read_as("a Windows file time, in steps of 100 ns", (values - known[0]) * 1e-7)
     is_date = 30_000 < typical < 70_000 and step < 0.05
     # Small numbers a 24th or a 48th apart may as well be frames or hours.
     periods_s = _USUAL_PERIODS_S[: None if is_date else -3]
