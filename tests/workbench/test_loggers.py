@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from controller.errors import InputError
 from controller.workbench.records.record import Reading, read_record
 
 ROWS = [(2 * k, 40.0 + 10 * (k > 4), 60 + k / 4) for k in range(40)]
@@ -50,3 +51,79 @@ def test_windows_file_times_are_recognised(tmp_path):
         return f"{133946278800000000 + t * 10**7},{u},{y}"
 
     assert_rows(read(tmp_path, ["time,Valve,Temp"], line))
+
+
+def labview_head(second="2,000000"):
+    return [
+        "LabVIEW Measurement\t",
+        "Writer_Version\t2",
+        "***End_of_Header***\t",
+        "Channels\t2\t\t",
+        "Samples\t1\t1\t",
+        f"Delta_X\t2,000000\t{second}\t",
+        "***End_of_Header***\t\t\t",
+        "X_Value\tValve\tTemp\tComment",
+    ]
+
+
+def labview_line(t, u, y):
+    return f"\t{u:f}\t{y:f}".replace(".", ",")
+
+
+@pytest.mark.parametrize("reading", [{}, {"time": "1"}, {"period_s": 2}])
+@pytest.mark.parametrize("wanted", [("Valve", "Temp"), ("2", "3")])
+def test_labview_rows_without_times_are_delta_x_apart(tmp_path, wanted, reading):
+    assert_rows(read(tmp_path, labview_head(), labview_line, wanted, **reading))
+
+
+def test_labview_times_that_cannot_be_known_are_refused(tmp_path):
+    with pytest.raises(InputError, match="--period"):
+        read(tmp_path, labview_head("1,000000"), labview_line)
+    path = written(tmp_path, labview_head(), labview_line)
+    path.write_text("\n".join([path.read_text(), *path.read_text().splitlines()[3:]]))
+    with pytest.raises(InputError, match="another segment starts on line 53"):
+        read_record(path, ["Valve", "Temp"], Reading())
+
+
+@pytest.mark.parametrize("head", ['"time Valve   Temp"', '"time,Valve,Temp"', "time Valve Temp"])
+def test_names_in_one_cell_are_split(tmp_path, head):
+    assert_rows(read(tmp_path, [head], "{}\t{}\t{}".format))
+
+
+def test_a_title_of_as_many_words_as_columns_names_none(tmp_path):
+    found = read(tmp_path, ['"Oven step test"'], "{}\t{}\t{}".format, ("2", "3"), time="1")
+    assert found.labels == ("column2", "column3")
+
+
+@pytest.mark.parametrize(
+    "stamp",
+    [
+        "LDT#2025-06-17-09:{:02}:{:02}.000000000",
+        "DATE_AND_TIME#2025-06-17-09:{:02}:{:02}",
+        "TOD#09:{:02}:{:02}.5",
+        "T#{}m{}s250ms",
+    ],
+)
+def test_a_plcs_literals_are_times(tmp_path, stamp):
+    def line(t, u, y):
+        return f"{stamp.format(*divmod(t, 60))},{u},{y}"
+
+    assert_rows(read(tmp_path, ["Stamp,Valve,Temp"], line))
+
+
+@pytest.mark.parametrize(
+    ("head", "values", "wanted", "reading"),
+    [
+        ([], "{},{}", ("2", "3"), {}),
+        ([], "{},{}", ("2", "3"), {"period_s": 2}),
+        ([], "{},{},7", ("2", "3"), {}),
+        (["08:59:59.000 -> Valve,Temp"], "{},{}", ("Valve", "Temp"), {}),
+        ([], "{} {}", ("3", "4"), {}),
+        ([], "7,{},{}", ("2", "3"), {"period_s": 2}),
+    ],
+)
+def test_a_serial_monitors_clock_is_the_time(tmp_path, head, values, wanted, reading):
+    def line(t, u, y):
+        return f"09:{t // 60:02}:{t % 60:02}.120 -> {values.format(u, y)}"
+
+    assert_rows(read(tmp_path, head, line, wanted, **reading))

@@ -9,8 +9,8 @@ from functools import cached_property
 
 from controller.errors import InputError
 from controller.workbench.records.numbers import is_number
-from controller.workbench.records.preambles import scope_clocks
-from controller.workbench.records.rows import SPACES, Row, Sheet, is_value
+from controller.workbench.records.preambles import labview_heading, labview_period_s, scope_clocks
+from controller.workbench.records.rows import SPACES, Row, Sheet, is_value, split_line
 from controller.workbench.records.stamps import split_stamp
 from controller.workbench.records.time_units import unit_in
 
@@ -31,6 +31,7 @@ class SheetLayout:
     sample: list[Row]
     width: int
     clocks: tuple[int, ...] = ()  # columns that the lines above the table show to be times
+    period_s: float | None = None  # as those lines state it, for rows that have no times
 
     def label(self, column: int) -> str:
         name = self.names[column]
@@ -96,6 +97,8 @@ class SheetLayout:
 def find_layout(sheet: Sheet, where: str, wanted: Sequence[str]) -> SheetLayout | None:
     """None if the sheet holds no table of numbers. `wanted` helps to pick the header row."""
     rows = [row for row in sheet.head if not row.is_comment and _filled(row)]
+    count = labview_heading(rows)
+    heading, rows = rows[:count], rows[count:]
     start = _first_data_row(rows)
     if start is None:
         return None
@@ -111,6 +114,9 @@ def find_layout(sheet: Sheet, where: str, wanted: Sequence[str]) -> SheetLayout 
         _last_filled(row) for row in sample if len(row.cells) == width or not sheet.separator
     )
     header = _header(above, used, wanted)
+    if header is None:
+        header = _header_in_one_cell(above, used, wanted)
+        above = [header] if header else []
     if header and (doubt := _misalignment(sheet, header, sample, used)):
         if not all(name.isdigit() for name in wanted):
             raise InputError(f"{where}: {doubt}, or give columns by number")
@@ -127,7 +133,9 @@ def find_layout(sheet: Sheet, where: str, wanted: Sequence[str]) -> SheetLayout 
     names, units = _padded(header.cells, width), _units(above, header, width)
     clocks = {c: unit for c, unit in scope_clocks(above, sample).items() if c < width}
     units = [unit or clocks.get(column, "") for column, unit in enumerate(units)]
-    return _names_over_values(SheetLayout(where, names, units, sample, width, tuple(clocks)))
+    period_s = labview_period_s(heading, sample)
+    layout = SheetLayout(where, names, units, sample, width, tuple(clocks), period_s)
+    return _names_over_values(layout)
 
 
 def _misalignment(sheet: Sheet, header: Row, sample: list[Row], used: int) -> str:
@@ -233,6 +241,16 @@ def _header(above: list[Row], used: int, wanted: Sequence[str]) -> Row | None:
         is_prose = best.is_comment and best is not above[-1]
         return None if is_prose or _filled(best) < used / 2 else best
     return best
+
+
+def _header_in_one_cell(above: list[Row], used: int, wanted: Sequence[str]) -> Row | None:
+    """Names within one pair of quotes. Only a name that the user gives tells them from a title."""
+    for row in reversed(above):
+        for separator in ("\t", ";", ",", SPACES):
+            names = split_line(row.cells[0], separator)
+            if len(names) == used and any(matching(names, n) for n in wanted if not n.isdigit()):
+                return Row(row.line, names)
+    return None
 
 
 def _filled(row: Row) -> int:

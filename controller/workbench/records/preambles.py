@@ -27,6 +27,22 @@ def scope_clocks(above: Sequence[Row], sample: Sequence[Row]) -> dict[int, str]:
     return clocks
 
 
+def labview_heading(rows: Sequence[Row]) -> int:
+    """How many rows precede a LabVIEW file's data. They hold numbers, but no samples."""
+    if not rows or not rows[0].cells[0].startswith("LabVIEW Measurement"):
+        return 0
+    return next((n for n, row in enumerate(rows, 1) if row.cells[0] == "X_Value"), 0)
+
+
+def labview_period_s(heading: Sequence[Row], sample: Sequence[Row]) -> float | None:
+    """`Delta_X`, if the time column is empty and the channels agree."""
+    if any(row.cells[0].strip() for row in sample[:1]):
+        return None
+    stated = (row for row in heading if row.cells[0] == "Delta_X")
+    steps = {_number(row, c) for row in stated for c, cell in enumerate(row.cells) if c and cell}
+    return step if len(steps) == 1 and 0 < (step := steps.pop()) < np.inf else None
+
+
 def _number(row: Row, column: int) -> float:
     try:
         return float(row.cells[column].replace(",", "."))

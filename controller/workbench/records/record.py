@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -51,9 +51,15 @@ class Record:
 
 def read_record(path: Path, wanted: Sequence[str], reading: Reading) -> Record:
     """`wanted` holds headers, column numbers from 1, or the tags that a column names."""
-    sheet, layout = _choose_sheet(path, [*wanted, *filter(None, [reading.time])], reading.sheet)
-    sources = find_sources(layout, wanted, reading.time, bool(reading.period_s))
+    sheet, layout = _choose_sheet(path, [*wanted, *filter(None, [reading.time])], reading)
     warnings: list[str] = []
+    if layout.period_s and not (reading.period_s or (reading.time and layout.find(reading.time))):
+        reading = replace(reading, period_s=layout.period_s)
+        warnings.append(
+            f"The rows were taken as {layout.period_s:g} s apart, as the file's Delta_X says; "
+            "--period overrides."
+        )
+    sources = find_sources(layout, wanted, reading.time, bool(reading.period_s))
     table = gather(sheet, layout, {c for source in sources for c in source.columns}, warnings)
     return record_of(table, sources, reading, warnings)
 
@@ -94,9 +100,11 @@ def record_of(
     )
 
 
-def _choose_sheet(path: Path, wanted: list[str], name: str | None) -> tuple[Sheet, SheetLayout]:
-    sheets = read_sheets(path)
-    if name is not None:
+def _choose_sheet(path: Path, wanted: list[str], reading: Reading) -> tuple[Sheet, SheetLayout]:
+    sheets = read_sheets(
+        path, needs_clock=not reading.period_s and reading.time in (None, "1", "Time")
+    )
+    if (name := reading.sheet) is not None:
         names = ", ".join(repr(sheet.name) for sheet in sheets if sheet.name) or "none"
         sheets = [sheet for sheet in sheets if sheet.name.casefold() == name.casefold()]
         if not sheets:

@@ -27,6 +27,8 @@ SPACES = " "
 _SEPARATORS = ("\t", ";", "|", ",")
 _NOT_PLAIN = re.compile(r'[":(\[tT]')
 _COMMENT = re.compile(r"\s*(#|%|//|```)")
+# A serial monitor puts its own clock before each line.
+_ARROW = re.compile(r"(\d\d:\d\d:\d\d[.:]\d+) -> ")
 # Between spaces, a date keeps its clock and a name keeps its unit.
 _WORD = re.compile(
     r'"[^"]*"|(?i:date\s+time\b)|\d+[-/.]\w+[-/.]\d+\s+\d\d?:\S+(?: [AP]M)?'
@@ -54,8 +56,11 @@ def is_value(cell: str) -> bool:
     return is_number(cell) or split_stamp(cell) is not None
 
 
-def read_sheets(path: Path) -> list[Sheet]:
-    """A workbook's sheets, or a text file as a single one."""
+def read_sheets(path: Path, needs_clock: bool = True) -> list[Sheet]:
+    """A workbook's sheets, or a text file as a single one.
+
+    Unless it `needs_clock`, a table behind a serial monitor's clock keeps its own column numbers.
+    """
     content = read_bytes(path, max_bytes=MAX_BYTES)
     if content.startswith(b"PK\x03\x04"):
         return _workbook_sheets(content, path)
@@ -63,8 +68,14 @@ def read_sheets(path: Path) -> list[Sheet]:
         raise InputError(f"{path}: is an old or locked Excel workbook; save it as .xlsx or .csv")
     lines = _numbered(decode_lines(content, str(path)), path)
     head = list(islice(lines, HEAD_ROWS))
-    separator = _separator([line for _, line in head if not _COMMENT.match(line)])
-    whole = chain(_with_whole_headers(head, separator), lines)
+    texts = [line for _, line in head if not _COMMENT.match(line)]
+    separator = _separator(texts)
+    whole: Iterable[tuple[int, str]] = chain(_with_whole_headers(head, separator), lines)
+    if any(map(_ARROW.match, texts)):
+        is_table = _share_of_values(texts[-40:], separator) > 0
+        if not is_table or (needs_clock and separator != SPACES):
+            separator = _separator([_ARROW.sub("", text) for text in texts])
+            whole = ((number, _without_arrow(line, separator)) for number, line in whole)
     rows = (_text_row(number, line, separator) for number, line in whole)
     return [Sheet("", list(islice(rows, HEAD_ROWS)), rows, separator)]
 
@@ -85,21 +96,32 @@ def _with_whole_headers(head: list[tuple[int, str]], separator: str) -> Iterator
         while text.count('"') % 2 and end < len(head) and len(text) < MAX_LINE // 4:
             text, end = f"{text} {head[end][1][: MAX_LINE // 4]}", end + 1
         # An inch mark or a row that was cut short opens a quote too.
-        if end > start + 1 and (text.count('"') % 2 or any(map(is_value, _split(text, separator)))):
+        if end > start + 1 and (
+            text.count('"') % 2 or any(map(is_value, split_line(text, separator)))
+        ):
             (number, text), end = head[start], start + 1
         yield number, text
         start = end
+
+
+def _without_arrow(line: str, separator: str) -> str:
+    """The clock gets a cell of its own, which in a line of names is a name too."""
+    if not (arrow := _ARROW.match(line)):
+        return line
+    rest = line[arrow.end() :]
+    has_values = any(map(is_value, split_line(rest, separator)))
+    return f"{arrow[1] if has_values else 'Time'}{separator}{rest}"
 
 
 def _text_row(number: int, line: str, separator: str) -> Row:
     comment = _COMMENT.match(line)
     # "#N/A" is a spreadsheet's error, and a row of units may begin with "%".
     if comment and not re.match(r"#[A-Z/0]+[!?]?[,;\t]|%[,;]", line):
-        return Row(number, _split(line.lstrip(" \t#%/"), separator), is_comment=True)
-    return Row(number, _split(line, separator))
+        return Row(number, split_line(line.lstrip(" \t#%/"), separator), is_comment=True)
+    return Row(number, split_line(line, separator))
 
 
-def _split(line: str, separator: str) -> list[str]:
+def split_line(line: str, separator: str) -> list[str]:
     if separator == SPACES:
         if _NOT_PLAIN.search(line):
             return [word.strip('"') for word in _WORD.findall(line)]
@@ -122,7 +144,7 @@ def _separator(lines: list[str]) -> str:
 
 
 def _share_of_values(lines: list[str], separator: str) -> float:
-    rows = [[is_value(c) for c in _split(line, separator)[:200] if c.strip()] for line in lines]
+    rows = [[is_value(c) for c in split_line(line, separator)[:200] if c.strip()] for line in lines]
     table = [row for row in rows if sum(row) >= 2]
     if not table or len(table) < len(rows) / 4:
         return 0.0

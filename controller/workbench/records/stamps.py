@@ -22,7 +22,13 @@ _CLOCK = re.compile(
 _COMPACT = re.compile(r"((?:19|20)\d{6})[T_ -]?(\d\d)(\d\d)(\d\d)(?!\d)(.*)")
 # A clock with points, as Finnish and Danish Windows write it, or joined on as in a PLC's DT#.
 _JOINED = re.compile(
-    r"(?:DT#)?(\d{1,4}[-/.]\d\d?[-/.]\d{1,4})[ _-](\d\d?)[-.:](\d\d)[-.:](\d\d(?:[.,]\d+)?)"
+    r"(\d{1,4}[-/.]\d\d?[-/.]\d{1,4})[ _-](\d\d?)[-.:](\d\d)[-.:](\d\d(?:[.,]\d+)?)"
+)
+# The literals of IEC 61131-3: LDT#2025-06-17-09:58:00, TOD#09:58:00 and T#1m30s.
+_IEC_TYPE = re.compile(r"^L?(?:DT|DATE_AND_TIME|TOD|TIME_OF_DAY|D|DATE)#", re.I)
+_IEC_UNITS = {"d": DAY_S, "h": HOUR_S, "m": 60, "s": 1, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
+_IEC_DURATION = re.compile(
+    "L?T(?:IME)?#(?=.)" + "".join(rf"(?:(\d+(?:\.\d+)?){unit}_?)?" for unit in _IEC_UNITS), re.I
 )
 _YEAR_LAST = re.compile(r"(\w{3} \w{3} +\d\d?) (\d\d:\S+(?: [A-Z]+)?) (\d{4})")  # as C's ctime
 _DAYS_ELAPSED = re.compile(r"(\d+) days?,? (\d\d?)(:.*)")  # as pandas writes a duration
@@ -45,6 +51,11 @@ def split_stamp(cell: str) -> Stamp | None:
     cell = cell.strip()
     if len(cell) > 64:
         return None
+    if "#" in cell:
+        if duration := _IEC_DURATION.fullmatch(cell):
+            parts = zip(duration.groups("0"), _IEC_UNITS.values(), strict=True)
+            return Stamp("", sum(float(count) * unit_s for count, unit_s in parts), math.nan)
+        cell = _IEC_TYPE.sub("", cell)
     if "day" in cell and (elapsed := _DAYS_ELAPSED.fullmatch(cell)):
         cell = f"{24 * int(elapsed[1]) + int(elapsed[2])}{elapsed[3]}"
     if ":" not in cell and _COMPACT.fullmatch(cell):

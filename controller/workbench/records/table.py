@@ -69,6 +69,11 @@ def gather(sheet: Sheet, layout: SheetLayout, columns: set[int], warnings: list[
         lines.append(np.array([row.line for row in chunk]))
         if sum(map(len, lines)) > MAX_ROWS:
             raise InputError(f"{layout.where}: has over {MAX_ROWS:,} rows; export a shorter time")
+        if layout.period_s and (again := [row.line for row in chunk if row.cells[0] == "X_Value"]):
+            raise InputError(
+                f"{layout.where}: another segment starts on line {again[0]}, and the rows have no "
+                "times; save it with one header only, or with a time column"
+            )
         grid = [
             row.cells if len(row.cells) == layout.width else _fit(row, sheet, layout, misshapen)
             for row in chunk
