@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from controller.errors import InputError
+from controller.workbench.identification.request import select
 from controller.workbench.records.record import Reading, read_record
 
 ROWS = [(2 * k, 40.0 + 10 * (k > 4), 60 + k / 4) for k in range(40)]
@@ -127,3 +128,14 @@ def test_a_serial_monitors_clock_is_the_time(tmp_path, head, values, wanted, rea
         return f"09:{t // 60:02}:{t % 60:02}.120 -> {values.format(u, y)}"
 
     assert_rows(read(tmp_path, head, line, wanted, **reading))
+
+
+@pytest.mark.parametrize("prefix", ["::[PLC1]Program:", "/Area/Data::[PLC1]"])
+@pytest.mark.parametrize("in_full", [True, False])
+def test_factorytalk_tags_name_their_signals(tmp_path, prefix, in_full):
+    def lines(t, u, y):
+        return f"{prefix}Oven.Valve,{t},{u}\n{prefix}Oven.Temp,{t},{y}"
+
+    path, given = written(tmp_path, ["Tag,Time,Value"], lines), prefix * in_full
+    chosen = select(path, [f"{given}Oven.Valve"], [], [f"{given}Oven.Temp"], Reading())
+    assert [signal.key for signal in chosen.signals] == ["Oven_Valve", "Oven_Temp"]

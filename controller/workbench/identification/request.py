@@ -20,7 +20,7 @@ from controller.workbench.identification.forms import Form
 from controller.workbench.identification.result import Signal
 from controller.workbench.identification.search import Prior
 from controller.workbench.records.columns import Columns, read_columns
-from controller.workbench.records.layout import matching
+from controller.workbench.records.layout import matching, without_shortcut
 from controller.workbench.records.record import Reading, Record, read_record
 
 MAX_SIGNALS = 12  # inputs, and CVs likewise
@@ -78,7 +78,7 @@ def select(
 
 def _key(label: str, taken: frozenset[str]) -> str:
     """`Heater 1 (%)` becomes `Heater_1`, which a configuration accepts as a name."""
-    bare = re.sub(r"(?<=.)[(\[][^(\[]*$", "", label)
+    bare = re.sub(r"(?<=.)[(\[][^(\[]*$", "", without_shortcut(label))
     plain = unicodedata.normalize("NFKD", bare).encode("ascii", "ignore").decode()
     stem = re.sub(r"[^\w-]+", "_", plain).strip("_-")[:60] or "signal"
     candidates = (stem, *(f"{stem}_{number}" for number in range(2, 100)))

@@ -19,6 +19,7 @@ _TIME_NAME = re.compile(
     r"( ?stamp|stempel)?|elapsed|date ?time)( \w+)?"
     r"|date|x value|millis|seconds|minutes|hours|(epoch|unix)( \w+)?"
 )
+_SHORTCUT = re.compile(r"^.*::\[[^\[\]]*\](?:Program:)?(?=.)")
 
 
 @dataclass(frozen=True)
@@ -281,4 +282,9 @@ def _without_unit(name: str) -> str:
 
 def _bare_tag(name: str) -> str:
     """Without a historian's server or folder before it, or the word for its value after it."""
-    return re.sub(r"valuey?$", "", _without_unit(name.rpartition("\\")[2]))
+    return re.sub(r"valuey?$", "", _without_unit(without_shortcut(name).rpartition("\\")[2]))
+
+
+def without_shortcut(tag: str) -> str:
+    """FactoryTalk's `::[PLC1]Program:Oven.Valve` is `Oven.Valve`: those brackets hold no unit."""
+    return _SHORTCUT.sub("", tag)
