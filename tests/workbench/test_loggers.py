@@ -139,3 +139,9 @@ def test_factorytalk_tags_name_their_signals(tmp_path, prefix, in_full):
     path, given = written(tmp_path, ["Tag,Time,Value"], lines), prefix * in_full
     chosen = select(path, [f"{given}Oven.Valve"], [], [f"{given}Oven.Temp"], Reading())
     assert [signal.key for signal in chosen.signals] == ["Oven_Valve", "Oven_Temp"]
+
+
+def test_a_scopes_last_line_does_not_part_channels_that_share_their_times(tmp_path):
+    path = written(tmp_path, scope_head(), "{0}000\t{1}\t{0}000\t{2}".format)
+    path.write_text(path.read_text() + "\n\nEOF")
+    assert_rows(read_record(path, ["Valve", "Temp"], Reading()))

@@ -98,7 +98,8 @@ def _own_time(layout: SheetLayout, main: int, column: int) -> int:
 
     if main in layout.clocks:
         own = max((each for each in layout.clocks if each < column), default=main)
-        return main if layout.cells(own) == layout.cells(main) else own
+        mine, first = (list(filter(is_number, layout.cells(each))) for each in (own, main))
+        return main if mine == first else own
 
     def is_time(other: int) -> bool:
         if layout.holds_stamps(main):
