@@ -32,9 +32,9 @@ def load(path: Path) -> Config:
     return Config(path=path, station=station, plants=plants, loops=loops, standby=standby)
 
 
-def load_loops(path: Path) -> dict[str, LoopConfig]:
+def load_loops(path: Path, adds_law: bool = False) -> dict[str, LoopConfig]:
     """For offline work, which needs no station, plant or tags. Any that are given are checked."""
-    return _read(path, live=False)[2]
+    return _read(path, live=False, adds_law=adds_law)[2]
 
 
 def data_folder(path: Path) -> Path:
@@ -74,7 +74,7 @@ def choose_loop(path: Path, loops: Mapping[str, LoopConfig], name: str | None) -
 
 
 def _read(
-    path: Path, *, live: bool
+    path: Path, *, live: bool, adds_law: bool = False
 ) -> tuple[
     StationSettings | None, dict[str, PlantSettings], dict[str, LoopConfig], StandbySettings | None
 ]:
@@ -82,7 +82,7 @@ def _read(
     ConfigFile.require_readable(document, path)
     plant_tables, loop_tables = _subtables(document.get("plant")), _subtables(document.get("loop"))
     names = list(given) if isinstance(given := document.get("plant"), dict) else []
-    context = Context(path.absolute().parent, live, plants=names)
+    context = Context(path.absolute().parent, live, adds_law=adds_law, plants=names)
     validated(ConfigFile, document, context, problems)
     if any(place == ("loop",) for place, _ in problems) or len(plant_tables) > MAX_LOOPS:
         refuse(problems, path)

@@ -107,7 +107,11 @@ class LoopTable(OnAPlant):
         yield from super().needed(data, context)
         if "law" in data and "schedule" not in data:
             yield "model", "a law needs one; add the loop's model, or remove the law"
-        elif data.keys() & {"model", "schedule"} and (mode := _mode_with_law(data)):
+        elif (
+            data.keys() & {"model", "schedule"}
+            and not context.adds_law
+            and (mode := _mode_with_law(data))
+        ):
             yield "law", f'{mode} needs a law; add law = {{ type = "imc" }}'
 
     @classmethod

@@ -72,6 +72,7 @@ class Context:
     folder: Path = Path()  # paths are relative to it
     live: bool = False  # the service will run it, so tags and key files must be there
     changed: bool = False  # it is a stored definition, which may hold online changes
+    adds_law: bool = False  # the command supplies a law, so a loop in auto may lack one
     plants: Sequence[str] = ()
     # Of one loop. A missing period reads as the longest, which causes no further complaint.
     period_s: float = MAX_PERIOD_S

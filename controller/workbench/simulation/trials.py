@@ -62,7 +62,7 @@ def read_designs(paths: Sequence[Path], loop: str | None, needs_law: bool = True
     for path in dict.fromkeys(paths):
         label = path.stem if stems.count(path.stem) == 1 else str(path)
         try:
-            loops = load_loops(path)
+            loops = load_loops(path, adds_law=not needs_law)
             name = choose_loop(path, loops, loop).name
             designs.append(design_of(label, str(path), loops, name, needs_law))
         except InputError as error:

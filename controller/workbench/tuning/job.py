@@ -12,6 +12,7 @@ from controller.errors import InputError
 from controller.laws.analysis.facts import singularity
 from controller.laws.schedule_design import place_of
 from controller.loop.problem import problem_of
+from controller.loop.spec import Mode
 from controller.models.sampling import whole_delay
 from controller.workbench.simulation.default_scenario import default_scenario
 from controller.workbench.simulation.scenario import Scenario
@@ -242,5 +243,7 @@ def _other_loops(design: Design) -> Iterator[str]:
     for other in design.others:
         if any(mv.cascade and mv.cascade[0] == name for mv in other.loop.spec.mvs):
             yield f"the model of loop {other.name} has {name} closed inside it: identify it again"
+        if not other.loop.law and (mode := other.loop.spec.start_in) in (Mode.AUTO, Mode.SHADOW):
+            yield f"loop {other.name} starts in {mode} and has no law yet: tune it before `run`"
         if reason := loop_refusal(other):
             yield f"`run` would refuse loop {other.name}: {reason}"

@@ -240,3 +240,16 @@ def test_a_self_tuner_that_is_tuned_for_a_setpoint_stays_calm_under_a_load(tmp_p
     assert "has no load" in result["warnings"][0]
     # The MV needs 50 for the step. A burst takes it to its limits.
     assert np.abs(simulated(tmp_path)["mv"]["u1"]).max() < 200
+
+
+def test_loops_that_start_in_auto_are_given_their_laws_one_by_one(tmp_path):
+    def lawless(name):
+        return bare_loop(LAG, 'start_in = "auto"', name=name).replace(f"[loop.{name}.law]", "")
+
+    first = tuned(tmp_path, lawless("a") + lawless("b"), "--loop", "a", *short(tmp_path))
+    assert "loop b starts in auto and has no law yet: tune it before `run`" in first["warnings"]
+    assert "needs a law" in steadyloop("simulate", tmp_path / "tuned.toml", "--loop", "a").err
+    tuned(tmp_path, (tmp_path / "tuned.toml").read_text(), "--loop", "b", *short(tmp_path))
+    assert simulated(tmp_path, "--loop", "a", *short(tmp_path))["error"] == first["error"]
+    loops = tomllib.loads((tmp_path / "tuned.toml").read_text())["loop"].values()
+    assert [(loop["start_in"], loop["law"]["type"]) for loop in loops] == [("auto", "imc")] * 2
