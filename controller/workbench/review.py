@@ -13,17 +13,18 @@ from controller.config.model import entries_of
 from controller.config.refusals import loop_refusal
 from controller.config.settings import LoopConfig
 from controller.config.tuning import tuning_values
-from controller.config.units import time_unit_name
+from controller.config.units import format_duration, time_unit_name
 from controller.laws import objective
 from controller.laws.analysis import ClosedLoop, facts_of, margins_of
 from controller.laws.analysis.margins import weakest_channel
 from controller.laws.interface import Law, Problem
+from controller.laws.predictive.tuning import PredictiveTuning
 from controller.laws.schedule import ScheduledLaw
 from controller.laws.schedule_design import fragility, frozen_laws, place_of
 from controller.loop.problem import limits_of, problem_of
 from controller.models.formatter import format_transfer
 from controller.models.responses import leading_gain
-from controller.models.sampling import is_zero
+from controller.models.sampling import is_zero, whole_delay
 from controller.models.schedule import ModelSchedule
 from controller.models.transfer import Channel, Model, PulseResponse, TransferFunction
 
@@ -32,6 +33,7 @@ LEAST_GAIN_MARGIN = 1.5
 NOTABLE_OFFSET = 0.01
 HIGH_RELATIVE_GAIN = 10.0
 UNFINISHED_SLOPE = 0.2  # of the steepest: a lag then has a fifth of its way to go
+SLOW_FILTER = 50  # times the dead time and the interval between measurements
 _MARGINS = (
     *("peak_sensitivity", "gain_margin", "gain_reduction_margin", "delay_margin_s"),
     *("offset", "weakest_channel"),
@@ -189,6 +191,23 @@ def unfinished_series(config: LoopConfig) -> Iterator[str]:
                 )
 
 
+def slow_default(config: LoopConfig) -> Iterator[str]:
+    """The default's pace follows the plant's lag, however little its dead time calls for that."""
+    law, spec = config.loop.law, config.loop.spec
+    if not law or config.schedule or config.definition["law"].keys() != {"type"}:
+        return
+    filters_s = law.tuning.filter_time_s if isinstance(law.tuning, PredictiveTuning) else ()
+    rows = law.problem.model.from_mv
+    for cv, filter_s, row in zip(spec.cvs, filters_s or (), rows, strict=False):
+        delay = max(whole_delay(channel, spec.period_s) for channel in row)
+        if filter_s > SLOW_FILTER * (delay + max(cv.update_ticks, 1)) * spec.period_s:
+            yield (
+                f"the default tuning is slow for {cv.name}: its filter_time of "
+                f"{format_duration(filter_s, digits=3)} is far longer than its dead time calls "
+                "for; if the MVs have room to spare, `steadyloop tune` finds a faster one"
+            )
+
+
 def _loads_without_effect(config: LoopConfig) -> Iterator[str]:
     for k, dv in enumerate(config.loop.spec.dvs):
         if config.model and not dv.measured and all(is_zero(r[k]) for r in config.model.from_dv):
@@ -224,7 +243,7 @@ def _narrow_margins(config: LoopConfig, data: dict[str, Any]) -> Iterator[str]:
 
 
 def _warnings(config: LoopConfig, law: Law | None, data: dict[str, Any]) -> list[str]:
-    warnings = [*unfinished_series(config), *_loads_without_effect(config)]
+    warnings = [*unfinished_series(config), *_loads_without_effect(config), *slow_default(config)]
     if data.get("peak_sensitivity", 0) > FRAGILE_PEAK:
         warnings.append(
             f"Ms is {data['peak_sensitivity']:.2f}: above {FRAGILE_PEAK:g}, a small error in the "

@@ -17,7 +17,7 @@ from controller.laws.analysis import ClosedLoop
 from controller.laws.catalogue import LAWS
 from controller.laws.schedule import ScheduledLaw
 from controller.laws.schedule_design import frozen_laws
-from controller.workbench.review import unfinished_series
+from controller.workbench.review import slow_default, unfinished_series
 from controller.workbench.simulation.default_scenario import default_scenario
 from controller.workbench.simulation.layout import cascade_of
 from controller.workbench.simulation.model_plant import rest_values
@@ -152,7 +152,8 @@ def compare(
             source = source_of(design, given)
             raise InputError(*(f"{source}: {problem}" for problem in error.problems)) from None
         peak = peak_sensitivity(outer)
-        trials.append(Trial(design.label, run, peak, (*_unsafe(design), *run.warnings)))
+        warnings = (*_unsafe(design), *slow_default(outer), *run.warnings)
+        trials.append(Trial(design.label, run, peak, warnings))
     refused = tuple(design for design in designs if design.refused)
     return Comparison(scenario, tuple(trials), refused, tuple(_unfair(ready, scenario)))
 
