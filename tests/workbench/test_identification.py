@@ -496,3 +496,23 @@ def test_the_noisy_nonlinear_tank_gives_its_linearisation(tmp_path, u):
     slowness = sum(channel["lags_s"]) + channel["delay_s"]
     assert slowness == pytest.approx(linear.den[0] + 13.3 / 60, rel=0.08)
     assert found["fit"]["y"] > 90
+
+
+def test_a_brief_overflow_is_left_out(tmp_path):
+    u, level = steps(600, (30, 1), (90, 0.2), (250, 1.6), (320, 0), (450, 0.7)), [0.0]
+    pole = np.exp(-1 / 40)
+    for flow in u[:-1]:
+        level.append(min(pole * level[-1] + 4.5 * (1 - pole) * flow, 5.0))
+    y = np.where(np.array(level) == 5, 5, np.minimum(level + noise(600, 0.02), 5))
+    assert 10 < np.count_nonzero(y == 5) < 30
+    found = identified(tmp_path, u=u, y=y)
+    assert warns(found, "so they were left out")
+    assert found["channels"][0]["gain"] == pytest.approx(4.5, rel=0.01)
+
+
+def test_a_flow_that_reads_zero_behind_a_shut_valve_keeps_its_rows(tmp_path):
+    u = steps(400, (20, 1), (150, 0), (230, 1))
+    flow = response(u, [2], [4, 1])
+    found = identified(tmp_path, u=u, y=np.where(flow < 0.05, 0, abs(flow + noise(400, 0.04))))
+    assert not warns(found, "left out")
+    assert found["channels"][0]["gain"] == pytest.approx(2, rel=0.02)

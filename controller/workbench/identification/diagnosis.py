@@ -7,6 +7,7 @@ from itertools import combinations
 import numpy as np
 
 from controller.config.units import format_duration
+from controller.workbench.identification.clipping import stuck_at_limits
 from controller.workbench.identification.experiment import Experiment
 from controller.workbench.identification.feedback import feedback_warnings
 from controller.workbench.identification.fitting import Fit, refine
@@ -32,7 +33,6 @@ MIRRORING = 0.2  # of a record: so long a dead time may pair a move with another
 _HELD_OUT_LOSS = 12
 _COMPARED_SAMPLES = 20_000
 _NOTABLE_POINTS = 8
-_NEAR_PERFECT = 98
 _STEADY_LAGS = 0.15
 _MANY_MOVES = 6
 
@@ -101,17 +101,10 @@ def _fit_warnings(found: FoundOutput, fit: Fit) -> Iterator[str]:
 
 
 def _saturation_warnings(found: FoundOutput) -> Iterator[str]:
-    """A CV that is noisy elsewhere and dead flat at its highest or lowest has met a limit."""
+    """For flat stretches that the fit has kept."""
     test = found.test
-    flat = np.diff(test.output) == 0
-    # Rest before the first response may be just as flat.
-    moved = np.logical_or.accumulate(~flat)
-    inside = (test.output[1:] > test.output.min()) & (test.output[1:] < test.output.max())
-    if found.percent > _NEAR_PERFECT or not inside.any() or flat[inside].mean() > 0.2:
-        return
-    for limit in (test.output.min(), test.output.max()):
-        stuck = flat & moved & (test.output[1:] == limit)
-        if stuck.sum() >= max(10, len(flat) / 20):
+    for limit, stuck in stuck_at_limits(test, found.percent).items():
+        if stuck.mean() >= 0.05:
             yield (
                 f"{found.cv.label} stays at exactly {limit:g} for {100 * stuck.mean():.0f} % of "
                 f"the record, first at {_time(test.time_s[:-1][stuck][0])}. If it saturates there, "

@@ -52,6 +52,16 @@ class Experiment:
     def select(self, rows: np.ndarray | slice) -> "Experiment":
         return replace(self, time_s=self.time_s[rows], output=self.output[rows])
 
+    def without(self, rows: Flags) -> "Experiment":
+        """As if the rows were cut. Those between two close runs of them go too."""
+        kept = np.flatnonzero(~rows)
+        runs = np.split(kept, np.flatnonzero(np.diff(kept) > 1) + 1)
+        runs = [run for run in runs if len(run) >= _LEAST_IN_STRETCH] or [kept]
+        left = self.select(np.concatenate(runs))
+        longest = sorted(runs, key=len)[-_MOST_BREAKS:]
+        firsts_s = self.time_s[[run[0] for run in longest]]
+        return replace(left, starts_s=np.union1d(self.starts_s, firsts_s))
+
     def thinned(self, most: int) -> "Experiment":
         """Fewer samples of the CV, unevenly picked so as not to beat with a periodic input."""
         if len(self.time_s) <= most:

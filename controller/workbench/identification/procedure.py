@@ -8,6 +8,7 @@ import numpy as np
 
 from controller.errors import InputError
 from controller.models.transfer import Array
+from controller.workbench.identification.clipping import search_unclipped
 from controller.workbench.identification.diagnosis import input_warnings, output_warnings
 from controller.workbench.identification.estimates import METHODS, Estimate
 from controller.workbench.identification.experiment import Cut, Experiment, experiments
@@ -20,7 +21,7 @@ from controller.workbench.identification.result import (
     Identification,
     Signal,
 )
-from controller.workbench.identification.search import Prior, contrary_gain, first_order_fit, search
+from controller.workbench.identification.search import Prior, contrary_gain, first_order_fit
 from controller.workbench.identification.uncertainty import gain_margins
 from controller.workbench.records.record import MIN_ROWS, Record
 
@@ -44,8 +45,8 @@ def identify(
     tests, priors_by_cv = prepared(record, inputs, cvs, priors, cuts, warnings)
     warnings += input_warnings(tests[0], inputs)
     outputs = []
-    for cv, test, known in zip(cvs, tests, priors_by_cv, strict=True):
-        fit = search(test, known, drifts)
+    for cv, whole, known in zip(cvs, tests, priors_by_cv, strict=True):
+        test, fit = search_unclipped(whole, known, drifts, cv.label, warnings)
         outputs.append(_describe(cv, inputs, test, fit, known, tried))
         warnings += output_warnings(outputs[-1], fit, known)
     return Identification(record, tuple(inputs), tuple(outputs), list(dict.fromkeys(warnings)))
