@@ -332,6 +332,13 @@ def test_a_lone_step_before_the_cv_is_seen_at_rest_is_flagged(tmp_path, moves, i
     assert is_early or found["channels"][0]["gain"] == pytest.approx(2, rel=0.15)
 
 
+@pytest.mark.parametrize("unsettled", [0, 1])
+def test_a_level_cv_through_a_long_dead_time_is_seen_at_rest(tmp_path, unsettled):
+    u, earlier = steps(400, (2, 1)), -unsettled * np.exp(-np.arange(400) / 40)
+    found = identified(tmp_path, u=u, y=response(u, [2], [40, 1], 60) + earlier + noise(400, 0.03))
+    assert warns(found, "stepped once, too early") == bool(unsettled)
+
+
 def test_a_coarse_sensor(tmp_path):
     u = prbs(600, 12)
     assert_is_plant(identified(tmp_path, u=u, y=np.round(response(u, *PLANT) * 2) / 2))

@@ -34,6 +34,7 @@ _HELD_OUT_LOSS = 12
 _COMPARED_SAMPLES = 20_000
 _NOTABLE_POINTS = 8
 _STEADY_LAGS = 0.15
+_STEADY_DRIFT = 0.05  # of the response, over the time that it takes
 _MANY_MOVES = 6
 
 
@@ -204,6 +205,13 @@ def _early_step_warnings(found: FoundOutput, index: int, channel: FoundChannel) 
     if held.moves > 1 or channel.shape.form is Form.ZERO:
         return
     before_s = test.time_s[test.time_s < held.times[1]]
+    # The dead time shows the CV at rest as well, if it stays level: a long one can hide a drift.
+    waiting = test.select(test.time_s < held.times[1] + channel.shape.delay_s)
+    if len(waiting.time_s) >= STEADY_ROWS and np.ptp(waiting.time_s):
+        slope = np.polyfit(waiting.time_s, waiting.output, 1)[0]
+        drift = abs(slope) * max(sum(channel.shape.lags_s), np.ptp(waiting.time_s))
+        if drift < _STEADY_DRIFT * np.ptp(test.output):
+            before_s = waiting.time_s
     if len(before_s) < STEADY_ROWS or np.ptp(before_s) < _STEADY_LAGS * sum(channel.shape.lags_s):
         yield (
             f"{channel.source.label} is stepped once, too early to show whether {found.cv.label} "
