@@ -56,6 +56,7 @@ def warnings(problem: Problem, limits: Limits) -> list[str]:
         *_spare_mvs(problem, limits),
         *_overruled(problem, limits),
         *_unheld_levels(problem),
+        *_unchecked_costs(problem, limits),
         *_collinear(problem, limits),
     ]
 
@@ -94,6 +95,22 @@ def _unheld_levels(problem: Problem) -> Iterator[str]:
             yield (
                 f"{problem.model.cvs[i]} integrates and is only measured, so the MVs may ramp it"
                 " out of its range; unless something else holds it, give it a zone"
+            )
+
+
+def _unchecked_costs(problem: Problem, limits: Limits) -> Iterator[str]:
+    if (economics := limits.economics) is None:
+        return
+    for i in np.flatnonzero(_zoned(problem) & (economics.cv_cost != 0)):
+        side, ends = (
+            ("low", limits.zone_low) if economics.cv_cost[i] > 0 else ("high", limits.zone_high)
+        )
+        reach = np.abs(gain_matrix(problem.model.from_mv)[i]) @ problem.mv_span
+        # From mid-range, with the MVs halfway, it then gets to the end of its range.
+        if np.isinf(ends[i]) and reach > problem.cv_span[i]:
+            yield (
+                f"the cost of {problem.model.cvs[i]} may drive it out of its range, which trips"
+                f" the loop; give its zone a {side} limit"
             )
 
 

@@ -23,7 +23,7 @@ from controller.laws.schedule import ScheduledLaw
 from controller.laws.schedule_design import fragility, frozen_laws, place_of
 from controller.loop.problem import limits_of, problem_of
 from controller.models.formatter import format_transfer
-from controller.models.responses import leading_gain
+from controller.models.responses import gain_matrix, leading_gain
 from controller.models.sampling import is_zero, whole_delay
 from controller.models.schedule import ModelSchedule
 from controller.models.transfer import Channel, Model, PulseResponse, TransferFunction
@@ -129,11 +129,18 @@ def _misplaced(config: LoopConfig, schedule: ModelSchedule) -> Iterator[str]:
         )
     if len(schedule.points) == 1:
         yield f"its schedule has one point, so nothing follows {schedule.on} yet; add another"
+    if len(schedule.points) == 2 and _gains_more_than_double(*schedule.models):
+        yield "a gain more than doubles between its two points, so add one between them"
     table = table_of(config.definition)
     if table.model and table.schedule:
         entries = table.model.entries.keys()
         if all(point.model.entries.keys() >= entries for point in table.schedule.point):
             yield "its own model is not used, since every point gives every entry; remove it"
+
+
+def _gains_more_than_double(one: Model, other: Model) -> bool:
+    sizes = np.abs([gain_matrix(one.from_mv), gain_matrix(other.from_mv)])
+    return bool((sizes.max(axis=0) > 2.001 * sizes.min(axis=0)).any())
 
 
 @lru_cache(maxsize=128)

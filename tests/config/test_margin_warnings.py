@@ -1,7 +1,11 @@
 """`check` warns of a gain margin under 1.5."""
 
+import math
+
 import pytest
 
+from controller.config.loops import build_loop
+from controller.workbench.review import review
 from tests.support.configs import bare_loop, saved, steadyloop
 
 PROPORTIONAL = 'type = "pid"; integral_time = "0 s"; derivative_time = "0 s"; gain = '
@@ -30,3 +34,18 @@ def test_spare_mvs_that_differ_little_have_a_narrow_margin_in_one_channel(tmp_pa
     model = [[f"{gain} exp(-s) / (5s + 1)" for gain in row] for row in ((1, 1, 1), gains)]
     found = margin_warnings(tmp_path, model, 'type = "dmc"')
     assert ["alone is under 1.5" in text for text in found] == [True] * count
+
+
+@pytest.mark.parametrize(
+    ("zone", "cost", "warned"),
+    [([0, math.inf], -1, True), ([-math.inf, 9], 1, True), ([-math.inf, 9], -1, False)],
+)
+def test_a_cost_that_may_drive_its_cv_out_of_range_is_named(zone, cost, warned):
+    loop = {
+        "period": "1 s",
+        "cv": {"y": {"range": [0, 10], "zone": zone, "cost": cost}},
+        "mv": {"u": {"limits": [0, 100]}},
+        "model": {"time_unit": "s", "y": {"u": "1 / (9s + 1)"}},
+        "law": {"type": "dmc"},
+    }
+    assert ("out of its range" in str(review(build_loop("loop", loop))["warnings"])) == warned

@@ -125,11 +125,12 @@ def test_an_unstable_point_is_named():
             "Flow runs from 0 to 5, and never reaches the point at 50",
         ),
         (definition("pid", model=point(0, LAG)["model"]), "its own model is not used"),
+        (definition("pid", (0.4, 1.0)), "a gain more than doubles"),
         (definition("pid", (1.0,)), "its schedule has one point"),
         (definition({"type": "pid", "gain": 1.3, "integral_time": "80 s"}), "at Flow = 0.5, Ms is"),
         (without(definition(start_in="manual"), "law"), "it has no law"),
     ],
-    ids=["units", "own model", "one point", "fragile", "no law"],
+    ids=["units", "own model", "far apart", "one point", "fragile", "no law"],
 )
 def test_check_warns_once(table, words):
     warnings = review(build_loop("heater", table))["warnings"]
