@@ -82,7 +82,9 @@ async def scans_later(station, count):
 
 
 @pytest.mark.timeout(900)
-@pytest.mark.parametrize("name", JOBS)
+@pytest.mark.parametrize(
+    "name", ["blending-tank", pytest.param("wood-berry", marks=pytest.mark.tier2)]
+)
 async def test_excite_identify_tune_shadow_auto_and_a_step_that_settles(name, tmp_path):
     job = JOBS[name]
     with emulator(name, "--lock-step", "--seed", 1) as plant:

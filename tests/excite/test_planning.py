@@ -126,8 +126,14 @@ def test_default_stairs_are_narrowed_to_the_bands_and_say_so():
 def test_the_expected_reach_goes_through_the_transforms():
     (definition,) = tomllib.loads(example("ph-tank"))["loop"].values()
     options = {"signal": "stairs", "amplitude": ["12.64..17.01"], "switching_time": "20 min"}
-    found = proposal(definition, {"pH": 7, "Base": 15.55}, **options)
+    start = {"pH": 7, "Base": 15.55}
+    low, high = proposal(definition, start, **options).expected["pH"]
+    (usual,) = (point for point in definition.pop("schedule")["point"] if point["at"] == 0.55)
+    found = proposal(definition | {"model": usual["model"]}, start, **options)
     assert found.expected["pH"] == pytest.approx((6, 9), abs=0.01)  # two points of its table
+    # With its schedule, the plan allows for the point at which the gain is highest.
+    assert low < 4
+    assert high > 10
 
 
 @pytest.mark.parametrize(
