@@ -98,6 +98,12 @@ def test_the_plant_is_trusted_only_while_its_heartbeat_changes():
     assert "stopped" in fault(Reading(7.0), 31)
 
 
+def test_in_lock_step_the_heartbeat_has_one_timeout_for_its_first_change():
+    handshake = Handshake(replace(PLANT, plant_heartbeat="HB", lock_step=True))
+    assert handshake.judge({"HB": Reading(1.0)}, 10) == CLEAR
+    assert "stopped" in handshake.judge({"HB": Reading(1.0)}, 10.5).fault
+
+
 def test_each_tag_reaches_its_own_input_and_one_that_was_not_read_is_bad():
     wired = port("OK", readback="RB", windup_low="LO", available=Availability(tag="AV"))
     assert set(wired.read_tags) == {"Y", "RB", "D", "LO", "AV", "OK"}
