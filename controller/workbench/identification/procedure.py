@@ -14,6 +14,7 @@ from controller.workbench.identification.estimates import METHODS, Estimate
 from controller.workbench.identification.experiment import Cut, Experiment, experiments
 from controller.workbench.identification.fitting import Fit, fit_percent, refine
 from controller.workbench.identification.forms import Form
+from controller.workbench.identification.grades import Grade, grade_of
 from controller.workbench.identification.nonlinearity import nonlinearity
 from controller.workbench.identification.result import (
     FoundChannel,
@@ -133,9 +134,9 @@ def _channel(fit: Fit, index: int, source: Signal, prior: Prior, margin: float) 
     shape, numerator, gain = fit.structure.shapes[index], fit.numerator(index), fit.gain(index)
     transfer = shape.transfer(numerator)
     if not fit.test.moves(index):
-        return FoundChannel(source, shape, transfer, 0.0, None, None, undetermined=True)
+        return FoundChannel(source, shape, transfer, 0.0, None, None, Grade.UNDETERMINED)
     if prior.forms == (Form.ZERO,):
-        return FoundChannel(source, shape, transfer, 0.0, (0.0, 0.0), None, undetermined=False)
+        return FoundChannel(source, shape, transfer, 0.0, (0.0, 0.0), None, Grade.GOOD)
     if shape.form is Form.ZERO:
         # No effect showed. The interval says how large one could be and still not show.
         trial = first_order_fit(fit, index)
@@ -145,10 +146,11 @@ def _channel(fit: Fit, index: int, source: Signal, prior: Prior, margin: float) 
         contrary = float(np.clip(contrary, -abs(gain), abs(gain)))
         low, high = min(low, contrary), max(high, contrary)
     undetermined = bool(low <= 0 <= high or margin > 0.8 * abs(gain) or fit.test.is_one_wave(index))
+    grade = Grade.UNDETERMINED if undetermined else grade_of(margin, gain)
     if prior.sign:
         low, high = (max(low, 0.0), high) if prior.sign > 0 else (low, min(high, 0.0))
     lead_s = float(numerator[1] / gain) if len(numerator) > 1 and gain else None
-    return FoundChannel(source, shape, transfer, gain, (low, high), lead_s, undetermined)
+    return FoundChannel(source, shape, transfer, gain, (low, high), lead_s, grade)
 
 
 def _held_out_from(test: Experiment, fit: Fit) -> float:

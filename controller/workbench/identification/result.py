@@ -2,11 +2,12 @@
 
 from dataclasses import dataclass
 
-from controller.models.transfer import Array, TransferFunction
+from controller.models.transfer import Array, Model, TransferFunction
 from controller.models.transforms import Table
 from controller.workbench.identification.estimates import Estimate
 from controller.workbench.identification.experiment import Experiment
 from controller.workbench.identification.forms import Shape
+from controller.workbench.identification.grades import Grade
 from controller.workbench.records.record import Record
 
 
@@ -29,7 +30,11 @@ class FoundChannel:
     gain: float
     interval: tuple[float, float] | None
     lead_s: float | None
-    undetermined: bool
+    grade: Grade
+
+    @property
+    def undetermined(self) -> bool:
+        return self.grade is Grade.UNDETERMINED
 
 
 @dataclass(frozen=True)
@@ -72,6 +77,24 @@ class Identification:
     warnings: list[str]
     curves: tuple[FoundCurve, ...] = ()  # The record and the models are of their linear values.
     schedule: FoundSchedule | None = None
+
+    @property
+    def channels(self) -> dict[tuple[str, str], FoundChannel]:
+        """By the keys of the CV and the input."""
+        return {(o.cv.key, c.source.key): c for o in self.outputs for c in o.channels}
+
+    @property
+    def model(self) -> Model:
+        count = sum(not signal.is_dv for signal in self.inputs)
+        keys = tuple(signal.key for signal in self.inputs)
+        rows = [tuple(channel.transfer for channel in each.channels) for each in self.outputs]
+        return Model(
+            tuple(output.cv.key for output in self.outputs),
+            keys[:count],
+            keys[count:],
+            tuple(row[:count] for row in rows),
+            tuple(row[count:] for row in rows),
+        )
 
     @property
     def parts(self) -> list["Identification"]:
