@@ -52,6 +52,13 @@ class PlantSettings:
     # Where the password is, so that no settings object, log or journal ever holds it.
     password_file: Path | None = None
     password_env: str | None = None
+    unit_id: int = 1
+    word_order: str | None = None  # "high-first" or "low-first"
+    max_registers: int = 125  # in one request
+
+    @property
+    def is_modbus(self) -> bool:
+        return self.endpoint.startswith("modbus:")
 
 
 @dataclass(frozen=True, kw_only=True)

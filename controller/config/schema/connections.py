@@ -27,6 +27,12 @@ from controller.text import MIB
 MAX_WORKERS = 64
 _SECURE = "sign-and-encrypt"
 _PASSWORD_KEYS = {"password_file", "password_env"}
+_MODBUS_KEYS = ("unit_id", "word_order", "max_registers")
+_OPCUA_KEYS = (
+    *("certificate", "private_key", "trusted", "user", "password_file", "password_env"),
+    *("namespace", "min_service_level"),
+)
+_NO_SECURITY = 'Modbus has no security; spell that out with security = "none"'
 
 
 def url(schemes: tuple[str, ...], usual_port: int, value: object) -> str:
@@ -43,6 +49,16 @@ def url(schemes: tuple[str, ...], usual_port: int, value: object) -> str:
         f"{values.shown(address)} is not an address with a port; "
         f'write it like "{schemes[0]}://127.0.0.1:{usual_port}"'
     )
+
+
+def _names_modbus(endpoint: object) -> bool:
+    """Of a plant's `endpoint` as the file gives it, right or wrong."""
+    first = endpoint[0] if isinstance(endpoint, list) and endpoint else endpoint
+    return str(first).strip().lower().startswith("modbus")
+
+
+def _endpoint(value: object) -> str:
+    return url(("modbus",), 502, value) if _names_modbus(value) else url(("opc.tcp",), 4840, value)
 
 
 def is_loopback(address: str) -> bool:
@@ -144,14 +160,25 @@ class StationTable(_Secured):
 class PlantTable(_Secured):
     """A server through which loops read and write their plant."""
 
-    endpoint: Annotated[str, read_by(partial(url, ("opc.tcp",), 4840))] = key(
-        '`"opc.tcp://host:port"`', example='"opc.tcp://127.0.0.1:4840"'
+    endpoint: Annotated[str, read_by(_endpoint)] = key(
+        '`"opc.tcp://host:port"` or `"modbus://host:port"`', example='"opc.tcp://127.0.0.1:4840"'
     )
     security: Annotated[str, one_of("none", _SECURE)] = key('`"none"` must be spelled out', _SECURE)
     user: Text | None = key("Who we log in as", None, otherwise="anonymous")
     password_file: FilePath | None = key("A file that holds the user's password", None)
     password_env: Text | None = key("Or an environment variable that holds it", None)
     namespace: Text | None = key("The URI of bare tags", None)
+    unit_id: Annotated[int, whole(0, 255)] = key(
+        "Modbus: which device answers, behind a gateway", PlantSettings.unit_id
+    )
+    word_order: Annotated[str, one_of("high-first", "low-first")] | None = key(
+        'Modbus: `"high-first"` or `"low-first"`',
+        None,
+        otherwise="required once a tag has two registers",
+    )
+    max_registers: Annotated[int, whole(4, 125)] = key(
+        "Modbus: the most in one request", PlantSettings.max_registers
+    )
     timeout_s: PositiveDuration = key("For each request", format_duration(PlantSettings.timeout_s))
     heartbeat: PlantTag | None = key("A tag that each completed scan advances", None)
     plant_heartbeat: PlantTag | None = key(
@@ -172,15 +199,21 @@ class PlantTable(_Secured):
 
     @classmethod
     def clashes(cls, data: Mapping[str, Any], context: Context) -> Iterator[tuple[str, str]]:
-        if "password" in data:
+        modbus = _names_modbus(data.get("endpoint"))
+        foreign, whose = (_OPCUA_KEYS, "an OPC UA") if modbus else (_MODBUS_KEYS, "a Modbus")
+        for name in (name for name in foreign if name in data):
+            yield name, f"only {whose} plant has this key; remove it, or change the endpoint"
+        if modbus and str(data.get("security")).strip().lower() != "none":
+            yield "security", _NO_SECURITY
+        elif "password" in data:
             yield "password", "a configuration holds no secret; use password_file or password_env"
-        elif "user" in data and len(_PASSWORD_KEYS & data.keys()) != 1:
+        elif "user" in data and not modbus and len(_PASSWORD_KEYS & data.keys()) != 1:
             yield "user", "needs one of password_file and password_env"
 
     @classmethod
     def needed(cls, data: Mapping[str, Any], context: Context) -> Iterator[tuple[str, str]]:
         yield from super().needed(data, context)
-        if _PASSWORD_KEYS & data.keys():
+        if _PASSWORD_KEYS & data.keys() and not _names_modbus(data.get("endpoint")):
             yield "user", 'a password needs one; add user = "..."'
 
     def settings(self, name: str) -> PlantSettings:
