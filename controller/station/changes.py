@@ -230,7 +230,7 @@ def _with_signal_key(
     if end:
         as_filed = getattr(filed, kind)[name].ends_of(key)
         # The file's own limits still set the span, and still bound the file's own setpoint.
-        if key.endswith("limits"):
+        if key in ("limits", "setpoint_limits"):
             signal = {**signal, f"configured_{key}": list(as_filed)}
         ends = list(signal.get(key) or as_filed)
         ends[ENDS.index(end[0])], value = value, ends

@@ -65,13 +65,22 @@ def _signal_tags(
 ) -> Iterator[Tag]:
     assert about.live
     live, (_, name, key) = about.live, place.split(".")
+    inner = "zone" if isinstance(signal, CvTable) else "limits"
+    outer = signal.outer_limits if key == inner else None
+    role = Role.OPERATOR if outer else live.role
 
     def tag(tag: str, place: str, shown: float, help: str, span: Any = None) -> Tag:
         def edit(value: float) -> Changes:
             if value == shown:
                 return {}
             if key == "setpoint_limits":
-                _require_setpoint_inside(view, name, place, value)
+                setpoint = view.setpoint(view.spec.names.cv.index(name))
+                _require_inside((setpoint, setpoint), f"the setpoint of {name}", place, value)
+            if outer and not outer[0] <= value <= outer[1]:
+                said = f"{value:g} is not within the outer limits, {outer[0]:g} to {outer[1]:g}"
+                raise InputError(f"{said}; an engineer can move those")
+            if key == "outer_limits":
+                _require_inside(signal.ends_of(inner), f"the {inner} of {name}", place, value)
             # The file only warns of this, but nobody would see a warning about a slip made live.
             low, high = signal.span
             if key == "ideal" and value != math.inf and not low <= value <= high:
@@ -79,21 +88,22 @@ def _signal_tags(
             return {place: None if value == math.inf and not span else live.spelled(value)}
 
         unit = about.unit.format(signal.unit or "1") if about.unit != "{}" else signal.unit
-        return Tag(f"{name}.{tag}", float, lambda: shown, help, unit, span, live.role, Change(edit))
+        return Tag(f"{name}.{tag}", float, lambda: shown, help, unit, span, role, Change(edit))
 
     if len(live.tags) == 1:
         value = signal.value_of(key)
         shown = live.absent if value is None else float(f"{value:.15g}")
         yield tag(live.tags[0], place, shown, about.help.partition(". See")[0].replace("`", ""))
         return
+    low, high = outer or signal.span
+    span = max(low, signal.span[0]), min(high, signal.span[1])
     for own, end, shown in zip(live.tags, ENDS, signal.ends_of(key), strict=True):
-        yield tag(own, f"{place}.{end}", shown, f"The {end} end of {key}", signal.span)
+        yield tag(own, f"{place}.{end}", shown, f"The {end} end of {key}", span)
 
 
-def _require_setpoint_inside(view: LoopView, cv: str, place: str, limit: float) -> None:
-    setpoint = view.setpoint([each.name for each in view.spec.cvs].index(cv))
-    if setpoint < limit if place.endswith(".low") else setpoint > limit:
-        raise InputError(f"the setpoint of {cv} would lie outside; move it first")
+def _require_inside(ends: tuple[float, float], what: str, place: str, limit: float) -> None:
+    if ends[0] < limit if place.endswith(".low") else ends[1] > limit:
+        raise InputError(f"{what} would lie outside; move it first")
 
 
 def _tuning_tag(

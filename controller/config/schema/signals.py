@@ -73,6 +73,24 @@ def _require_within(given: tuple[float, ...], info: ValidationInfo, *keys: str) 
         raise ValueError(f"{said} is not within the {what}, {low:g} to {high:g}; change either")
 
 
+def _require_around(outer: tuple[float, float], inner: tuple[float, float], name: str) -> None:
+    if not (outer[0] <= inner[0] and inner[1] <= outer[1]):
+        said = "{:g} to {:g} must enclose the {}, {:g} to {:g}".format(*outer, name, *inner)
+        raise ValueError(f"{said}; change either")
+
+
+def _outer_limits(inner: str) -> Any:
+    return key(
+        "`[low, high]`, within which [operators](operator-tags.md#operators-limits) "
+        f"may move `{inner}`",
+        None,
+        unit="{}",
+        otherwise=f"only an engineer may move `{inner}`",
+        optimiser=inner == "zone",
+        live=Live(("OuterLow", "OuterHigh"), offered=lambda signal: signal.outer_limits),
+    )
+
+
 def _ticks(seconds: float | None, period_s: float) -> int:
     return math.ceil(seconds / period_s - 1e-9) if seconds else 0
 
@@ -254,6 +272,9 @@ class CvTable(SensorTable):
         optimiser=True,
         live=Live(("ZoneLow", "ZoneHigh"), offered=lambda cv: cv.zone or cv.setpoint is not None),
     )
+    outer_limits: Annotated[tuple[float, float], read_by(_zone, PAIR)] | None = _outer_limits(
+        "zone"
+    )
     zone_priority: Priority | None = key(
         "The zone's own priority, beside a setpoint",
         None,
@@ -274,6 +295,20 @@ class CvTable(SensorTable):
     def _is_within_range(cls, ends: Any, info: ValidationInfo) -> Any:
         _require_within(ends or (), info, "range")
         return ends or (info.data.get("range") if info.field_name == "setpoint_limits" else None)
+
+    @field_validator("outer_limits")
+    @classmethod
+    def _encloses_the_zone(cls, outer: Any, info: ValidationInfo) -> Any:
+        _require_within(outer or (), info, "range")
+        if outer and info.data.get("zone"):
+            _require_around(outer, info.data["zone"], "zone")
+        return outer
+
+    @classmethod
+    def needed(cls, data: Mapping[str, Any], context: Context) -> Iterator[tuple[str, str]]:
+        yield from super().needed(data, context)
+        if "outer_limits" in data:
+            yield "zone", "outer_limits bound a zone; add zone = [low, high], or remove them"
 
     @field_validator("setpoint")
     @classmethod
@@ -329,6 +364,7 @@ class MvTable(SignalTable):
         example="[low, high], the values that may be written",
         live=Live(("LowLimit", "HighLimit")),
     )
+    outer_limits: Interval | None = _outer_limits("limits")
     max_rate: Annotated[float, read_by(parse_rate, TEXT)] | None = key(
         "The fastest that it may be moved",
         None,
@@ -382,6 +418,21 @@ class MvTable(SignalTable):
     def _is_within_span(cls, limits: tuple[float, float], info: ValidationInfo) -> Any:
         _require_within(limits, info, "range", "configured_limits")
         return limits
+
+    @field_validator("outer_limits")
+    @classmethod
+    def _encloses_the_limits(cls, outer: Any, info: ValidationInfo) -> Any:
+        if outer and (limits := info.data.get("limits")) and "range" in info.data:
+            _require_around(outer, limits, "limits")
+            _require_within(outer, info, "range")
+            # The span scales the law's weights, so it is never widened unasked.
+            low, high = info.data["range"] or info.data.get("configured_limits") or limits
+            if outer[0] < low or high < outer[1]:
+                raise ValueError(
+                    f"reach beyond the MV's span, {low:g} to {high:g}; "
+                    "add range = [low, high] to the file, or narrow them"
+                )
+        return outer
 
     @property
     def span(self) -> tuple[float, float]:
