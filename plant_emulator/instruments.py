@@ -31,6 +31,40 @@ def _quantised(value: float, step: float) -> float:
 
 
 @dataclass(slots=True)
+class Load:
+    """An unmeasured load: a level, plus white noise through a lag."""
+
+    stream: str
+    level: float = 0.0
+    deviation: float = 0.0
+    time_constant_s: float = 120.0
+    wander: float = 0.0  # in standard deviations
+    next_step_s: float = math.inf
+
+    @property
+    def value(self) -> float:
+        return self.level + self.deviation * self.wander
+
+    def change(self, name: str, value: float, time_s: float) -> None:
+        setattr(self, name, value)
+        if not self.deviation:
+            self.wander, self.next_step_s = 0.0, math.inf
+        elif self.next_step_s == math.inf:
+            self.next_step_s = time_s + self._step_s
+
+    def step(self) -> None:
+        """Take the value that is due at `next_step_s`."""
+        kept = math.exp(-self._step_s / self.time_constant_s)
+        shock = white_noise(self.stream.encode(), self.next_step_s)
+        self.wander = kept * self.wander + math.sqrt(1 - kept * kept) * shock
+        self.next_step_s += self._step_s
+
+    @property
+    def _step_s(self) -> float:
+        return min(1.0, self.time_constant_s / 10)
+
+
+@dataclass(slots=True)
 class TransmitterFaults:
     status: str = "Good"
     nan: bool = False
@@ -118,8 +152,11 @@ class ActuatorFaults:
     clamp_low: float = -math.inf
     clamp_high: float = math.inf
     stiction: float = 0.0
+    backlash: float = 0.0
     quantisation: float = 0.0
     gain: float = 1.0
+    dead_time: float = 1.0
+    lag: float = 1.0
     refuse_writes: bool = False
 
 
@@ -129,20 +166,22 @@ class Actuator:
     def __init__(self, signal: Signal) -> None:
         self.faults = ActuatorFaults()
         self.requested = self.applied = self._rest = signal.initial
-        self.load = 0.0
         self._travel = signal.limits or (-math.inf, math.inf)
 
     def follow(self) -> None:
         """Move after a change of the request or of a fault."""
         target = _quantised(self.requested, self.faults.quantisation)
-        if abs(target - self.applied) <= self.faults.stiction:
+        gap, backlash = target - self.applied, self.faults.backlash
+        if abs(gap) <= self.faults.stiction + backlash:
             target = self.applied
+        elif backlash:
+            target -= math.copysign(backlash, gap)
         self.applied = min(max(target, self._low), self._high)
 
     @property
     def effect(self) -> float:
-        """What the process receives."""
-        return self.applied + (self.faults.gain - 1) * (self.applied - self._rest) + self.load
+        """What the process receives, but for a load."""
+        return self.applied + (self.faults.gain - 1) * (self.applied - self._rest)
 
     @property
     def at_low(self) -> bool:

@@ -1,26 +1,40 @@
 """Scripts: tag writes at set plant times, from a TOML file."""
 
+import math
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any, cast
 
-from pydantic import BeforeValidator, Field, PlainValidator, ValidationInfo
+from pydantic import BeforeValidator, Field, PlainValidator, ValidationInfo, field_validator
 
 from plant_emulator.errors import BadInput, Refused
 from plant_emulator.files import Table, duration_seconds, read_toml, suggestion, validated
 from plant_emulator.site import ADVANCE_TO, Event, Site
 
+_RAMP_STEPS = 100
+
 
 def read_script(path: Path, rehearsal: Site) -> list[Event]:
     """Each write is tried on `rehearsal`, a site to throw away, so a mistake shows at the start."""
     events = validated(path, ScriptFile, read_toml(path), rehearsal).event
-    starts, ends = [], []
+    starts: list[Event] = []
+    ends: list[Event] = []
     for event in sorted(events, key=lambda event: event.at):
         for tag, (value, normal) in event.set.items():
-            starts.append(Event(event.at, tag, value))
+            if event.over_s:
+                earlier = [e for e in ends + starts if e.tag == tag and e.time_s <= event.at]
+                start = max(reversed(earlier), key=lambda e: e.time_s).value if earlier else normal
+                starts += _ramp(event, tag, cast(float, start), value)
+            starts.append(Event(event.at + event.over_s, tag, value))
             if event.lasts_s:
-                ends.append(Event(event.at + event.lasts_s, tag, normal))
+                ends.append(Event(event.at + event.over_s + event.lasts_s, tag, normal))
     return ends + starts  # at one instant, a fault ends before the next begins
+
+
+def _ramp(event: "EventTable", tag: str, start: float, end: float) -> Iterator[Event]:
+    for step in range(1, _RAMP_STEPS):
+        share = step / _RAMP_STEPS
+        yield Event(event.at + share * event.over_s, tag, start + share * (end - start))
 
 
 def _length(text: object) -> float:
@@ -66,6 +80,15 @@ class EventTable(Table):
     at: Annotated[float, PlainValidator(duration_seconds)]
     lasts_s: Annotated[float, PlainValidator(_length)] = Field(0.0, alias="for")
     set: Annotated[dict[str, Annotated[Any, PlainValidator(_rehearse)]], BeforeValidator(_writes)]
+    over_s: Annotated[float, PlainValidator(_length)] = Field(0.0, alias="over")
+
+    @field_validator("over_s")
+    @classmethod
+    def _moves_numbers(cls, over_s: float, info: ValidationInfo) -> float:
+        for tag, ends in info.data.get("set", {}).items():
+            if not all(type(end) in (int, float) and math.isfinite(end) for end in ends):
+                raise BadInput(f"{tag} cannot change gradually; give it an event of its own")
+        return over_s
 
 
 class ScriptFile(Table):

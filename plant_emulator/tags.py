@@ -79,11 +79,19 @@ _TRANSMITTER_FAULTS = (
 )
 _ACTUATOR_FAULTS = (
     ("Stiction", "stiction", Kind.NUMBER, NOT_NEGATIVE),
+    ("Backlash", "backlash", Kind.NUMBER, NOT_NEGATIVE),
     ("Quantisation", "quantisation", Kind.NUMBER, NOT_NEGATIVE),
     ("Gain", "gain", Kind.NUMBER, (-1000.0, 1000.0)),
+    ("DeadTime", "dead_time", Kind.NUMBER, (0.0, 1000.0)),
+    ("Lag", "lag", Kind.NUMBER, (0.001, 1000.0)),
     ("ClampLow", "clamp_low", Kind.NUMBER, (-math.inf, LARGEST_VALUE)),
     ("ClampHigh", "clamp_high", Kind.NUMBER, (-LARGEST_VALUE, math.inf)),
     ("RefuseWrites", "refuse_writes", Kind.SWITCH, None),
+)
+_LOAD_PARTS = (
+    ("Load", "level", ANY_NUMBER),
+    ("Load.Deviation", "deviation", NOT_NEGATIVE),
+    ("Load.TimeConstant", "time_constant_s", (1.0, LARGEST_VALUE)),
 )
 HANDSHAKE_NAMES = ("Watchdog", "Heartbeat", "Permissive", "RemoteSwitch", "Fence")
 
@@ -97,18 +105,23 @@ def plant_tags(plant: Plant) -> dict[str, Tag]:
         tags.update(_mv_tags(index, signal))
     for index, signal in enumerate(plant.dvs):
         tags.update(_dv_tags(index, len(plant.cvs) + index, signal))
+    for index, signal in enumerate((*plant.cvs, *plant.mvs)):
+        for name, field, limits in _LOAD_PARTS:
+            tags[f"{signal.name}.{name}"] = _load_part(index, field, limits)
     tags.update(_handshake_tags())
     return tags
 
 
-def _cv_tags(index: int, cv: Signal) -> Tags:
-    def set_load(unit: Unit, value: float) -> None:
-        unit.output_loads[index] = value
+def _load_part(index: int, field: str, limits: Range) -> Tag:
+    def write(unit: Unit, value: float) -> None:
+        unit.set_load(index, field, value)
 
+    return Tag(Kind.NUMBER, lambda unit: getattr(unit.loads[index], field), write, limits)
+
+
+def _cv_tags(index: int, cv: Signal) -> Tags:
     yield cv.name, Tag(Kind.NUMBER, lambda unit: unit.measure(index), signal=cv)
     yield f"{cv.name}.True", Tag(Kind.NUMBER, lambda unit: unit.true_value(index), signal=cv)
-    load = Tag(Kind.NUMBER, lambda unit: unit.output_loads[index], set_load, ANY_NUMBER)
-    yield f"{cv.name}.Load", load
     for name, field, kind, limits in _TRANSMITTER_FAULTS:
         yield f"{cv.name}.Fault.{name}", _transmitter_fault(index, field, kind, limits)
 
@@ -141,23 +154,17 @@ def _mv_tags(index: int, mv: Signal) -> Tags:
     def write(unit: Unit, value: float) -> None:
         unit.write_mv(index, value)
 
-    def set_load(unit: Unit, value: float) -> None:
-        unit.actuators[index].load = value
-        unit.drive()
-
     yield mv.name, Tag(Kind.NUMBER, shown("requested"), write, signal=mv)
     yield f"{mv.name}.Applied", Tag(Kind.NUMBER, shown("applied"), signal=mv)
     yield f"{mv.name}.AtHigh", Tag(Kind.SWITCH, shown("at_high"))
     yield f"{mv.name}.AtLow", Tag(Kind.SWITCH, shown("at_low"))
-    yield f"{mv.name}.Load", Tag(Kind.NUMBER, shown("load"), set_load, ANY_NUMBER)
     for name, field, kind, limits in _ACTUATOR_FAULTS:
         yield f"{mv.name}.Fault.{name}", _actuator_fault(index, field, kind, limits)
 
 
 def _actuator_fault(index: int, field: str, kind: Kind, limits: Range | None) -> Tag:
     def write(unit: Unit, value: object) -> None:
-        setattr(unit.actuators[index].faults, field, value)
-        unit.drive()
+        unit.set_actuator_fault(index, field, value)
 
     return Tag(kind, lambda unit: getattr(unit.actuators[index].faults, field), write, limits)
 

@@ -7,8 +7,9 @@ from dataclasses import dataclass
 from plant_emulator.clock import Instant
 from plant_emulator.errors import Refused
 from plant_emulator.handshake import Handshake
-from plant_emulator.instruments import Actuator, Reading, Transmitter
+from plant_emulator.instruments import Actuator, Load, Reading, Transmitter
 from plant_emulator.plant import Plant
+from plant_emulator.processes.linear import LinearProcess
 from plant_emulator.write_log import WriteLog
 
 LARGEST_VALUE = 1e12
@@ -28,7 +29,7 @@ class Options:
 class Unit:
     """Call `advance` first; every other method acts at that instant.
 
-    Transmitters are numbered over the CVs and then the DVs.
+    Transmitters are numbered over the CVs and then the DVs; loads over the CVs and then the MVs.
     """
 
     def __init__(self, plant: Plant, prefix: str, options: Options, now: Instant) -> None:
@@ -41,7 +42,10 @@ class Unit:
             for signal in (*plant.cvs, *plant.dvs)
         ]
         self.dvs = [dv.initial for dv in plant.dvs]
-        self.output_loads = [0.0] * len(plant.cvs)
+        self.loads = [
+            Load(f"{options.seed} {prefix}.{signal.name}.Load")
+            for signal in (*plant.cvs, *plant.mvs)
+        ]
         self.nan_fence_request = self.fence_echo = [0.0, 0.0, *(mv.initial for mv in plant.mvs)]
         self.fence_request = [FENCE_MARKER, *[0.0] * (2 + 2 * len(plant.mvs))]
         self._process = plant.new_process()
@@ -51,6 +55,11 @@ class Unit:
     def advance(self, now: Instant) -> None:
         while self._next_sample_s <= now.time_s:
             self._move_to(Instant(self._next_sample_s, now.stamp))
+            for index, load in enumerate(self.loads):
+                if load.next_step_s == self._next_sample_s:
+                    load.step()
+                    if index >= len(self.plant.cvs):
+                        self.drive()
             for index, transmitter in enumerate(self.transmitters):
                 if transmitter.next_sample_s == self._next_sample_s:
                     transmitter.take_sample(self.true_value(index), now.stamp)
@@ -63,18 +72,19 @@ class Unit:
         self.now = now
 
     def _schedule_samples(self) -> None:
-        self._next_sample_s = min(each.next_sample_s for each in self.transmitters)
+        samples = (each.next_sample_s for each in self.transmitters)
+        self._next_sample_s = min(*samples, *(load.next_step_s for load in self.loads))
 
     @property
     def permitted(self) -> bool:
         return self.handshake.permitted(self.now.time_s)
 
     def true_value(self, index: int) -> float:
-        if index >= len(self.output_loads):
-            return self.dvs[index - len(self.output_loads)]
+        if index >= len(self.plant.cvs):
+            return self.dvs[index - len(self.plant.cvs)]
         if self._outputs is None:
             self._outputs = self._process.outputs(self.now.time_s)
-        return self._outputs[index] + self.output_loads[index]
+        return self._outputs[index] + self.loads[index].value
 
     def measure(self, index: int) -> Reading:
         return self.transmitters[index].read(self.true_value(index), self.now)
@@ -83,11 +93,28 @@ class Unit:
         self.transmitters[index].set_fault(name, value, self.true_value(index), self.now)
         self._schedule_samples()
 
+    def set_load(self, index: int, name: str, value: float) -> None:
+        self.loads[index].change(name, value, self.now.time_s)
+        self._schedule_samples()
+        if index >= len(self.plant.cvs):
+            self.drive()
+
+    def set_actuator_fault(self, index: int, name: str, value: object) -> None:
+        faults = self.actuators[index].faults
+        if name in ("dead_time", "lag") and value != getattr(faults, name):
+            if not isinstance(self._process, LinearProcess):
+                raise Refused("BadNotWritable", "a nonlinear plant's times follow from its flows")
+            setattr(faults, name, value)
+            self._process.stretch(self.now.time_s, index, faults.dead_time, faults.lag)
+        setattr(faults, name, value)
+        self.drive()
+
     def drive(self) -> None:
         """Pass a change of any request, actuator fault, load or DV on to the process."""
         for actuator in self.actuators:
             actuator.follow()
-        inputs = [actuator.effect for actuator in self.actuators] + self.dvs
+        loaded = zip(self.actuators, self.loads[len(self.plant.cvs) :], strict=True)
+        inputs = [actuator.effect + load.value for actuator, load in loaded] + self.dvs
         self._process.set_inputs(self.now.time_s, inputs)
 
     def write_mv(self, index: int, value: float) -> None:

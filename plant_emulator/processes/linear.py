@@ -100,26 +100,39 @@ def _response(transfer: Transfer, unit_s: float) -> Response:
 class _Channel:
     """One element in motion. Its state moves only when an input change arrives."""
 
-    __slots__ = ("_delay_s", "_held", "_on_the_way", "_response", "_since_s", "_state")
+    __slots__ = ("_delay_s", "_factors", "_held", "_on_the_way", "_response", "_since_s", "_state")
 
     def __init__(self, response: Response, delay_s: float) -> None:
         self._response, self._delay_s = response, delay_s
         self._state, self._held, self._since_s = response.rest, 0.0, 0.0
         self._on_the_way: deque[tuple[float, float]] = deque()
+        self._factors = (1.0, 1.0)  # of its dead time and its lags
+
+    def stretch(self, time_s: float, dead_time: float, lag: float) -> None:
+        """Changes that are already on their way keep their times of arrival."""
+        self._receive(time_s)
+        self._state, self._since_s = self._state_at(time_s), time_s
+        self._factors = dead_time, lag
 
     def send(self, time_s: float, deviation: float) -> None:
         self._receive(time_s)
-        self._on_the_way.append((time_s + self._delay_s, deviation))
+        arrival_s = time_s + self._delay_s * self._factors[0]
+        while self._on_the_way and self._on_the_way[-1][0] > arrival_s:
+            self._on_the_way.pop()  # overtaken, since the dead time has shrunk
+        self._on_the_way.append((arrival_s, deviation))
 
     def output(self, time_s: float) -> float:
         self._receive(time_s)
-        state = self._response.after(self._state, self._held, time_s - self._since_s)
-        return self._response.output(state, self._held)
+        return self._response.output(self._state_at(time_s), self._held)
+
+    def _state_at(self, time_s: float) -> Any:
+        seconds = (time_s - self._since_s) / self._factors[1]
+        return self._response.after(self._state, self._held, seconds)
 
     def _receive(self, time_s: float) -> None:
         while self._on_the_way and self._on_the_way[0][0] < time_s - _SAME_INSTANT_S:
             arrival_s, deviation = self._on_the_way.popleft()
-            self._state = self._response.after(self._state, self._held, arrival_s - self._since_s)
+            self._state = self._state_at(arrival_s)
             self._held, self._since_s = deviation, arrival_s
 
 
@@ -159,6 +172,12 @@ class LinearProcess:
             if inputs[column] != self._inputs[column]:
                 channel.send(time_s, inputs[column] - self._matrix.inputs[column])
         self._inputs = tuple(inputs)
+
+    def stretch(self, time_s: float, column: int, dead_time: float, lag: float) -> None:
+        """From now on, multiply the dead times and the lags that follow one input."""
+        for _, source, channel in self._channels:
+            if source == column:
+                channel.stretch(time_s, dead_time, lag)
 
     def outputs(self, time_s: float) -> Sequence[float]:
         outputs = list(self._matrix.outputs)
