@@ -37,6 +37,7 @@ TABLES = {
     "fence": standby.FenceTable,
     "scenario": scenario.ScenarioFile,
     "event": scenario.EventTable,
+    "load": scenario.LoadTable,
 }
 
 

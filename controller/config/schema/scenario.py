@@ -14,6 +14,8 @@ from controller.config.schema.types import (
     NUMBER,
     Duration,
     Number,
+    Positive,
+    PositiveDuration,
     Switch,
     Versioned,
     by_signal,
@@ -41,6 +43,30 @@ def _emulator(value: object, context: Context) -> str:
     return str((context.folder / name).absolute()) if name.lower().endswith(".toml") else name
 
 
+class LoadTable(Table):
+    """A load that wanders at random, cycles, or does both."""
+
+    deviation: Positive | None = key("The standard deviation of its random part", None)
+    time_constant_s: PositiveDuration | None = key(
+        "How slowly that part wanders: it is white noise through a lag of this time", None
+    )
+    amplitude: Positive | None = key("The height of a sine wave, from its middle", None)
+    period_s: PositiveDuration | None = key("The time of one such wave", None)
+
+    @classmethod
+    def needed(cls, data: Mapping[str, Any], context: Context) -> Iterator[tuple[str, str]]:
+        cycles = bool({"amplitude", "period"} & data.keys())
+        if not cycles or {"deviation", "time_constant"} & data.keys():
+            yield "deviation", "add deviation = 0.3, the load's standard deviation"
+            yield "time_constant", 'add time_constant = "120 s"'
+        if cycles:
+            yield "amplitude", "add amplitude = 1"
+            yield "period", 'add period = "10 min"'
+
+
+_Friction: TypeAlias = Annotated[dict[str, _Deviation], by_signal("mv")]
+
+
 class EventTable(Table):
     """Each value stands until a later event replaces it."""
 
@@ -58,6 +84,16 @@ class EventTable(Table):
     plant: ModelTable | None = key(
         "Entries in which [the plant changes](simulation.md#a-plant-that-changes)", None
     )
+    over_s: PositiveDuration | None = key(
+        "How long the change in `plant` takes", None, otherwise="at once"
+    )
+    stiction: _Friction = key("By MV: its valve's new stiction", {})
+    backlash: _Friction = key("By MV: its valve's new backlash", {})
+
+    @classmethod
+    def clashes(cls, data: Mapping[str, Any], context: Context) -> Iterator[tuple[str, str]]:
+        if "over" in data and "plant" not in data:
+            yield "over", "only a change of plant can be gradual; add plant = { ... }, or remove it"
 
     @field_validator("at_s")
     @classmethod
@@ -107,7 +143,16 @@ class ScenarioFile(Versioned):
     noise: Annotated[dict[str, _Deviation], by_signal("cv", "dv")] = key(
         "By CV or DV: the standard deviation of white noise", {}
     )
-    seed: Annotated[int, whole(0, 2**32 - 1)] = key("The same seed gives the same noise", 0)
+    load: Annotated[dict[str, LoadTable], by_signal("cv", "mv", "dv")] = key(
+        "By signal: [a load that wanders or cycles](simulation.md#loads-that-wander-or-cycle)", {}
+    )
+    stiction: _Friction = key(
+        "By MV: how far [its valve](simulation.md#valves-that-stick) jumps when it breaks free", {}
+    )
+    backlash: _Friction = key("By MV: how far its valve stays behind the request", {})
+    seed: Annotated[int, whole(0, 2**32 - 1)] = key(
+        "The same seed gives the same noise and loads", 0
+    )
     inner_loops: Switch | None = key(
         "Whether the [inner loops of a cascade](simulation.md#cascades) run too",
         None,
@@ -117,7 +162,8 @@ class ScenarioFile(Versioned):
 
     @classmethod
     def needed(cls, data: Mapping[str, Any], context: Context) -> Iterator[tuple[str, str]]:
-        if "event" in data or not {"plant", "emulator", "noise"} & data.keys():
+        setting = {"plant", "emulator", "noise", "load", "stiction", "backlash"}
+        if "event" in data or not setting & data.keys():
             yield "duration", 'add duration = "100 min"'
 
     @classmethod

@@ -1,6 +1,6 @@
 """The loop's model as the plant, but for the entries in which a scenario says that it differs."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -14,6 +14,7 @@ from controller.models.carry import carry_positions
 from controller.models.recursion import Recursion
 from controller.models.schedule import ModelSchedule
 from controller.models.transfer import ZERO, Array, Channel, PulseResponse
+from controller.workbench.simulation.ageing import ageing, obstacle
 from controller.workbench.simulation.layout import PlantLayout
 from controller.workbench.simulation.plant import SUBSTEPS
 from controller.workbench.simulation.scenario import Event, Scenario
@@ -76,6 +77,7 @@ class ModelPlant:
             for c in layout.loops
             if c.schedule and not any(map(layout.cascades, c.loop.spec.mvs))
         ]
+        self._ageing: dict[tuple[str, str], Iterator[Channel]] = {}
         self._recursion = self._sampled()
         self._state = self._recursion.rest()
         self._carried = np.zeros(len(self._cvs))  # what keeps the CVs from jumping at a change
@@ -100,8 +102,21 @@ class ModelPlant:
             self._input_offset[self._inputs.index(name)] = load - self._rest[name]
         for name, load in event.output_load.items():
             self._cv_offset[self._cvs.index(name)] = load + self._rest[name]
+        ticks = round(event.over_s / self._tick_s)
+        for entry, channel in event.plant.items():
+            now = self._differing.get(entry, self._modelled.get(entry, ZERO))
+            self._ageing.pop(entry, None)
+            if ticks and not obstacle(now, channel):
+                self._ageing[entry] = ageing(now, channel, ticks)
+            else:
+                self._differing[entry] = channel
         if event.plant:
-            self._differing.update(event.plant)
+            self._change()
+
+    def _age(self) -> None:
+        aged = {entry: now for entry, way in self._ageing.items() if (now := next(way, None))}
+        if not aged.items() <= self._differing.items():
+            self._differing.update(aged)
             self._change()
 
     def _sampled(self) -> Recursion:
@@ -118,6 +133,8 @@ class ModelPlant:
             self._recursion, self._state = new, state
 
     def advance(self) -> Array:
+        if self._ageing:
+            self._age()
         for schedule in self._schedules:
             if entries := schedule.changes(self._values):
                 self._modelled.update(entries)

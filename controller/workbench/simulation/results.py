@@ -26,16 +26,18 @@ def scenario_lines(comparison: Comparison) -> Iterator[str]:
         plant = f"a plant that differs from the model in {', '.join(map('.'.join, scenario.plant))}"
     else:
         plant = "the scheduled model" if comparison.trials[0].run.config.schedule else "the model"
-    noise = f", with noise on {', '.join(scenario.noise)}" if scenario.noise else ""
-    yield f"{format_duration(scenario.duration_s, unit_s)} on {plant}{noise}"
+    kinds = {"noise": scenario.noise, "a load": scenario.load, "friction": scenario.sticking}
+    extras = "".join(f", with {kind} on {', '.join(on)}" for kind, on in kinds.items() if on)
+    yield f"{format_duration(scenario.duration_s, unit_s)} on {plant}{extras}"
     for event in scenario.events[:_EVENTS_SHOWN]:
         changes = [
             f"{kind.replace('_', ' ')} {name} = {value:g}"
-            for kind in ("setpoint", "input_load", "output_load", "dv")
+            for kind in ("setpoint", "input_load", "output_load", "dv", "stiction", "backlash")
             for name, value in getattr(event, kind).items()
         ]
         if event.plant:
             changes.append(f"the plant changes in {', '.join(map('.'.join, event.plant))}")
+            changes[-1] += f" over {format_duration(event.over_s, unit_s)}" * bool(event.over_s)
         yield f"  at {format_duration(event.at_s, unit_s)}: {', '.join(changes)}"
     if (more := len(scenario.events) - _EVENTS_SHOWN) > 0:
         yield f"  and {more} more events"

@@ -22,6 +22,7 @@ from controller.workbench.simulation.plant import SUBSTEPS, Plant
 from controller.workbench.simulation.run import Run, effort_of, errors_of
 from controller.workbench.simulation.scenario import Event, Scenario
 from controller.workbench.simulation.sensors import Sensors
+from controller.workbench.simulation.upsets import UpsetPlant
 
 MAX_TICKS = 1_000_000
 MAX_VALUES = 10_000_000  # ticks times signals
@@ -34,9 +35,11 @@ def simulate(
     layout = scenario.layout(loops)
     period_s, tick_s = layout.outer.loop.spec.period_s, layout.tick_s
     scans = _first_tick_from(scenario.duration_s, period_s)
-    _check_size(layout, scans * round(period_s / tick_s), tick_s)
+    _check_size(layout, ticks := scans * round(period_s / tick_s), tick_s)
     with _plant(layout, scenario, tick_s) as plant, np.errstate(all="ignore"):
-        simulation = _Simulation(layout, scenario, plant, tick_s, scans)
+        is_upset = scenario.load or scenario.sticking
+        upset = UpsetPlant(plant, layout, scenario, ticks, tick_s) if is_upset else plant
+        simulation = _Simulation(layout, scenario, upset, tick_s, scans)
         for scan in range(scans):
             simulation.run_period(scan)
             if progress:

@@ -9,6 +9,16 @@ from controller.workbench.simulation.layout import PlantLayout
 
 
 @dataclass(frozen=True)
+class Load:
+    """White noise through a lag, plus a sine wave."""
+
+    deviation: float = 0.0
+    time_constant_s: float = 0.0
+    amplitude: float = 0.0
+    period_s: float = 0.0
+
+
+@dataclass(frozen=True)
 class Event:
     """Values are by signal name. Each stands until a later event replaces it."""
 
@@ -18,6 +28,9 @@ class Event:
     output_load: Mapping[str, float] = field(default_factory=dict)
     dv: Mapping[str, float] = field(default_factory=dict)
     plant: Entries = field(default_factory=dict)
+    over_s: float = 0.0  # how long `plant` takes to come about
+    stiction: Mapping[str, float] = field(default_factory=dict)
+    backlash: Mapping[str, float] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -30,18 +43,28 @@ class Scenario:
     noise: Mapping[str, float] = field(default_factory=dict)  # standard deviations
     seed: int = 0
     inner_loops: bool | None = None  # None runs them wherever the plant beneath them is known
+    load: Mapping[str, Load] = field(default_factory=dict)
+    stiction: Mapping[str, float] = field(default_factory=dict)
+    backlash: Mapping[str, float] = field(default_factory=dict)
+
+    @property
+    def sticking(self) -> list[str]:
+        """The MVs whose valves have friction at some time."""
+        parts: list[Scenario | Event] = [self, *self.events]
+        sizes = (each for p in parts for each in (*p.stiction.items(), *p.backlash.items()))
+        return list(dict.fromkeys(name for name, size in sizes if size))
 
     @property
     def is_nonlinear(self) -> bool:
         """Whether its plant may be other than one linear model."""
-        return bool(self.emulator) or any(event.plant for event in self.events)
+        return bool(self.emulator or self.sticking) or any(event.plant for event in self.events)
 
     def plants(self) -> list[tuple[float, Entries]]:
-        """From each time at which the plant changes, the entries that differ from the model."""
+        """From each time at which the plant has changed, the entries that differ from the model."""
         plants = [(0.0, self.plant)]
         for event in sorted(self.events, key=lambda event: event.at_s):
             if event.plant:
-                plants.append((event.at_s, {**plants[-1][1], **event.plant}))
+                plants.append((event.at_s + event.over_s, {**plants[-1][1], **event.plant}))
         return plants
 
     def layout(self, loops: Sequence[LoopConfig]) -> PlantLayout:

@@ -1,16 +1,19 @@
 """Reads a scenario file. docs/simulation.md gives its keys."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from controller.config.errors import KeyProblem, refuse
+from controller.config.model import Entries
 from controller.config.schema.scenario import ScenarioFile
 from controller.config.schema.table import Context, validated
 from controller.config.settings import LoopConfig
 from controller.config.toml_file import read_toml
-from controller.workbench.simulation.scenario import Event, Scenario
+from controller.models.transfer import ZERO
+from controller.workbench.simulation.ageing import obstacle
+from controller.workbench.simulation.scenario import Event, Load, Scenario
 
 
 def read_scenario(path: Path, loops: Sequence[LoopConfig]) -> Scenario:
@@ -56,4 +59,15 @@ def build_scenario(
         replace(Event(**event.shared_with(Event)), plant=event.plant.entries if event.plant else {})
         for event in file.event
     )
-    return replace(Scenario(**file.shared_with(Scenario)), events=events, plant=plant)
+    refuse(list(_not_gradual(events, {**layout.modelled(), **plant})), source)
+    load = {name: Load(**table.shared_with(Load)) for name, table in file.load.items()}
+    return replace(Scenario(**file.shared_with(Scenario)), events=events, plant=plant, load=load)
+
+
+def _not_gradual(events: Sequence[Event], plant: Entries) -> Iterator[KeyProblem]:
+    entries = dict(plant)
+    for n, event in sorted(enumerate(events), key=lambda each: each[1].at_s):
+        for entry, channel in event.plant.items():
+            if event.over_s and (why := obstacle(entries.get(entry, ZERO), channel)):
+                yield KeyProblem(("event", n, "plant", *entry), f"{why}; remove over")
+            entries[entry] = channel

@@ -222,7 +222,7 @@ def _scenario(given: GivenScenario, design: Design) -> Scenario:
 
 def _untested_cvs(study: Study) -> Iterator[str]:
     events = study.scenario.events
-    if any(event.input_load or event.dv for event in events) or not events:
+    if any(event.input_load or event.dv for event in events) or not events or study.scenario.load:
         return
     tested = {name for event in events for name in (*event.setpoint, *event.output_load)}
     if names := ", ".join(cv for cv in study.problem.model.cvs if cv not in tested):
@@ -231,7 +231,8 @@ def _untested_cvs(study: Study) -> Iterator[str]:
 
 def _untested_learning(study: Study) -> Iterator[str]:
     learns = study.law_type == "stc" and study.given.adapt is not False
-    if learns and not any(e.input_load or e.output_load for e in study.scenario.events):
+    loaded = any(e.input_load or e.output_load for e in study.scenario.events)
+    if learns and not (loaded or study.scenario.load):
         yield (
             "the scenario has no load, and a self-tuner that is tuned for setpoints alone may"
             " swing its MV widely after one: add an output_load after a setpoint step"

@@ -18,6 +18,7 @@ from controller.workbench.simulation.model_plant import rest_values
 from controller.workbench.simulation.plant import SUBSTEPS
 from controller.workbench.simulation.run import effort_of, errors_of
 from controller.workbench.simulation.sensors import Sensors
+from controller.workbench.simulation.upsets import load_series
 from controller.workbench.tuning.goal import Outcome
 from controller.workbench.tuning.study import Study
 
@@ -107,6 +108,8 @@ class LinearScenario:
             scan = math.ceil(event.at_s / study.problem.period_s - 1e-6)
             for name, value in getattr(event, kind).items():
                 values[scan:, names.index(name)] = value
+        for k, name in enumerate(names if kind != "setpoint" else ()):
+            values[:, k] += load_series(study.scenario, name, study.scans, study.problem.period_s)
         return np.asarray(values - rest)
 
     def _noise(self) -> Array:

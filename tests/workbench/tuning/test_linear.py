@@ -6,7 +6,7 @@ import pytest
 from controller.config.load import load_loops
 from controller.laws.analysis import linear_form
 from controller.models.transfer import PulseResponse
-from controller.workbench.simulation.scenario import Event, Scenario
+from controller.workbench.simulation.scenario import Event, Load, Scenario
 from controller.workbench.tuning.linear import LinearScenario
 from controller.workbench.tuning.plants import plants_around
 from controller.workbench.tuning.study import Study
@@ -42,6 +42,14 @@ def test_scores_equal_the_simulations_while_no_limit_is_met(tmp_path, law, perio
     # The law takes its first, noisy reading to be the plant at rest.
     tolerance = 0.05 if noise else 1e-6
     assert (outcome.error, outcome.effort) == pytest.approx((run.error, run.effort), rel=tolerance)
+
+
+def test_loads_that_wander_and_cycle_are_scored_as_in_the_simulation(tmp_path):
+    loops = tuple(load_loops(saved(tmp_path, COLUMN)).values())
+    load = {"xB": Load(0.02, 600), "S": Load(0, 0, 0.003, 900), "F": Load(0.005, 1200)}
+    study = Study(loops, Scenario(4800, load=load), 0.2)
+    outcome = LinearScenario(study).outcome(linear_form(loops[0].loop.law, with_dvs=True), 7)
+    assert outcome.error == pytest.approx(study.run(study.given, 7).error, rel=1e-6)
 
 
 def test_a_measured_series_gets_the_gain_and_the_dead_time_of_its_corner():
