@@ -283,7 +283,7 @@ def _built(name: str, given: Mapping[str, Any], model: object) -> LoopConfig:
     definition = table(given, f"loop.{name}")
     if isinstance(law := definition.get("law"), str):
         definition["law"] = {"type": law}
-    config = build_loop(name, definition)
+    config = build_loop(name, definition, changed=False)
     for each in _models_in(model, given.get("schedule")):
         each._check_period(config.loop.spec.period_s)
     return config

@@ -24,13 +24,14 @@ from controller.models.responses import leading_gain
 from controller.models.transfer import Model
 
 
-def build_loop(name: str, definition: Mapping[str, Any]) -> LoopConfig:
-    """The loop of a `LoopConfig.definition`, changed or not. Raises InputError.
+def build_loop(name: str, definition: Mapping[str, Any], changed: bool = True) -> LoopConfig:
+    """The loop of a `LoopConfig.definition`. Raises InputError.
 
+    Unless it may have been `changed` online, it is held to all that a file is.
     The order of a definition's keys is the order of its signals, so it must be kept.
     """
     problems: list[KeyProblem] = []
-    config = read_loop(name, definition, Context(changed=True), problems)
+    config = read_loop(name, definition, Context(changed=changed), problems)
     refuse(problems)
     assert config
     return config

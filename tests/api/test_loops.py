@@ -197,3 +197,10 @@ def test_the_emulator_runs_silently_under_a_notebooks_event_loop(tmp_path, capfd
 
     assert asyncio.run(cell()).cv["xD"][-1] > 96.3
     assert capfd.readouterr() == ("", "")
+
+
+def test_a_loop_is_held_to_what_a_file_is():
+    model = sl.Model({"y": {"u": "1 / (9s + 1)", "v": "2 / (5s + 1)"}}, time_unit="s")
+    mv = {"u": {"limits": (0, 80), "ideal": 90}, "v": {"limits": (0, 80)}}
+    with pytest.raises(sl.InputError, match="ideal"):
+        sl.Loop(model, period="1 s", cv={"y": {"range": (0, 100)}}, mv=mv, law="dmc")

@@ -71,7 +71,9 @@ class Context:
 
     folder: Path = Path()  # paths are relative to it
     live: bool = False  # the service will run it, so tags and key files must be there
-    changed: bool = False  # it is a stored definition, which may hold online changes
+    # It is a stored definition. Its online changes may contradict each other, as an operator may
+    # move a limit past an ideal value.
+    changed: bool = False
     adds_law: bool = False  # the command supplies a law, so a loop in auto may lack one
     plants: Sequence[str] = ()
     # Of one loop. A missing period reads as the longest, which causes no further complaint.
