@@ -10,12 +10,13 @@ import math
 import sqlite3
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import lru_cache
 from itertools import pairwise
 from pathlib import Path
 
 from controller.errors import SteadyloopError
 from controller.journal.codec import Scan
-from controller.journal.extremes import SegmentSignals
+from controller.journal.extremes import SegmentSignals, decode_layout
 from controller.journal.history import History
 from controller.journal.ledger import read_events
 from controller.journal.times import format_time
@@ -91,6 +92,29 @@ def events_csv(
             header, after = "", events[-1].id
 
 
+def series(
+    history: History, loop: str, start: float, backwards: bool
+) -> Iterator[tuple[float, dict[str, str]]]:
+    """Each scan's time, to the microsecond, and its cells by column, from `start` on or back."""
+    sign = -1 if backwards else 1
+    near, far = start - sign * 1e-6, sign * math.inf
+    ends = history.block_ends(loop, *sorted((near, far)))[::sign]
+    for edge, next_edge in pairwise(dict.fromkeys([near, *ends, far])):
+        scans = history.between(loop, *sorted((math.nextafter(edge, far), next_edge)))
+        for time, cells in _named_cells(history, sorted(scans, key=lambda scan: sign * scan.time)):
+            if sign * round(time, 6) >= sign * start:
+                yield round(time, 6), cells
+
+
+@lru_cache(maxsize=64)
+def stored_columns(layout: str) -> frozenset[str]:
+    return frozenset(_all_columns(decode_layout(layout)))
+
+
+def _all_columns(layout: SegmentSignals) -> list[str]:
+    return [*_LOOP_COLUMNS, *_columns(layout), *_outlook_columns(layout)]
+
+
 def _columns(layout: SegmentSignals) -> list[str]:
     return [
         f"{name}.{column}"
@@ -112,14 +136,18 @@ def _outlook_columns(layout: SegmentSignals) -> list[str]:
 
 
 def _scan_rows(history: History, scans: Iterable[Scan], header: list[str]) -> Iterator[list[str]]:
+    for time, cells in _named_cells(history, scans):
+        yield [format_time(time), *[cells.get(name, "") for name in header]]
+
+
+def _named_cells(history: History, scans: Iterable[Scan]) -> Iterator[tuple[float, dict[str, str]]]:
     segment, names = None, []
     for scan in scans:
         if scan.segment != segment:
             segment, layout = scan.segment, history.layout(scan.segment)
-            names = [*_LOOP_COLUMNS, *_columns(layout), *_outlook_columns(layout)]
+            names = _all_columns(layout)
         row = _cells(scan, layout) + _outlook_cells(scan.result, layout)
-        cells = dict(zip(names, row, strict=True))
-        yield [format_time(scan.time), *[cells.get(name, "") for name in header]]
+        yield scan.time, dict(zip(names, row, strict=True))
 
 
 def _cells(scan: Scan, layout: SegmentSignals) -> list[str]:

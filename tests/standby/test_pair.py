@@ -17,6 +17,7 @@ from tests.support.emulator import tags
 from tests.support.pair import COLUMN, FENCE, SPANS, pair
 from tests.support.plc import Tag, plc
 from tests.support.service import wait_until
+from tests.support.station import until_service_level
 
 pytestmark = [pytest.mark.tier2, pytest.mark.timeout(900)]
 
@@ -215,6 +216,9 @@ async def test_without_a_fence_a_takeover_waits_for_an_operator(tmp_path):
         await expect_owner(both, b)
         a.cable.cut = False
         await expect(a, {"column.Owner": "b", "column.Owner.Standbys": "a", "column.Mode": "off"})
+        for host, level in ((a, 100), (b, 255)):
+            async with host.operator() as station:
+                await until_service_level(station, level)
 
         await write(b, "column.RequestedMode", "manual")
         await expect(a, {"column.RequestedMode": "manual"})

@@ -4,6 +4,8 @@ import asyncio
 import time
 from contextlib import AsyncExitStack, asynccontextmanager
 
+from asyncua import ua
+
 from controller.ipc import channel
 from controller.ipc.messages import Assign, Checkpoint, Hello, Order, Record, Scanned
 from controller.loop.handover import reconfigured, resumed
@@ -53,6 +55,13 @@ async def until(condition, timeout=60):
         assert time.monotonic() < deadline, "the condition never held"
         await asyncio.sleep(0.005)
     return value
+
+
+async def until_service_level(tags, expected):
+    level = tags.client.get_node(ua.ObjectIds.Server_ServiceLevel)
+    async with asyncio.timeout(60):
+        while await level.read_value() != expected:
+            await asyncio.sleep(0.05)
 
 
 class HandWorker:

@@ -13,6 +13,8 @@ from typing import Any
 from asyncua import ua
 from asyncua.server.address_space import AttributeValue, NodeData
 
+from controller.journal.export import stored_columns
+from controller.journal.extremes import encode_layout
 from controller.loop.inputs import split_status
 from controller.station.station import Station
 from controller.station.tags import STATION_FOLDER, Tag, folder_of
@@ -28,8 +30,8 @@ def standard_id(number: int) -> ua.NodeId:
     return ua.NodeId(ua.Int32(number))
 
 
-def access_level(writable: bool) -> ua.Variant:
-    return ua.Variant(0b11 if writable else 0b01, _Type.Byte)
+def access_level(writable: bool, history: bool) -> ua.Variant:
+    return ua.Variant(0b001 | 0b010 * writable | 0b100 * history, _Type.Byte)
 
 
 def status_code(name: str) -> ua.StatusCode:
@@ -91,6 +93,11 @@ class Nodes(dict[ua.NodeId, NodeData]):
             SourceTimestamp=ua.DateTime.fromtimestamp(scanned, UTC),
             ServerTimestamp=ua.DateTime.fromtimestamp(now, UTC),
         )
+
+    def has_history(self, name: str) -> bool:
+        loop, _, column = name.partition(".")
+        view = self._station.loops.get(loop)
+        return view is not None and column in stored_columns(encode_layout(view.config.definition))
 
     def has_nodes(self, folder: str) -> bool:
         return folder in self._made
@@ -197,9 +204,10 @@ class Nodes(dict[ua.NodeId, NodeData]):
             _Attribute.UserWriteMask: ua.Variant(0, _Type.UInt32),
         }
         if tag:
-            attributes |= _variable(None, _VARIANTS[tag.type].value, tag.role is not None)
+            kind, writable = _VARIANTS[tag.type].value, tag.role is not None
+            attributes |= _variable(None, kind, writable, self.has_history(name))
         elif own.NodeClass is ua.NodeClass.Variable and (owner := self._station.tags.find(parent)):
-            attributes |= _variable(_properties(owner)[last], _PROPERTIES[last], False)
+            attributes |= _variable(_properties(owner)[last], _PROPERTIES[last])
         else:
             attributes[_Attribute.EventNotifier] = ua.Variant(0, _Type.Byte)
         node.attributes = {key: AttributeValue(ua.DataValue(v)) for key, v in attributes.items()}
@@ -240,8 +248,10 @@ def _properties(tag: Tag) -> dict[str, Any]:
     return properties
 
 
-def _variable(value: Any, data_type: int, writable: bool) -> dict[ua.AttributeIds, Any]:
-    access = access_level(writable)
+def _variable(
+    value: Any, data_type: int, writable: bool = False, history: bool = False
+) -> dict[ua.AttributeIds, Any]:
+    access = access_level(writable, history)
     return {
         _Attribute.Value: value,
         _Attribute.DataType: standard_id(data_type),
@@ -250,5 +260,5 @@ def _variable(value: Any, data_type: int, writable: bool) -> dict[ua.AttributeId
         _Attribute.AccessLevel: access,
         _Attribute.UserAccessLevel: access,
         _Attribute.MinimumSamplingInterval: 0.0,
-        _Attribute.Historizing: False,
+        _Attribute.Historizing: history,
     }

@@ -5,6 +5,7 @@ client would hang up without ever learning whether its write was taken.
 """
 
 import asyncio
+import time
 from typing import Any
 
 from asyncua import ua
@@ -21,6 +22,7 @@ SHARE_OF_TIMEOUT = 0.8  # the rest is for storing the change, and for the answer
 MAX_REQUEST_BYTES = 4 * 1024**2  # a request is decoded in one go, at about a second for each MiB
 MAX_UNSENT_BYTES = 64 * 1024**2  # answers that wait for a client that has stopped reading
 _WRITE = standard_id(ua.ObjectIds.WriteRequest_Encoding_DefaultBinary)
+_BROWSE_NEXT = standard_id(ua.ObjectIds.BrowseNextRequest_Encoding_DefaultBinary)
 
 
 class Processor(UaProcessor):
@@ -56,6 +58,17 @@ class Processor(UaProcessor):
     async def _process_message(self, typeid: Any, requesthdr: Any, seqhdr: Any, body: Any) -> Any:
         if len(body) > MAX_REQUEST_BYTES:
             raise ServiceError(ua.StatusCodes.BadRequestTooLarge)
+        if typeid == _BROWSE_NEXT:  # asyncua has no such service
+            if not (self.session and self.session.is_activated()):
+                raise ServiceError(ua.StatusCodes.BadSessionNotActivated)
+            self.session_last_activity = time.monotonic()
+            self.session.touch()
+            response = ua.BrowseNextResponse()
+            asked = struct_from_binary(ua.BrowseNextParameters, body)
+            response.Parameters.Results = await self.session.browse_next(asked)
+            send: Any = self.send_response
+            send(requesthdr.RequestHandle, seqhdr, response)
+            return True
         serve: Any = super()._process_message
         return await serve(typeid, requesthdr, seqhdr, body)
 

@@ -9,6 +9,7 @@ from asyncua.server.internal_server import InternalServer
 from controller.loop.requests import Refusal
 from controller.security.users import User
 from controller.station.opcua.events import alarm_id
+from controller.station.opcua.history import HistoryReader
 from controller.station.opcua.nodes import Nodes, access_level, standard_id, status_code
 from controller.station.station import Station
 from controller.station.time_slices import in_slices
@@ -28,6 +29,7 @@ class Requests:
         self._server = server
         self._nodes = nodes
         self._station = station
+        self.history = HistoryReader(nodes, station)
 
     def read(self, user: User, items: list[ua.ReadValueId]) -> list[ua.DataValue]:
         """All as of one moment. What is asked for twice is worked out once."""
@@ -89,7 +91,8 @@ class Requests:
             if item.AttributeId == ua.AttributeIds.Value:
                 return self._nodes.value(name)
             if item.AttributeId == ua.AttributeIds.UserAccessLevel:
-                return ua.DataValue(access_level(tag.role is not None and user.may(tag.role)))
+                writable = tag.role is not None and user.may(tag.role)
+                return ua.DataValue(access_level(writable, self._nodes.has_history(name)))
         return self._server.aspace.read_attribute_value(item.NodeId, item.AttributeId)
 
     def _malformed(self, item: ua.WriteValue) -> Refusal | None:

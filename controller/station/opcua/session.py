@@ -14,6 +14,7 @@ from asyncua.server.internal_session import InternalSession
 from controller.security.users import User
 from controller.station.opcua.monitored_items import DataItem
 from controller.station.opcua.nodes import standard_id, status_code
+from controller.station.opcua.paging import Pages
 from controller.station.opcua.requests import Requests, within_limit
 from controller.station.opcua.subscriptions import Subscription, Subscriptions
 from controller.station.time_slices import in_slices
@@ -38,6 +39,7 @@ class ClientSession(InternalSession):
     ) -> None:
         super().__init__(server, server.aspace, server.subscription_service, name)
         self._requests = requests
+        self._pages = Pages()
         self._user: Callable[[], User] = lambda: current_user(self.user)
         # asyncua counts its tokens up, and hands a session to whoever names its token.
         self.auth_token = ua.NodeId(ua.ByteString(secrets.token_bytes(32)))
@@ -51,7 +53,17 @@ class ClientSession(InternalSession):
         return await self._requests.write(self._user(), within_limit(params.NodesToWrite))
 
     async def browse(self, params: ua.BrowseParameters) -> list[ua.BrowseResult]:
-        return await self._requests.browse(within_limit(params.NodesToBrowse))
+        results = await self._requests.browse(within_limit(params.NodesToBrowse))
+        return self._pages.first(results, params.RequestedMaxReferencesPerNode)
+
+    async def browse_next(self, params: ua.BrowseNextParameters) -> list[ua.BrowseResult]:
+        self._user()
+        release = params.ReleaseContinuationPoints
+        return [self._pages.next(at, release) for at in within_limit(params.ContinuationPoints)]
+
+    async def history_read(self, params: ua.HistoryReadParameters) -> list[ua.HistoryReadResult]:
+        self._user()
+        return await self._requests.history.read(params)
 
     async def translate_browsepaths_to_nodeids(
         self, params: list[ua.BrowsePath]
