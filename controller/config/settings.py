@@ -125,7 +125,7 @@ class LoopConfig:
         return any(law.optimises for name, law in LAWS.items() if name == self.law_type)
 
     def swaps_a_sensor_of(self, earlier: "LoopConfig") -> bool:
-        """Whether a CV or DV that both have is now read from another tag, or calculated anew."""
+        """Whether a CV or DV that both have is now read from another tag or scale, or formula."""
         was = earlier._sensors()
         return any(was.get(name, tag) != tag for name, tag in self._sensors().items())
 
@@ -133,9 +133,13 @@ class LoopConfig:
         spec, tags = self.loop.spec, self.tags
         read = zip((*spec.cvs, *spec.dvs), (*tags.cv, *tags.dv), strict=True)
         return {
-            s.name: (tags.plant, s.calculation.expression.over(tags.inputs[s.name]))
+            s.name: (
+                tags.plant,
+                s.calculation.expression.over(tags.inputs[s.name]),
+                frozenset(each.scale for each in s.calculation.inputs),
+            )
             if s.calculation
-            else (tags.plant, tag)
+            else (tags.plant, tag, s.scale)
             for s, tag in read
         }
 

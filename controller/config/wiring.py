@@ -85,8 +85,8 @@ def tag_problems(
             writers[_node(plant, plant.heartbeat)] = ("", f"plant.{plant.name}.heartbeat")
     for name, config in loops.items():
         first: dict[str, str] = {}
-        for mv in config.loop.spec.mvs:
-            if mv.actuator and (other := first.setdefault(mv.actuator, mv.name)) != mv.name:
+        for mv, tags in zip(config.loop.spec.mvs, config.tags.mv, strict=True):
+            if tags.tag and (other := first.setdefault(tags.tag, mv.name)) != mv.name:
                 why = f"{other} writes this tag too; give each its own"
                 yield KeyProblem(("loop", name, "mv", mv.name, "tag"), why)
         if config.tags.plant not in plants:
@@ -102,7 +102,8 @@ def tag_problems(
             actuator, other = writers.setdefault(_node(plant, tags.tag), (mv.actuator, key))
             # Loops that share an actuator take turns only if they know it by the same name.
             if actuator != mv.actuator:
-                fix = "give both the same plant and spelling" if actuator else "use another tag"
+                fix = "give both the same plant and spelling, and the same scale"
+                fix = fix if actuator else "use another tag"
                 yield KeyProblem(tuple(key.split(".")), f"is the same node as {other}; {fix}")
     for name, tag in bare.items():
         if not plants[name].namespace:

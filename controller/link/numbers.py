@@ -51,16 +51,23 @@ def fitted(kind: NumberType, value: float, limits: Bounds, reach: Bounds) -> flo
         return value
     if not kind.low <= value <= kind.high:
         return None
-    candidates = _neighbours(kind, value)
-    if limits[0] <= value <= limits[1]:
-        candidates = [near for near in candidates if limits[0] <= near <= limits[1]]
+    nearest: float = round(value) if kind.whole else kind.layout.unpack(kind.layout.pack(value))[0]
+    if limits[0] <= nearest <= limits[1] and reach[0] <= nearest <= reach[1]:
+        return nearest
+    candidates = _neighbours(kind, value, nearest)
     reachable = [near for near in candidates if reach[0] <= near <= reach[1]]
-    return next(iter(reachable or candidates), None)
+    if not limits[0] <= value <= limits[1]:
+        return (reachable or candidates)[0]
+    inside = [near for near in candidates if limits[0] <= near <= limits[1]]
+    if both := [near for near in inside if near in reachable]:
+        return both[0]
+    # As in the loop, the rate wins for an MV that is on its way back from outside its limits.
+    returning = kind.whole and not limits[0] <= sum(reach) / 2 <= limits[1]
+    return (reachable if returning and reachable else inside)[0] if inside else None
 
 
-def _neighbours(kind: NumberType, value: float) -> list[float]:
+def _neighbours(kind: NumberType, value: float, nearest: float) -> list[float]:
     """The values of this type on either side, nearest first."""
-    nearest = round(value) if kind.whole else float(np.float32(value))
     if nearest == value:
         return [nearest]
     way = 1 if nearest < value else -1

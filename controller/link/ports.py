@@ -1,7 +1,7 @@
 """Joins one loop to its tags: readings become its inputs, and its outputs become moves."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 from controller.config.settings import Availability, LoopConfig
@@ -22,6 +22,8 @@ from controller.loop.inputs import (
     is_good,
 )
 from controller.loop.result import ScanResult
+from controller.loop.scale import Scale
+from controller.loop.spec import LoopSpec
 
 Readings = Mapping[str, Reading]  # by tag; empty when the plant could not be read
 
@@ -55,9 +57,32 @@ def permission(tag: str, readings: Readings) -> Interlock:
     return CLEAR if value else Interlock(denied=f"the permissive {tag} is false")
 
 
+class _Scales(NamedTuple):
+    """Of one loop. Links know only raw numbers, and loops only engineering units."""
+
+    cv: tuple[Scale | None, ...]
+    readback: tuple[Scale | None, ...]
+    dv: tuple[Scale | None, ...]
+    mv: tuple[Scale | None, ...]
+    limits: tuple[Bounds, ...]  # of the MVs, raw
+
+    @classmethod
+    def of(cls, spec: LoopSpec) -> "_Scales | None":
+        """None if nothing is scaled, so that such a loop's scans pay nothing."""
+        inputs = [each for s in spec.signals if s.calculation for each in s.calculation.inputs]
+        readbacks = tuple(mv.readback_scale for mv in spec.mvs)
+        if not (any(signal.scale for signal in (*spec.signals, *inputs)) or any(readbacks)):
+            return None
+        cvs, dvs, mvs = (tuple(s.scale for s in kind) for kind in (spec.cvs, spec.dvs, spec.mvs))
+        limits = (mv.scale.raw_limits(mv.limits) if mv.scale else mv.limits for mv in spec.mvs)
+        return cls(cvs, readbacks, dvs, mvs, tuple(limits))
+
+
 class Port:
-    def __init__(self, config: LoopConfig) -> None:
+    def __init__(self, config: LoopConfig, raw: bool = True) -> None:
+        """`raw` is False for a simulated plant, whose numbers need no `scale`."""
         tags = self._tags = config.tags
+        self._scales = _Scales.of(config.loop.spec) if raw else None
         self._mvs = config.loop.spec.mvs
         self._readbacks = tuple(mv.readback or mv.tag or "" for mv in tags.mv)
         flags = [tag for mv in tags.mv for tag in mv.flags.values()]
@@ -101,6 +126,9 @@ class Port:
             fault,
             denied,
         )
+        if scales := self._scales:
+            cv, mv = _scaled(inputs.cv, scales.cv), _scaled(readbacks, scales.readback)
+            inputs = ScanInputs(cv, mv, _scaled(inputs.dv, scales.dv), *inputs[3:])
         if self._calculated:
             inputs = self._with_sources(inputs, readings)
         if any(self._available):
@@ -108,21 +136,38 @@ class Port:
             return inputs._replace(available=available)
         return inputs
 
-    def moves(self, result: ScanResult, rate_share: tuple[float, ...] = ()) -> list[Move]:
+    def moves(
+        self,
+        result: ScanResult,
+        rate_share: tuple[float, ...] = (),
+        written: tuple[Written | None, ...] = (),
+    ) -> list[Move]:
+        """In the tags' own units. `rate_share` and `written` are those of the scan's inputs."""
         moves = []
         for j, mv in enumerate(self._mvs):
             if result.write[j] and (tag := self._tags.mv[j].tag):
                 share = rate_share[j] if rate_share else 1.0
                 # The margin keeps a rate of exactly one count a scan from rounding to none.
-                applied, step = result.applied[j], mv.max_step * share * (1 + 1e-9)
-                moves.append(
-                    Move(tag, result.output[j], mv.limits, (applied - step, applied + step))
-                )
+                start, step = result.applied[j], mv.max_step * share * (1 + 1e-9)
+                output, last = result.output[j], written[j] if written else None
+                if mv.separate_readback and last and is_good(last.status):
+                    # The read-back may lag, and the rate must also hold from write to write.
+                    start = last.value if abs(output - last.value) <= step else start
+                move = Move(tag, output, mv.limits, (start - step, start + step))
+                if self._scales and mv.scale:
+                    move = _raw(move, mv.scale, self._scales.limits[j])
+                moves.append(move)
         return moves
 
     def written(self, outcomes: Mapping[str, Written]) -> tuple[Written | None, ...]:
         """The next scan's `written`, from the outcomes of a batch that held this loop's moves."""
-        return tuple([outcomes.get(mv.tag or "") for mv in self._tags.mv])
+        written = tuple([outcomes.get(mv.tag or "") for mv in self._tags.mv])
+        if not self._scales:
+            return written
+        return tuple(
+            Written(scale.value(each.value), each.status) if each and scale else each
+            for each, scale in zip(written, self._scales.mv, strict=True)
+        )
 
     def _with_sources(self, inputs: ScanInputs, readings: Readings) -> ScanInputs:
         """Offline, a calculated signal may have a reading of its own, and then needs no inputs."""
@@ -132,13 +177,18 @@ class Port:
             if own_tags[k] in readings:
                 sources.append(())
             else:
-                sources.append(tuple([readings.get(tag, NO_READING) for tag in tags]))
+                read = tuple([readings.get(tag, NO_READING) for tag in tags])
+                if self._scales:
+                    read = _scaled(read, [each.scale for each in calculation.inputs])
+                sources.append(read)
                 shown[k] = reading_of(calculation, sources[-1])
         cvs = len(inputs.cv)
         return inputs._replace(cv=tuple(shown[:cvs]), dv=tuple(shown[cvs:]), sources=tuple(sources))
 
     def _windup(self, readings: Readings, readbacks: tuple[Reading, ...]) -> tuple[int, ...]:
         """From the MVs' flags, and from the limit bits of their read-backs."""
+        if self._scales:
+            readbacks = _scaled(readbacks, self._scales.readback)
         return tuple(
             _flag(mv.windup_low, CANNOT_FALL, readings)
             | _flag(mv.windup_high, CANNOT_RISE, readings)
@@ -146,6 +196,30 @@ class Port:
             | CANNOT_RISE * readback.status.endswith(AT_HIGH)
             for mv, readback in zip(self._tags.mv, readbacks, strict=True)
         )
+
+
+def scaled(reading: Reading, scale: Scale | None) -> Reading:
+    """In engineering units. Where the scale falls, the tag's high limit is the signal's low one."""
+    if scale is None:
+        return reading
+    raw, status, stamp = reading
+    if status != GOOD and scale.high < scale.low:
+        for bit, opposite in ((AT_LOW, AT_HIGH), (AT_HIGH, AT_LOW)):
+            if status.endswith(bit):
+                return Reading(scale.value(raw), status.removesuffix(bit) + opposite, stamp)
+    return Reading(scale.value(raw), status, stamp)
+
+
+def _scaled(readings: Iterable[Reading], scales: Iterable[Scale | None]) -> tuple[Reading, ...]:
+    return tuple(map(scaled, readings, scales))
+
+
+def _raw(move: Move, scale: Scale, raw_limits: Bounds) -> Move:
+    tag, value, (low, high), (floor, ceiling), _ = move
+    raw, floor, ceiling = scale.raw(value), scale.raw(floor), scale.raw(ceiling)
+    if low <= value <= high:
+        raw = min(max(raw, raw_limits[0]), raw_limits[1])
+    return Move(tag, raw, raw_limits, (floor, ceiling) if floor <= ceiling else (ceiling, floor))
 
 
 def availability(flag: Availability | None, readings: Readings) -> Reading:

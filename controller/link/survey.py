@@ -10,9 +10,10 @@ from controller.link.driver import Doubles, TagInfo
 from controller.link.link import Link, LinkDown
 from controller.link.lockstep import clock_tags
 from controller.link.numbers import BOOLEAN, NumberType
-from controller.link.ports import Port, Readings, availability
+from controller.link.ports import Port, Readings, availability, scaled
 from controller.loop.calculated import calculate
 from controller.loop.inputs import AT_HIGH, AT_LOW, Reading, is_forced, is_good
+from controller.loop.scale import Scale
 from controller.loop.signals import Signal
 from controller.loop.spec import MvSpec, SignalSpec
 from controller.security import trust
@@ -36,6 +37,12 @@ class _Use(NamedTuple):
     echo_of: FenceSettings | None = None
     available: Availability | None = None
     is_input: bool = False  # of a calculated signal, for which a Boolean is 0 or 1
+
+    @property
+    def scale(self) -> Scale | None:
+        if isinstance(self.signal, MvSpec) and self.key.endswith(".readback"):
+            return self.signal.readback_scale
+        return self.signal.scale if self.signal else None
 
 
 async def survey(
@@ -73,7 +80,9 @@ async def survey(
             info.problem
             or (_array_problem if use.doubles else _type_problem)(use, kind, reading)
             or _access_problem(use, info, reading)
+            or _scale_problem(use, kind, reading)
         )
+        reading = scaled(reading, use.scale)
         warning = "" if problem else _warning(use, reading)
         findings.append(Finding(use.key, use.tag, reading.value, problem, warning))
     return findings + [finding for loop in loops for finding in _calculated(loop, readings)]
@@ -180,15 +189,35 @@ def _type_problem(use: _Use, kind: NumberType | None, reading: Reading) -> str:
         return "it is a Boolean; name a tag that holds a number"
     if not (use.written and isinstance(use.signal, MvSpec)):
         return ""
-    low, high = use.signal.limits
+    scale, limits = use.scale, use.signal.limits
+    (low, high), count = (scale.raw_limits(limits), scale.count) if scale else (limits, 1.0)
+    span = f"{low:g} to {high:g}" + (", the limits in counts" if scale else "")
+    other_fix = ", or correct the scale" if scale else ""
     if low < kind.low or high > kind.high:
-        return f"its type {kind.name} cannot hold {low:g} to {high:g}; narrow the limits"
+        return f"its type {kind.name} cannot hold {span}; narrow the limits{other_fix}"
     if kind.whole and math.ceil(low) >= math.floor(high):
+        return f"its type {kind.name} has under two values from {span}; widen the limits{other_fix}"
+    if kind.whole and use.signal.max_step < count * (1 - 1e-9):
+        least = f"its type {kind.name} cannot move by less than {count:g} in a period"
+        return f"{least}; raise max_rate{other_fix}"
+    return ""
+
+
+def _scale_problem(use: _Use, kind: NumberType | None, reading: Reading) -> str:
+    if not (use.scale and use.signal and kind):
+        return ""
+    first, last, *_ = use.scale
+    if first < kind.low - 1 or last > kind.high + 1:  # full scale is often given as 32768
         return (
-            f"its type {kind.name} has under two values from {low:g} to {high:g}; widen the limits"
+            f"its type {kind.name} cannot hold the scale's raw {first:g} to {last:g}; "
+            "correct the scale, or the tag"
         )
-    if kind.whole and use.signal.max_step < 1 - 1e-9:
-        return f"its type {kind.name} cannot move by less than 1 in a period; raise max_rate"
+    (low, high), value = use.signal.range, use.scale.value(reading.value)
+    if use.read and is_good(reading.status) and (value < low or value > high):
+        return (
+            f"it holds {reading.value:g}, which its scale makes {value:g}, outside {low:g} to "
+            f"{high:g}; correct the scale, or check the instrument"
+        )
     return ""
 
 
@@ -213,5 +242,6 @@ def _warning(use: _Use, reading: Reading) -> str:
     if use.signal:
         low, high = use.signal.limits if isinstance(use.signal, MvSpec) else use.signal.range
         if not low <= reading.value <= high:
-            return f"it reads {reading.value:g}, outside {low:g} to {high:g}"
+            hint = "; if these are raw counts, add a scale" * (abs(reading.value) > 2 * high > 0)
+            return f"it reads {reading.value:g}, outside {low:g} to {high:g}{hint}"
     return ""

@@ -142,8 +142,9 @@ def _compared(
     if blocked or abs(gap - bias) > tolerance:
         position = law_position = applied - bias
     else:
-        # No type rounds by more than 1: a larger difference is the outcome of an earlier write.
-        position, law_position = value, sent if abs(sent - value) < 1 else value
+        # No type rounds by a whole count: a larger difference is the outcome of an earlier write.
+        count = spec.scale.count if spec.scale else 1.0
+        position, law_position = value, sent if abs(sent - value) < count else value
     deviating_for = was.deviating_for + 1 if deviates else 0
     learned = bias, finest, answered, was.timing
     return Actuator(

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from controller.loop.scale import Scale
 from controller.models.expression import Expression
 from controller.models.transfer import Array
 from controller.models.transforms import Transform
@@ -50,6 +51,7 @@ class SignalSpec:
     transform: Transform | None = None  # gives the value that the model and the law use
     calculation: Calculation | None = None  # for a CV or DV that has no tag of its own
     constant: bool = False  # an input of a calculation that is set by hand
+    scale: Scale | None = None  # of its tag. A loop sees only engineering units
 
     def linear(self, value: float) -> float:
         return self.transform.forward(value) if self.transform else value
@@ -108,6 +110,7 @@ class MvSpec(SignalSpec):
 
     limits: tuple[float, float]
     max_step: float = math.inf  # per period
+    readback_scale: Scale | None = None  # of the tag that it is read from
     separate_readback: bool = False
     readback_tolerance: float = math.inf
     # Identifies the actuator, so that loops that share it never write together.

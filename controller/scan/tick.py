@@ -153,7 +153,10 @@ class Ticker:
         send_by: float,
         wait_until: float,
     ) -> None:
-        moves = {r: r.port.moves(record.result, record.inputs.rate_share) for r, record in stepped}
+        moves = {
+            r: r.port.moves(record.result, record.inputs.rate_share, record.inputs.written)
+            for r, record in stepped
+        }
         routing = self._redundancy.route(self._plant, moves)
         heartbeat = self._heartbeat.moves(self._link, readings, period_s, routing.heartbeat)
 

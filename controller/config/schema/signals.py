@@ -8,6 +8,7 @@ from pydantic import ValidationInfo, WrapValidator, field_validator
 
 from controller.config import values
 from controller.config.schema.calculation import Inputs, InputTable
+from controller.config.schema.scale import Scaling, scale_key
 from controller.config.schema.table import Context, Key, Live, Table, context_of, key
 from controller.config.schema.transform import SCHEMA, read_transform
 from controller.config.schema.types import (
@@ -32,6 +33,7 @@ from controller.models.expression import Expression, parse_expression
 from controller.models.transforms import Transform
 
 READBACK_TOLERANCE = 0.005  # of span
+OVER_RANGE = 0.25  # of a scale's span: analogue cards report up to a fifth beyond theirs
 MAX_STATES = 100  # in which an MV is available
 OPTIMISING_LAWS = [name for name, law in LAWS.items() if law.optimises]
 UNBOUNDED = (-math.inf, math.inf)
@@ -99,6 +101,7 @@ class SignalTable(Table):
     """The keys of every signal. For an MV the checks apply to the read-back."""
 
     tag: PlantTag | None = key("Its node on the plant's server", None, otherwise="required")
+    scale: Scaling | None = scale_key()
     unit: Label = key("For display", "", otherwise="none")
     stale_after_s: PositiveDuration | None = key(
         "Bad once its source timestamp has stood this long. Some servers stamp changes only", None
@@ -194,7 +197,8 @@ class SensorTable(SignalTable):
     @classmethod
     def untagged(cls, data: Mapping[str, Any]) -> Mapping[str, str]:
         fix = "a calculated signal has only its inputs' tags; remove this, or value and inputs"
-        return {"tag": fix} if "value" in data or "inputs" in data else {}
+        fixes = {"tag": fix, "scale": "a calculated signal has no tag; give its inputs the scale"}
+        return fixes if "value" in data or "inputs" in data else {}
 
     @classmethod
     def needed(cls, data: Mapping[str, Any], context: Context) -> Iterator[tuple[str, str]]:
@@ -214,7 +218,8 @@ class SensorTable(SignalTable):
 
         def input_spec(name: str, source: InputTable) -> SignalSpec:
             own = {"accept_override": True, "constant": True} if source.constant else checks
-            return SignalSpec(name=f"{name} ({source.tag})", range=source.range or UNBOUNDED, **own)
+            shown, span = f"{name} ({source.tag})", source.range or UNBOUNDED
+            return SignalSpec(name=shown, range=span, scale=source.scale, **own)
 
         inputs = tuple(map(input_spec, self.inputs, self.inputs.values()))
         return fields | {"calculation": Calculation(self.value, inputs)}
@@ -372,6 +377,7 @@ class MvTable(SignalTable):
         live=Live(("MaxRate",), absent=math.inf, spelled="{!r} per s".format),
     )
     readback: PlantTag | None = key("What the plant applied", None, otherwise="the tag itself")
+    readback_scale: Scaling | None = key("The read-back's own scale", None, otherwise="`scale`")
     readback_tolerance: Positive | None = key(
         "A lasting difference from the write above this raises an alarm",
         None,
@@ -411,7 +417,13 @@ class MvTable(SignalTable):
     def untagged(cls, data: Mapping[str, Any]) -> Mapping[str, str]:
         keys = ("tag", "readback", "windup_low", "windup_high", "available")
         fix = "an MV in a cascade has no tags; remove this, or cascade"
-        return dict.fromkeys(keys, fix) if "cascade" in data else {}
+        return dict.fromkeys((*keys, "scale"), fix) if "cascade" in data else {}
+
+    @classmethod
+    def clashes(cls, data: Mapping[str, Any], context: Context) -> Iterator[tuple[str, str]]:
+        yield from super().clashes(data, context)
+        if "readback_scale" in data and data.get("readback") in (None, data.get("tag")):
+            yield "readback_scale", "needs a readback that is another tag; add one, or use scale"
 
     @field_validator("limits")
     @classmethod
@@ -441,12 +453,20 @@ class MvTable(SignalTable):
 
     def spec(self, name: str, period_s: float, plant: str) -> MvSpec:
         tolerance = READBACK_TOLERANCE * (self.span[1] - self.span[0])
+        defaults: dict[str, Any] = {"readback_tolerance": tolerance}
+        if scale := self.readback_scale or self.scale:
+            # A wrong scale must stop the loop, and not have it drive the MV back into its limits.
+            low, *_, high = sorted((scale.low, scale.high, *self.span))
+            margin = OVER_RANGE * (high - low)
+            defaults |= {"readback_scale": scale, "range": (low - margin, high + margin)}
+        # With another scale the same tag is another actuator, whose past is of no use.
+        scaled = f" {tuple(self.scale)}" if self.scale else ""
         return MvSpec(
-            **{"readback_tolerance": tolerance, **self._fields(MvSpec, period_s)},
+            **(defaults | self._fields(MvSpec, period_s)),
             name=name,
             max_step=(self.max_rate or math.inf) * period_s,
             separate_readback=self.readback not in (None, self.tag or ""),
-            actuator=f"{plant}/{self.tag}" if self.tag else "",
+            actuator=f"{plant}/{self.tag}{scaled}" if self.tag else "",
         )
 
     def tags(self) -> MvTags:
@@ -477,7 +497,7 @@ class DvTable(SensorTable):
         keys = ("tag", "stale_after", "frozen_after", "max_jump", "update_every", "accept_override")
         fix = "a DV that is not measured has no readings; remove this, or measured"
         level = "a DV that is not measured has no known value to transform; remove this"
-        fixes = dict.fromkeys((*keys, "value", "inputs"), fix) | {"transform": level}
+        fixes = dict.fromkeys((*keys, "scale", "value", "inputs"), fix) | {"transform": level}
         return fixes if data.get("measured") is False else super().untagged(data)
 
     def spec(self, name: str, period_s: float) -> SignalSpec:

@@ -24,7 +24,7 @@ class Member:
     def __init__(self, config: LoopConfig, layout: PlantLayout, may_freeze: Collection[str]):
         self.spec = _offline(config.loop.spec, layout, may_freeze)
         self.loop = Loop(self.spec, config.loop.law)
-        self.port = Port(layout.with_names_as_tags(config))
+        self.port = Port(layout.with_names_as_tags(config), raw=False)
         self.every = round(self.spec.period_s / layout.tick_s)
         self.state = self.loop.initial_state()
         self.written: tuple[Written | None, ...] = ()
