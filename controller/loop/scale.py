@@ -36,12 +36,11 @@ class Scale(NamedTuple):
     def _inside(self, raw: float, inwards: int, limits: tuple[float, float]) -> float:
         if not math.isfinite(raw):
             return raw
-        beyond = float(math.floor(raw) if inwards > 0 else math.ceil(raw))
-        if limits[0] <= self.value(beyond) <= limits[1]:  # the limit is on that count
-            return beyond
         step = math.ulp(max(abs(raw), abs(self.raw_low), abs(self.raw_high)))
         for _ in range(64):
             if limits[0] <= self.value(raw) <= limits[1]:
                 break
             raw, step = raw + inwards * step, 2 * step
-        return raw
+        count = float(round(raw))  # a limit that lies on a whole count can be reached
+        on_it = (count - raw) * inwards < 0 and limits[0] <= self.value(count) <= limits[1]
+        return count if on_it else raw
