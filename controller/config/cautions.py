@@ -15,14 +15,16 @@ def unguarded(config: Config, loops: Iterable[LoopConfig]) -> Iterator[str]:
     names: dict[str, list[str]] = {}
     for loop in loops:
         plant, cvs = config.plants[loop.tags.plant], loop.loop.spec.cvs
-        checked = any(cv.frozen_ticks or cv.stale_ticks or cv.update_ticks for cv in cvs)
+        read = [s for cv in cvs for s in (cv.calculation.inputs if cv.calculation else [cv])]
+        checked = any(s.frozen_ticks or s.stale_ticks or s.update_ticks for s in read)
         if not (checked or plant.plant_heartbeat or plant.lock_step):
             names.setdefault(plant.name, []).append(loop.name)
     for name, its in names.items():
         shown = ", ".join(its[:5]) + (f" and {len(its) - 5} more" if len(its) > 5 else "")
         yield (
             f"loop {shown}: nothing guards against frozen values, on which auto would run an MV "
-            f"to its limit; set plant.{name}.plant_heartbeat, or a CV's frozen_after or stale_after"
+            f"to its limit; set plant.{name}.plant_heartbeat, or a CV's frozen_after"
+            + ("" if config.plants[name].is_modbus else " or stale_after")
         )
 
 

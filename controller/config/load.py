@@ -98,11 +98,12 @@ def _read(
         for name, data in loop_tables.items()
         if (config := read_loop(name, data, context, problems))
     }
-    problems += [*cascade_problems(loops, loop_tables), *tag_problems(plants, loops)]
+    problems += cascade_problems(loops, loop_tables)
     standby = None
     if "standby" in document:
         found = validated(StandbyTable, document["standby"], context, problems, ("standby",))
         standby = found.settings() if found else None
+    problems += tag_problems(plants, loops, standby.fences if standby else ())
     if standby:
         problems += standby_problems(standby, plants, None if problems else loops)
     refuse(problems, path)

@@ -11,7 +11,7 @@ from controller.config.model import model_of
 from controller.config.schedule import ScheduleError, schedule_of, scheduled_law, scheduled_problem
 from controller.config.schema.loop import LoopTable
 from controller.config.schema.table import Context, validated
-from controller.config.settings import LoopConfig, LoopTags
+from controller.config.settings import Availability, LoopConfig, LoopTags
 from controller.laws.catalogue import LAWS
 from controller.laws.interface import DesignError, Law, Problem
 from controller.laws.objective import require_consistent, require_sound
@@ -111,6 +111,7 @@ def _built(name: str, table: LoopTable, definition: Mapping[str, Any]) -> LoopCo
             for name, signal in signals.items()
             if signal.inputs
         },
+        quality=_quality(table),
     )
     first = table.model or (table.schedule and table.schedule.point[0].model)
     return LoopConfig(
@@ -124,6 +125,14 @@ def _built(name: str, table: LoopTable, definition: Mapping[str, Any]) -> LoopCo
         mv_ranges=mv_ranges,
         schedule=schedule,
     )
+
+
+def _quality(table: LoopTable) -> tuple[tuple[str, Availability], ...]:
+    sensors = [*table.cv.values(), *table.dv.values()]
+    pairs = [(sensor.tag, sensor.quality) for sensor in sensors]
+    pairs += [(each.tag, each.quality) for s in sensors for each in (s.inputs or {}).values()]
+    pairs += [(mv.readback or mv.tag, mv.quality) for mv in table.mv.values()]
+    return tuple(dict.fromkeys((tag, flag) for tag, flag in pairs if tag and flag))
 
 
 def _check_objective(spec: LoopSpec, problem: Problem, context: Context) -> None:

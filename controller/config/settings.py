@@ -63,7 +63,7 @@ class PlantSettings:
 
 @dataclass(frozen=True, kw_only=True)
 class Availability:
-    """The tag that says whether the plant acts on an MV's writes."""
+    """A tag that says whether the plant acts on an MV's writes, or whether a reading is good."""
 
     tag: str
     states: tuple[float, ...] = ()  # the values that mean yes; without any, all but 0 do
@@ -96,6 +96,7 @@ class LoopTags:
     permissive: str | None = None  # in addition to the plant's
     # By calculated signal, the tags of its inputs. Its own tag is empty.
     inputs: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    quality: tuple[tuple[str, Availability], ...] = ()  # a tag, and the one that says it is good
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,13 +1,17 @@
 """Checks what loops have to do with each other and with their plants."""
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping
+from contextlib import suppress
 from graphlib import CycleError
 
 from controller.config import values
 from controller.config.errors import KeyProblem
-from controller.config.settings import LoopConfig, PlantSettings, StandbySettings
+from controller.config.modbus import parse_address
+from controller.config.modbus_wiring import modbus_problems
+from controller.config.settings import FenceSettings, LoopConfig, PlantSettings, StandbySettings
 from controller.config.standby import owned_units, written_tags
 from controller.config.units import format_duration
+from controller.config.uses import Use, loop_uses, plant_uses
 from controller.loop.spec import MvSpec
 from controller.loop.units import units_of
 
@@ -73,14 +77,13 @@ def _cascade_problems(master: LoopConfig, mv: MvSpec, slave: LoopConfig) -> Iter
 
 
 def tag_problems(
-    plants: Mapping[str, PlantSettings], loops: Mapping[str, LoopConfig]
+    plants: Mapping[str, PlantSettings],
+    loops: Mapping[str, LoopConfig],
+    fences: Iterable[FenceSettings] = (),
 ) -> Iterator[KeyProblem]:
-    bare: dict[str, str] = {}
-    writers: dict[tuple[str, str], tuple[str, str]] = {}
+    uses = {name: list(plant_uses(plant)) for name, plant in plants.items()}
+    writers: dict[Hashable, tuple[str, str]] = {}
     for plant in plants.values():
-        for tag in (plant.heartbeat, plant.plant_heartbeat, plant.permissive):
-            if tag and not values.is_node_id(tag):
-                bare.setdefault(plant.name, tag)
         if plant.heartbeat:
             writers[_node(plant, plant.heartbeat)] = ("", f"plant.{plant.name}.heartbeat")
     for name, config in loops.items():
@@ -92,9 +95,7 @@ def tag_problems(
         if config.tags.plant not in plants:
             continue
         plant = plants[config.tags.plant]
-        for tag in _tags(config):
-            if not values.is_node_id(tag):
-                bare.setdefault(plant.name, tag)
+        uses[plant.name] += loop_uses(config)
         for mv, tags in zip(config.loop.spec.mvs, config.tags.mv, strict=True):
             if not tags.tag:
                 continue
@@ -105,8 +106,15 @@ def tag_problems(
                 fix = "give both the same plant and spelling, and the same scale"
                 fix = fix if actuator else "use another tag"
                 yield KeyProblem(tuple(key.split(".")), f"is the same node as {other}; {fix}")
-    for name, tag in bare.items():
-        if not plants[name].namespace:
+    for fence in fences:
+        if fence.plant in plants and plants[fence.plant].is_modbus:
+            key, its = f"standby.fence.{fence.name}", uses[fence.plant]
+            its.append(Use(f"{key}.tag", fence.tag, written=True, doubles=1))
+            its.append(Use(f"{key}.echo", fence.echo, doubles=1))
+    yield from modbus_problems(plants, uses)
+    for name, plant in plants.items():
+        tag = next((use.tag for use in uses[name] if not values.is_node_id(use.tag)), None)
+        if tag and not (plant.namespace or plant.is_modbus):
             yield KeyProblem(
                 ("plant", name, "namespace"),
                 f'missing; the bare tag "{tag}" needs namespace = "urn:...", '
@@ -141,12 +149,9 @@ def standby_problems(
                 yield KeyProblem(("standby", "fence", unit.fence.name, "mvs"), why)
 
 
-def _node(plant: PlantSettings, tag: str) -> tuple[str, str]:
+def _node(plant: PlantSettings, tag: str) -> Hashable:
+    """The same for each spelling of a tag."""
+    if plant.is_modbus:
+        with suppress(ValueError):
+            return plant.endpoint, plant.unit_id, parse_address(tag)
     return plant.endpoint, tag if values.is_node_id(tag) else f"nsu={plant.namespace};s={tag}"
-
-
-def _tags(config: LoopConfig) -> Iterator[str]:
-    tags = config.tags
-    of_mvs = (t for mv in tags.mv for t in (mv.tag, mv.readback, *mv.flags.values()))
-    inputs = (tag for each in tags.inputs.values() for tag in each)
-    return (tag for tag in (*tags.cv, *tags.dv, *inputs, tags.permissive, *of_mvs) if tag)

@@ -1,4 +1,7 @@
-"""What a protocol must provide to carry a plant link. Statuses go by OPC UA's names in all."""
+"""What a protocol must provide to carry a plant link.
+
+Statuses go by OPC UA's names in all. A bad one may add the protocol's own words, in brackets.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple, Protocol
@@ -7,7 +10,13 @@ from controller.link.numbers import NumberType
 from controller.loop.inputs import Reading
 
 NOT_SENT = "BadRequestCancelledByClient"
+SWAPPED = "BadConfigurationError (its words look swapped; check word_order and the address)"
 Values = Mapping[str, float | tuple[float, ...]]  # by tag: a number of its type, or an array
+
+
+def is_absurd(value: float) -> bool:
+    """Whether it is less likely a measurement than bytes that were taken for the wrong type."""
+    return value != 0 and not 1e-15 < abs(value) < 1e15
 
 
 class Doubles(Reading):
@@ -54,6 +63,9 @@ class Driver(Protocol):
         """Fills `statuses` as answers come. After the monotonic `send_by`, all are NOT_SENT."""
 
     async def describe(self, tags: Sequence[str]) -> Sequence[TagInfo]: ...
+
+    async def alternatives(self, tag: str) -> Mapping[str, float]:
+        """What it would read if its spelling had a common slip mended, by the mending in words."""
 
     def explain(self, error: Exception) -> str:
         """An error of the protocol's own, in words for the operator; empty for any other."""

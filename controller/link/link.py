@@ -13,13 +13,17 @@ from typing import Self
 from controller.config.settings import PlantSettings
 from controller.errors import SteadyloopError
 from controller.link.driver import Driver
+from controller.link.modbus.driver import ModbusDriver
 from controller.link.numbers import fitted
 from controller.link.opcua.driver import OpcUaDriver
 from controller.link.ports import Move
 from controller.loop.inputs import Reading, Written
 
 # By the scheme of a plant's endpoint. Each is given the plant's settings and a request's timeout.
-DRIVERS: dict[str, Callable[[PlantSettings, float], Driver]] = {"opc.tcp": OpcUaDriver}
+DRIVERS: dict[str, Callable[[PlantSettings, float], Driver]] = {
+    "opc.tcp": OpcUaDriver,
+    "modbus": ModbusDriver,
+}
 
 FIRST_RETRY_S = 0.2
 LONGEST_RETRY_S = 5.0

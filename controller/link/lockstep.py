@@ -1,5 +1,7 @@
 """Moves the emulator's clock, for a controller that runs in lock-step with it."""
 
+from controller.config.modbus import CLOCK_TAGS
+from controller.config.settings import PlantSettings
 from controller.link.driver import Driver
 from controller.link.link import Link, LinkDown
 from controller.link.ports import Move
@@ -12,8 +14,10 @@ NOT_IN_LOCK_STEP = (
 )
 
 
-def clock_tags(namespace: str | None) -> tuple[str, str]:
-    prefix = f"nsu={namespace or EMULATOR_NAMESPACE};s="
+def clock_tags(plant: PlantSettings) -> tuple[str, str]:
+    if plant.is_modbus:
+        return CLOCK_TAGS
+    prefix = f"nsu={plant.namespace or EMULATOR_NAMESPACE};s="
     return prefix + TIME, prefix + ADVANCE_TO
 
 
@@ -22,7 +26,7 @@ class LockStep:
 
     def __init__(self, link: Link) -> None:
         self._link = link
-        self._time, self._advance_to = clock_tags(link.settings.namespace)
+        self._time, self._advance_to = clock_tags(link.settings)
         self._driver: Driver | None = None
         self._offset_s = 0.0
         self._elapsed_s = 0.0

@@ -1,8 +1,9 @@
 """Joins one loop to its tags: readings become its inputs, and its outputs become moves."""
 
 import math
+from collections import ChainMap
 from collections.abc import Iterable, Mapping
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 from controller.config.settings import Availability, LoopConfig
 from controller.link.numbers import UNBOUNDED, Bounds
@@ -93,6 +94,7 @@ class Port:
             (k, s.calculation, tags.inputs[s.name]) for k, s in sensors if s.calculation
         ]
         sources = [tag for each in tags.inputs.values() for tag in each]
+        flags += [flag.tag for _, flag in tags.quality]
         read = (*tags.cv, *self._readbacks, *tags.dv, *flags, *sources, tags.permissive)
         self.read_tags = tuple(tag for tag in read if tag)
         self.write_tags = tuple(mv.tag for mv in tags.mv if mv.tag)
@@ -106,7 +108,10 @@ class Port:
         interlock: Interlock = CLEAR,
     ) -> ScanInputs:
         """`interlock` is the plant's; the loop's own permissive is added to it."""
-        tags, read = self._tags, readings.get
+        tags = self._tags
+        if tags.quality:
+            readings = qualified(tags.quality, readings)
+        read = readings.get
         fault, denied = interlock
         if tags.permissive:
             own = permission(tags.permissive, readings)
@@ -230,6 +235,17 @@ def availability(flag: Availability | None, readings: Readings) -> Reading:
     if not (is_good(status) and math.isfinite(value)):
         return Reading(math.nan, status)
     return Reading(float(value in flag.states if flag.states else value != 0))
+
+
+def qualified(quality: Iterable[tuple[str, Availability]], readings: Readings) -> Readings:
+    """A reading is bad unless its quality tag says that it is good."""
+    bad = {}
+    for tag, flag in quality:
+        says = availability(flag, readings).value
+        if says != 1 and is_good((reading := readings.get(tag, NO_READING)).status):
+            why = "cannot be read" if math.isnan(says) else "says so"
+            bad[tag] = reading._replace(status=f"Bad (its quality tag {flag.tag} {why})")
+    return ChainMap(bad, cast(dict[str, Reading], readings)) if bad else readings
 
 
 def _flag(tag: str | None, bit: int, readings: Readings) -> int:

@@ -4,19 +4,22 @@ import math
 from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
-from controller.config.settings import Availability, FenceSettings, LoopConfig, PlantSettings
+from controller.config.settings import FenceSettings, LoopConfig, PlantSettings
+from controller.config.uses import Use, loop_uses, plant_uses
 from controller.link import fence_contract
 from controller.link.driver import Doubles, TagInfo
 from controller.link.link import Link, LinkDown
 from controller.link.lockstep import clock_tags
 from controller.link.numbers import BOOLEAN, NumberType
-from controller.link.ports import Port, Readings, availability, scaled
+from controller.link.plausibility import looks_wrong, verdict
+from controller.link.ports import Port, Readings, availability, qualified, scaled
 from controller.loop.calculated import calculate
-from controller.loop.inputs import AT_HIGH, AT_LOW, Reading, is_forced, is_good
-from controller.loop.scale import Scale
+from controller.loop.inputs import AT_HIGH, AT_LOW, GOOD, Reading, is_forced, is_good
 from controller.loop.signals import Signal
-from controller.loop.spec import MvSpec, SignalSpec
+from controller.loop.spec import MvSpec
 from controller.security import trust
+
+MAX_EXPLAINED = 50  # tags that look wrong, each of which takes several more requests
 
 
 class Finding(NamedTuple):
@@ -25,24 +28,6 @@ class Finding(NamedTuple):
     value: float  # NaN if there is none
     problem: str  # what is wrong with the configuration or the server, with the fix; or empty
     warning: str  # what is wrong at the moment, such as a bad status; or empty
-
-
-class _Use(NamedTuple):
-    key: str
-    tag: str
-    signal: SignalSpec | None = None
-    read: bool = True
-    written: bool = False
-    doubles: int = 0  # for a fence: the length of its array
-    echo_of: FenceSettings | None = None
-    available: Availability | None = None
-    is_input: bool = False  # of a calculated signal, for which a Boolean is 0 or 1
-
-    @property
-    def scale(self) -> Scale | None:
-        if isinstance(self.signal, MvSpec) and self.key.endswith(".readback"):
-            return self.signal.readback_scale
-        return self.signal.scale if self.signal else None
 
 
 async def survey(
@@ -55,9 +40,9 @@ async def survey(
 
     `warn` is told what is amiss with the connection itself. Raises LinkDown.
     """
-    uses = list(_plant_uses(plant))
+    uses = [*plant_uses(plant), *_clock_uses(plant)]
     loops = [loop for loop in loops if loop.tags.plant == plant.name]
-    uses += [use for loop in loops for use in _loop_uses(loop)]
+    uses += [use for loop in loops for use in loop_uses(loop)]
     for fence in fences:
         uses = list(_fenced(uses, fence)) if fence.plant == plant.name else uses
     tags = [use.tag for use in uses]
@@ -68,22 +53,33 @@ async def survey(
             with link.using() as driver:
                 await driver.learn_types(tags)
                 described = await driver.describe(tags)
+                readings = dict(qualified([q for c in loops for q in c.tags.quality], readings))
+                odd = [
+                    use for use in uses if plant.is_modbus and looks_wrong(use, readings[use.tag])
+                ]
+                some = list(dict.fromkeys(use.tag for use in odd))[:MAX_EXPLAINED]
+                alternatives = {tag: await driver.alternatives(tag) for tag in some}
         except LinkDown as down:
             raise LinkDown(f"plant.{plant.name}: cannot use {plant.endpoint}: {down}") from None
     for warning in filter(None, [driver.warning, trust.peer_expiry_warning(driver.certificate)]):
         warn(f"plant.{plant.name}: {warning}")
+    verdicts = {u.key: verdict(u, readings[u.tag], alternatives.get(u.tag, {})) for u in odd}
     findings = []
     for use, info in zip(uses, described, strict=True):
         reading = readings[use.tag]
         kind = None if info.is_array and not use.doubles else driver.types.get(use.tag)
+        wrong, doubt = verdicts.get(use.key, ("", ""))
         problem = (
             info.problem
             or (_array_problem if use.doubles else _type_problem)(use, kind, reading)
             or _access_problem(use, info, reading)
+            or wrong
             or _scale_problem(use, kind, reading)
         )
+        if plant.is_modbus and use.signal and use.read and reading[:2] == (0, GOOD):
+            doubt = doubt or "it holds exactly 0, as an unused register does; check its address"
         reading = scaled(reading, use.scale)
-        warning = "" if problem else _warning(use, reading)
+        warning = "" if problem else doubt or _warning(use, reading)
         findings.append(Finding(use.key, use.tag, reading.value, problem, warning))
     return findings + [finding for loop in loops for finding in _calculated(loop, readings)]
 
@@ -103,58 +99,23 @@ def _calculated(config: LoopConfig, readings: Readings) -> Iterator[Finding]:
                 yield Finding(key, text, now.raw, "", now.fault and f"it {now.fault}")
 
 
-def _sensor_uses(key: str, signal: SignalSpec, tag: str, config: LoopConfig) -> Iterator[_Use]:
-    if signal.calculation:
-        expression, inputs = signal.calculation
-        sources = zip(expression.inputs, config.tags.inputs[signal.name], inputs, strict=True)
-        for name, source, spec in sources:
-            yield _Use(f"{key}.inputs.{name}", source, spec, is_input=True)
-    elif signal.measured:
-        yield _Use(f"{key}.tag", tag, signal)
-
-
-def _plant_uses(plant: PlantSettings) -> Iterator[_Use]:
-    key = f"plant.{plant.name}"
-    if plant.heartbeat:
-        yield _Use(f"{key}.heartbeat", plant.heartbeat, read=False, written=True)
-    if plant.plant_heartbeat:
-        yield _Use(f"{key}.plant_heartbeat", plant.plant_heartbeat)
-    if plant.permissive:
-        yield _Use(f"{key}.permissive", plant.permissive)
+def _clock_uses(plant: PlantSettings) -> Iterator[Use]:
     if plant.lock_step:
-        time, advance_to = clock_tags(plant.namespace)
-        yield _Use(f"{key}.clock", time)
-        yield _Use(f"{key}.clock", advance_to, read=False, written=True)
+        time, advance_to = clock_tags(plant)
+        yield Use(f"plant.{plant.name}.clock", time)
+        yield Use(f"plant.{plant.name}.clock", advance_to, read=False, written=True)
 
 
-def _loop_uses(config: LoopConfig) -> Iterator[_Use]:
-    key, spec, tags = f"loop.{config.name}", config.loop.spec, config.tags
-    for cv, tag in zip(spec.cvs, tags.cv, strict=True):
-        yield from _sensor_uses(f"{key}.cv.{cv.name}", cv, tag, config)
-    for mv, own in zip(spec.mvs, tags.mv, strict=True):
-        if own.tag:
-            yield _Use(f"{key}.mv.{mv.name}.tag", own.tag, mv, not own.readback, written=True)
-        if own.readback:
-            yield _Use(f"{key}.mv.{mv.name}.readback", own.readback, mv)
-        for name, flag in own.flags.items():
-            available = own.available if name == "available" else None
-            yield _Use(f"{key}.mv.{mv.name}.{name}", flag, available=available)
-    for dv, tag in zip(spec.dvs, tags.dv, strict=True):
-        yield from _sensor_uses(f"{key}.dv.{dv.name}", dv, tag, config)
-    if tags.permissive:
-        yield _Use(f"{key}.permissive", tags.permissive)
-
-
-def _fenced(uses: list[_Use], fence: FenceSettings) -> Iterator[_Use]:
+def _fenced(uses: list[Use], fence: FenceSettings) -> Iterator[Use]:
     """Behind a fence an MV's own tag is never written."""
     for use in uses:
         yield use._replace(written=False) if use.tag in fence.mvs else use
     key, length = f"standby.fence.{fence.name}", len(fence_contract.message(fence, 0, 0, {}))
-    yield _Use(f"{key}.tag", fence.tag, read=False, written=True, doubles=length)
-    yield _Use(f"{key}.echo", fence.echo, doubles=fence_contract.echo_length(fence), echo_of=fence)
+    yield Use(f"{key}.tag", fence.tag, read=False, written=True, doubles=length)
+    yield Use(f"{key}.echo", fence.echo, doubles=fence_contract.echo_length(fence), echo_of=fence)
 
 
-def _array_problem(use: _Use, kind: NumberType | None, reading: Reading) -> str:
+def _array_problem(use: Use, kind: NumberType | None, reading: Reading) -> str:
     if not isinstance(reading, Doubles):
         unseen = not is_good(reading.status) and reading.status != "BadTypeMismatch"
         return "" if unseen and kind else "it is not an array of Doubles; name a tag that is"
@@ -171,7 +132,7 @@ def _array_problem(use: _Use, kind: NumberType | None, reading: Reading) -> str:
     return ""
 
 
-def _access_problem(use: _Use, info: TagInfo, reading: Reading) -> str:
+def _access_problem(use: Use, info: TagInfo, reading: Reading) -> str:
     refused = reading.status in ("BadNotReadable", "BadUserAccessDenied")
     if use.read and (refused or not info.readable):
         return "it cannot be read; grant this user read access on the server"
@@ -182,7 +143,7 @@ def _access_problem(use: _Use, info: TagInfo, reading: Reading) -> str:
     return ""
 
 
-def _type_problem(use: _Use, kind: NumberType | None, reading: Reading) -> str:
+def _type_problem(use: Use, kind: NumberType | None, reading: Reading) -> str:
     if kind is None or reading.status == "BadTypeMismatch":
         return "it does not hold a single number or Boolean; name a tag that does"
     if use.signal and kind is BOOLEAN and not use.is_input:
@@ -203,7 +164,7 @@ def _type_problem(use: _Use, kind: NumberType | None, reading: Reading) -> str:
     return ""
 
 
-def _scale_problem(use: _Use, kind: NumberType | None, reading: Reading) -> str:
+def _scale_problem(use: Use, kind: NumberType | None, reading: Reading) -> str:
     if not (use.scale and use.signal and kind):
         return ""
     first, last, *_ = use.scale
@@ -221,7 +182,7 @@ def _scale_problem(use: _Use, kind: NumberType | None, reading: Reading) -> str:
     return ""
 
 
-def _warning(use: _Use, reading: Reading) -> str:
+def _warning(use: Use, reading: Reading) -> str:
     if not use.read or isinstance(reading, Doubles):
         return ""
     if not is_good(reading.status):

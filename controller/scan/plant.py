@@ -88,7 +88,7 @@ class PlantScanner:
                         for runner in self._live_runners():
                             runner.checkpoint(self._clock.stamp())
             was, now = link.settings, self._settings
-            if (was.endpoint, was.namespace) != (now.endpoint, now.namespace):
+            if _server(was) != _server(now):
                 for runner in self._live_runners():
                     runner.change_server(self._clock.stamp())
 
@@ -237,6 +237,11 @@ class PlantScanner:
 
 def _progress(interlock: Interlock) -> int:
     return _FAULTY if interlock.fault else _DENIED if interlock.denied else _CLEAR
+
+
+def _server(settings: PlantSettings) -> tuple[object, ...]:
+    """The settings whose change gives the same tags other values."""
+    return settings.endpoint, settings.namespace, settings.unit_id, settings.word_order
 
 
 def _connection(settings: PlantSettings) -> PlantSettings:

@@ -6,6 +6,7 @@ from pydantic import ValidationInfo, WrapValidator
 
 from controller.config import values
 from controller.config.errors import KeyProblem
+from controller.config.schema.flags import Flag, quality_key
 from controller.config.schema.scale import Scaling, scale_key
 from controller.config.schema.table import Table, as_table, checked, context_of, key
 from controller.config.schema.types import Interval, PlantTag, Switch
@@ -19,6 +20,7 @@ class InputTable(Table):
 
     tag: PlantTag = key("Its node on the plant's server", example='"FT1.PV"')
     scale: Scaling | None = scale_key()
+    quality: Flag | None = quality_key()
     range: Interval | None = key("A reading outside is bad", None)
     constant: Switch = key("It is set by hand, so it may stand still or be forced", False)
 

@@ -4,15 +4,16 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import Annotated, Any, TypeAlias
 
-from pydantic import ValidationInfo, WrapValidator, field_validator
+from pydantic import ValidationInfo, field_validator
 
 from controller.config import values
+from controller.config.modbus import is_address
 from controller.config.schema.calculation import Inputs, InputTable
+from controller.config.schema.flags import Flag, quality_key
 from controller.config.schema.scale import Scaling, scale_key
-from controller.config.schema.table import Context, Key, Live, Table, context_of, key
+from controller.config.schema.table import Context, Key, Live, Table, key
 from controller.config.schema.transform import SCHEMA, read_transform
 from controller.config.schema.types import (
-    NUMBER,
     PAIR,
     TEXT,
     Interval,
@@ -25,7 +26,7 @@ from controller.config.schema.types import (
     read_by,
     whole,
 )
-from controller.config.settings import Availability, MvTags
+from controller.config.settings import MvTags
 from controller.config.units import parse_rate
 from controller.laws.catalogue import LAWS
 from controller.loop.spec import Calculation, CvSpec, MvSpec, SignalSpec
@@ -34,7 +35,7 @@ from controller.models.transforms import Transform
 
 READBACK_TOLERANCE = 0.005  # of span
 OVER_RANGE = 0.25  # of a scale's span: analogue cards report up to a fifth beyond theirs
-MAX_STATES = 100  # in which an MV is available
+MODBUS_REACH = 3  # times its larger limit: beyond that, an MV has the wrong address or type
 OPTIMISING_LAWS = [name for name, law in LAWS.items() if law.optimises]
 UNBOUNDED = (-math.inf, math.inf)
 _COST = "Per hour and unit; below zero it earns. See [optimising](optimising.md)"
@@ -102,6 +103,7 @@ class SignalTable(Table):
 
     tag: PlantTag | None = key("Its node on the plant's server", None, otherwise="required")
     scale: Scaling | None = scale_key()
+    quality: Flag | None = quality_key()
     unit: Label = key("For display", "", otherwise="none")
     stale_after_s: PositiveDuration | None = key(
         "Bad once its source timestamp has stood this long. Some servers stamp changes only", None
@@ -197,7 +199,8 @@ class SensorTable(SignalTable):
     @classmethod
     def untagged(cls, data: Mapping[str, Any]) -> Mapping[str, str]:
         fix = "a calculated signal has only its inputs' tags; remove this, or value and inputs"
-        fixes = {"tag": fix, "scale": "a calculated signal has no tag; give its inputs the scale"}
+        own = "a calculated signal has no tag; give its inputs the {}".format
+        fixes = {"tag": fix, "scale": own("scale"), "quality": own("quality")}
         return fixes if "value" in data or "inputs" in data else {}
 
     @classmethod
@@ -335,23 +338,6 @@ class CvTable(SensorTable):
         return CvSpec(**self._fields(CvSpec, period_s), name=name, gain_signs=gain_signs)
 
 
-class AvailableTable(Table):
-    """A tag, and the values of it that mean yes."""
-
-    tag: PlantTag = key("The tag, such as a mode's", example='"TC302.MODE"')
-    is_: Annotated[
-        tuple[float, ...],
-        read_by(lambda v: values.numbers(v, MAX_STATES), {"type": "array", "items": NUMBER}),
-    ] = key("Its values while the MV is available", example="[4, 5]")
-
-
-def _availability(value: object, _: object, info: ValidationInfo) -> Availability:
-    if not isinstance(value, dict):
-        return Availability(tag=values.tag(value))
-    table = AvailableTable.model_validate(value, context=context_of(info))
-    return Availability(tag=table.tag, states=table.is_)
-
-
 class MvTable(SignalTable):
     """A manipulated variable."""
 
@@ -386,7 +372,7 @@ class MvTable(SignalTable):
     )
     windup_low: PlantTag | None = key("True while the plant's own loop can go no lower", None)
     windup_high: PlantTag | None = key("True while the plant's own loop can go no higher", None)
-    available: Annotated[PlantTag | AvailableTable, WrapValidator(_availability)] | None = key(
+    available: Flag | None = key(
         "A tag that is true while the plant acts on this MV's writes, or "
         '`{ tag = "TC302.MODE", is = [4, 5] }`. Otherwise the MV is '
         "[out of service](plant-link.md#an-mv-that-is-not-available)",
@@ -417,7 +403,7 @@ class MvTable(SignalTable):
     def untagged(cls, data: Mapping[str, Any]) -> Mapping[str, str]:
         keys = ("tag", "readback", "windup_low", "windup_high", "available")
         fix = "an MV in a cascade has no tags; remove this, or cascade"
-        return dict.fromkeys((*keys, "scale"), fix) if "cascade" in data else {}
+        return dict.fromkeys((*keys, "scale", "quality"), fix) if "cascade" in data else {}
 
     @classmethod
     def clashes(cls, data: Mapping[str, Any], context: Context) -> Iterator[tuple[str, str]]:
@@ -459,6 +445,9 @@ class MvTable(SignalTable):
             low, *_, high = sorted((scale.low, scale.high, *self.span))
             margin = OVER_RANGE * (high - low)
             defaults |= {"readback_scale": scale, "range": (low - margin, high + margin)}
+        elif is_address(self.tag or ""):
+            reach = MODBUS_REACH * max(map(abs, self.span))
+            defaults["range"] = -reach, reach
         # With another scale the same tag is another actuator, whose past is of no use.
         scaled = f" {tuple(self.scale)}" if self.scale else ""
         return MvSpec(
@@ -497,7 +486,8 @@ class DvTable(SensorTable):
         keys = ("tag", "stale_after", "frozen_after", "max_jump", "update_every", "accept_override")
         fix = "a DV that is not measured has no readings; remove this, or measured"
         level = "a DV that is not measured has no known value to transform; remove this"
-        fixes = dict.fromkeys((*keys, "scale", "value", "inputs"), fix) | {"transform": level}
+        fixes = dict.fromkeys((*keys, "scale", "quality", "value", "inputs"), fix)
+        fixes["transform"] = level
         return fixes if data.get("measured") is False else super().untagged(data)
 
     def spec(self, name: str, period_s: float) -> SignalSpec:

@@ -160,6 +160,9 @@ class OpcUaDriver:
             for tag, *attributes in zip(tags, *columns, strict=True)
         ]
 
+    async def alternatives(self, tag: str) -> dict[str, float]:
+        return {}  # the server knows its types
+
     def explain(self, error: Exception) -> str:
         if isinstance(error, ua.UaStatusCodeError):
             answer = f"the server answered {ua.StatusCode(error.code).name}"

@@ -38,7 +38,7 @@ def status_code(name: str) -> ua.StatusCode:
     """A name that OPC UA does not know keeps its severity."""
     name, limit_bits = split_status(name)
     severity = next((word for word in ("Good", "Uncertain") if name.startswith(word)), "Bad")
-    code = getattr(ua.StatusCodes, name, getattr(ua.StatusCodes, severity))
+    code = getattr(ua.StatusCodes, name.partition(" ")[0], getattr(ua.StatusCodes, severity))
     return ua.StatusCode(code | limit_bits)
 
 

@@ -1,0 +1,143 @@
+"""One TCP connection to a Modbus device, with one request in flight.
+
+pymodbus makes the requests and the frames. Its client is not used: that reconnects inside a
+request, and takes a reply with the transaction number 0 for the answer to any request.
+"""
+
+import asyncio
+import contextlib
+import itertools
+import math
+import random
+import socket
+import struct
+import time
+from collections.abc import Callable
+from typing import cast
+
+from pymodbus.framer import FramerSocket
+from pymodbus.pdu import DecodePDU, ModbusPDU
+
+from controller.errors import SteadyloopError
+
+ILLEGAL_FUNCTION, ILLEGAL_ADDRESS, ILLEGAL_VALUE, DEVICE_FAILURE = 1, 2, 3, 4
+_EXCEPTIONS = {
+    ILLEGAL_FUNCTION: ("BadNotSupported", "the device does not offer this function"),
+    ILLEGAL_ADDRESS: ("BadNodeIdUnknown", "the device refuses this address"),
+    ILLEGAL_VALUE: ("BadOutOfRange", "the device refuses this value or length"),
+    DEVICE_FAILURE: ("BadDeviceFailure", "the device failed to carry out the request"),
+    5: ("BadWaitingForResponse", "the device needs more time"),
+    6: ("BadResourceUnavailable", "the device is busy"),
+    7: ("BadInvalidState", "the device cannot do this now"),
+    8: ("BadDeviceFailure", "the device found an error in its memory"),
+    10: ("BadNoCommunication", "the gateway has no path to this unit_id"),
+    11: ("BadNoCommunication", "the device behind the gateway does not answer"),
+}
+_LONGEST_FRAME = 260
+# Shared by all connections, since a gateway may pass an old one's late reply on to a new one.
+_transactions = itertools.count(random.randrange(0xFFFF))
+
+
+class Refusal(Exception):
+    """The device answered with an exception code."""
+
+    def __init__(self, code: int) -> None:
+        name, words = _EXCEPTIONS.get(code, ("Bad", "the device refuses, with a code of its own"))
+        self.code = code
+        self.words = f"{words}: Modbus exception {code}"
+        self.status = f"{name} ({self.words})"
+        self.unreachable = name == "BadNoCommunication"
+
+
+class TooLate(Exception):
+    """The request was not sent."""
+
+
+class Garbled(SteadyloopError):
+    def __init__(self, what: str = "does not fit the request") -> None:
+        super().__init__(f"its reply {what}; check that it speaks Modbus TCP on this port")
+
+
+class Connection(asyncio.Protocol):
+    def __init__(self, unit_id: int, on_closed: Callable[[], None]) -> None:
+        self.answered_at = -math.inf
+        self._unit_id, self._on_closed = unit_id, on_closed
+        self._framer = FramerSocket(DecodePDU(is_server=False))
+        self._transport: asyncio.Transport | None = None
+        self._turn = asyncio.Lock()
+        self._received = b""
+        self._transaction = 0
+        self._reply: asyncio.Future[bytes] | None = None
+
+    async def ask(self, request: ModbusPDU, timeout_s: float, send_by: float = math.inf) -> bytes:
+        """The reply after its function code. Raises Refusal, or TooLate after `send_by`."""
+        async with self._turn:
+            if self._transport is None:
+                raise ConnectionError("the connection is closed")
+            if time.monotonic() > send_by:
+                raise TooLate
+            request.dev_id = self._unit_id
+            request.transaction_id = self._transaction = 1 + next(_transactions) % 0xFFFF
+            loop = asyncio.get_running_loop()
+            self._reply = loop.create_future()
+            self._transport.write(self._framer.buildFrame(request))
+            # Unlike asyncio.timeout, this lets a reply count that came during a pause.
+            timer = loop.call_later(timeout_s, self._fail, TimeoutError())
+            try:
+                reply = await self._reply
+            finally:
+                timer.cancel()
+        self.answered_at = time.monotonic()
+        if len(reply) == 2 and reply[0] == request.function_code | 0x80:
+            raise Refusal(reply[1])
+        if not reply or reply[0] != request.function_code:
+            raise Garbled
+        return reply[1:]
+
+    def close(self) -> None:
+        if transport := self._transport:
+            self._transport = None
+            transport.close()
+
+    def abort(self) -> None:
+        if transport := self._transport:
+            self._transport = None
+            with contextlib.suppress(OSError):
+                transport.get_extra_info("socket").setsockopt(
+                    socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0)
+                )
+            transport.abort()
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self._transport = cast(asyncio.Transport, transport)
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self._transport = None
+        if not self._fail(SteadyloopError("the server closed the connection")):
+            self._on_closed()
+
+    def data_received(self, data: bytes) -> None:
+        self._received += data
+        while len(self._received) >= self._framer.MIN_SIZE:
+            protocol, length = struct.unpack_from(">HH", self._received, 2)
+            if protocol or not 2 <= length <= _LONGEST_FRAME - 6:
+                self._fail(Garbled("is not a Modbus frame"))
+                self.abort()
+                return
+            if len(self._received) < 6 + length:
+                return
+            _, unit_id, transaction, reply = self._framer.decode(self._received[: 6 + length])
+            self._received = self._received[6 + length :]
+            if transaction != self._transaction or not self._reply or self._reply.done():
+                continue  # late, or repeated
+            if unit_id == self._unit_id:
+                self._reply.set_result(reply)
+            else:
+                self._fail(SteadyloopError(f"unit {unit_id} answered; check the unit_id"))
+
+    def _fail(self, error: Exception) -> bool:
+        """Whether a request was waiting, and now raises this."""
+        if not self._reply or self._reply.done():
+            return False
+        self._reply.set_exception(error)
+        return True
