@@ -91,6 +91,14 @@ class Economics(NamedTuple):
     units: Units | None = None  # in which the costs are given, if they are not the model's
 
 
+class MvDither(NamedTuple):
+    """A plant test's targets for the MVs, which take the place of the economics. They rank below
+    every zone and setpoint, so an MV gets only as much of its dither as those leave room for."""
+
+    centre: Array  # where the MVs stood when the test began
+    target: Array  # that, with the dither
+
+
 class Limits(NamedTuple):
     """What a decision must respect.
 
@@ -113,6 +121,12 @@ class Limits(NamedTuple):
     cv_failed: tuple[int, ...] = ()
     # With economics: the MVs that stand still just now, though the writes have moved on.
     mv_stalled: tuple[int, ...] = ()
+    dither: MvDither | None = None  # for a law that `has_mv_targets`
+
+    @property
+    def has_aims(self) -> bool:
+        """Whether anything asks for the freedom that zones and setpoints leave."""
+        return bool(self.economics or self.dither)
 
 
 class Decision(NamedTuple):
@@ -143,6 +157,8 @@ class Law(ABC):
     # It can rest with an error, so that a change of its gain would move the MVs. A schedule
     # prevents that through `wanted` and `wanting`.
     has_bias = False
+    # Its setpoints leave the MVs some freedom, in which it steers them to targets.
+    has_mv_targets = False
 
     @abstractmethod
     def start(self, sample: Sample, earlier: State | None = None) -> State:

@@ -167,6 +167,7 @@ class ScheduledLaw(_Blended):
         self._middle = law = self.design_at(models.middle)
         self.problem, self.tuning = law.problem, law.tuning
         self.incremental, self.repeats_missed_moves = law.incremental, law.repeats_missed_moves
+        self.has_mv_targets = law.has_mv_targets
 
     def design_at(self, value: float) -> Law:
         """At one of the grid's values."""

@@ -24,6 +24,7 @@ class Purpose(StrEnum):
     HIGH = "high limit"
     COST = "cost"
     IDEAL = "ideal value"
+    TEST = "plant test"
 
 
 class Reason(NamedTuple):

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from controller.laws.interface import Law
 from controller.loop import excitation, manual
 from controller.loop.excitation import Excitation
 from controller.loop.inputs import Action, Command, Interlocks
@@ -21,7 +22,7 @@ class Taken(NamedTuple):
 
 def take(
     spec: LoopSpec,
-    has_law: bool,
+    law: Law | None,
     requests: Requests,
     test: Excitation | None,
     commands: tuple[Command, ...],
@@ -37,7 +38,7 @@ def take(
     for command in commands:
         if command.id <= requests.last_command:
             continue
-        refusal = objection(spec, command, requests.target, has_law)
+        refusal = objection(spec, command, requests.target, law)
         if command.action is Action.START_TEST and test and test.phase.active:
             refusal = TEST_UNDER_WAY
         reason = refusal.reason if refusal else _obstacle(spec, command, requests, seen, interlocks)
@@ -52,7 +53,8 @@ def take(
         seen = seen._replace(now=with_refusals_forgiven(seen.now))
     if test is None or not test.phase.active:
         return Taken(requests, seen, test, False, refused, retry)
-    test, requests = excitation.advance(spec, test, requests, seen, interlocks)
+    if not test.in_auto:  # one in auto has its turn once the mode is settled
+        test, requests = excitation.advance(spec, test, requests, seen, interlocks)
     return Taken(requests, seen, test, True, refused, retry)
 
 

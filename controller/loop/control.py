@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from controller.laws.interface import Decision, Law, Limits, State
+from controller.laws.interface import Decision, Law, Limits, MvDither, State
 from controller.loop import tracking
 from controller.loop.inputs import FLAG_UNREAD
 from controller.loop.measurements import Health, Observation
@@ -47,6 +47,7 @@ class Control:
         requests: Requests,
         mode: Mode,
         mirrored: bool,
+        dither: MvDither | None = None,
     ) -> Advice:
         law, spec, (fault, out_of_service, _) = self.law, self._spec, health
         if law is None or (fault and not was.running):
@@ -81,6 +82,8 @@ class Control:
         if limits.economics:
             stalled = tuple(j for j, mv in enumerate(seen.now.actuators) if mv.stalled)
             limits = limits._replace(mv_stalled=stalled)
+        if dither:
+            limits = limits._replace(dither=dither)
         asked = state, limits
         if decision := self.decide(*asked):
             return Advice(now, windows, decision, asked)

@@ -1,6 +1,7 @@
 """Runs a plant test by playing the operator: all that it does is set the loop's manual values.
 
 So its moves pass the same limits and guards as any others, and they need no client to go on.
+A test in auto has the same state, commands and guards, and `dither.py` makes its moves.
 """
 
 import math
@@ -36,12 +37,17 @@ class Excitation(NamedTuple):
     return_within_s: float = math.inf
     why: str = ""  # it was aborted
     left: tuple[str, ...] = ()  # a remark on each MV that it did not put back
+    in_auto: bool = False
+    dither: tuple[float, ...] = ()  # see `Progress`
+    centre: tuple[float, ...] = ()  # per MV, where it was; empty unless MV targets are dithered
+    given_up: tuple[str, ...] = ()  # the limits that the law had given up before the first move
+    skipped: int = -1  # the place in the patterns at which the dither is left off
 
     @property
     def progress(self) -> Progress:
         tick = 0 if self.phase is Phase.STARTING else self.tick
         outcome = "; ".join(filter(None, (self.why, *self.left)))
-        return Progress(self.name, self.phase, tick, self.ticks, outcome)
+        return Progress(self.name, self.phase, tick, self.ticks, outcome, self.in_auto, self.dither)
 
     @property
     def mode_reason(self) -> str:
@@ -59,12 +65,15 @@ def commanded(
     _, action, signal, value = command
     if action is Action.START_TEST:
         plan = parse_plan(str(value))
-        return Excitation(plan.name, str(value), ticks=plan.ticks(spec.period_s))
+        ticks = plan.ticks(spec.period_s)
+        return Excitation(plan.name, str(value), ticks=ticks, in_auto=plan.in_auto)
     if test is None or not test.phase.active:
         return test
     if action is Action.ABORT_TEST and value:
         return aborted(test, spec, "an operator aborted it")
-    if action is Action.MODE:
+    if action is Action.FINISH_TEST and value:
+        return aborted(test, spec, "" if test.phase is Phase.RUNNING else "it was ended before it began")
+    if action is Action.MODE and not (test.in_auto and value == Mode.AUTO):
         return aborted(test, spec, f"an operator requested {value}")._replace(then="")
     if action is Action.MANUAL:
         test = aborted(test, spec, f"an operator wrote {signal}")._replace(then="")
@@ -84,9 +93,12 @@ def aborted(test: Excitation, spec: LoopSpec, why: str) -> Excitation:
         for mv, home, wanted in zip(spec.mvs, test.home, test.wanted, strict=False)
         if not math.isnan(home)
     ]
-    within = 2 * max(ramps, default=0.0) + _scans(MAY_RETURN_WITHIN, spec)
+    within = 2 * max(ramps, default=0.0) + scans_in(MAY_RETURN_WITHIN, spec)
+    if test.in_auto:
+        within = parse_plan(test.plan).tail_s / spec.period_s
     return test._replace(
         phase=Phase.RETURNING,
+        dither=(),
         tick=test.progress.tick,
         why=why,
         lagging_for=0,
@@ -97,7 +109,7 @@ def aborted(test: Excitation, spec: LoopSpec, why: str) -> Excitation:
 def abandoned(test: Excitation, spec: LoopSpec, measurements: Measurements, why: str) -> Excitation:
     """Abort, and leave the MVs where they are."""
     test = _released(aborted(test, spec, why), spec, measurements, spec.names.mv)
-    return test._replace(why=test.why or why, home=(), wanted=())
+    return test._replace(why=test.why or why, home=(), wanted=(), centre=())
 
 
 def advance(
@@ -139,7 +151,7 @@ def _start(
         mv.name: manual if in_manual and not math.isnan(manual) else actuator.position
         for mv, manual, actuator in zip(spec.mvs, requests.manual, seen.now.actuators, strict=True)
     }
-    obstacle = forbidden or _worst_fault(spec, plan, requests, seen)[0]
+    obstacle = forbidden or worst_fault(spec, plan, requests, seen)[0]
     for mv, sent in zip(spec.mvs, seen.sent, strict=True):
         if mv.name in plan.moves and mv.name in requests.withdrawn:
             obstacle = obstacle or f"{mv.name} is out of service"
@@ -182,19 +194,25 @@ def _yielded(
     return test
 
 
-def _run(spec: LoopSpec, test: Excitation, requests: Requests, seen: Observation) -> Excitation:
-    plan = parse_plan(test.plan)
+def guarded(
+    spec: LoopSpec, plan: Plan, test: Excitation, requests: Requests, seen: Observation
+) -> tuple[Excitation, bool]:
+    """The running test, ended if it must be; and whether a fault hides the plant from it."""
     for cv, signal in zip(spec.cvs, seen.now.cv, strict=True):
         low, high = plan.bands[cv.name]
         if cv.name not in requests.withdrawn and not low <= signal.value <= high:
             why = f"{cv.name} reached {signal.value:g}, outside its band of {low:g} to {high:g}"
-            return aborted(test, spec, why)
-    fault, lasted = _worst_fault(spec, plan, requests, seen)
+            return aborted(test, spec, why), False
+    fault, lasted = worst_fault(spec, plan, requests, seen)
     if lasted > spec.coast_ticks:
-        return aborted(test, spec, fault)
-    if test.tick >= test.ticks:
-        return aborted(test, spec, "")
-    if fault:
+        return aborted(test, spec, fault), True
+    return aborted(test, spec, "") if test.tick >= test.ticks else test, bool(fault)
+
+
+def _run(spec: LoopSpec, test: Excitation, requests: Requests, seen: Observation) -> Excitation:
+    plan = parse_plan(test.plan)
+    test, blind = guarded(spec, plan, test, requests, seen)
+    if blind or test.phase is not Phase.RUNNING:
         return test  # no new move is made blind
 
     wanted, lagging = list(test.wanted), False
@@ -204,7 +222,7 @@ def _run(spec: LoopSpec, test: Excitation, requests: Requests, seen: Observation
         size, actuator = abs(plan.moves[mv.name].amplitude), seen.now.actuators[j]
         if abs(actuator.position - wanted[j]) > size / 2:
             lagging = True
-            if test.lagging_for > 2 * size / mv.max_step + _scans(MAY_LAG_FOR, spec):
+            if test.lagging_for > 2 * size / mv.max_step + scans_in(MAY_LAG_FOR, spec):
                 how = f"it reads back {actuator.applied:g}, not {wanted[j]:g}"
                 return aborted(test, spec, f"{mv.name} does not follow: {how}")
         wanted[j] = clip(test.home[j] + plan.offset(mv.name, test.tick, spec.period_s), *mv.limits)
@@ -253,7 +271,7 @@ def _is_home(test: Excitation, spec: LoopSpec, measurements: Measurements, j: in
     return abs(measurements.actuators[j].position - test.home[j]) <= near
 
 
-def _worst_fault(
+def worst_fault(
     spec: LoopSpec, plan: Plan, requests: Requests, seen: Observation
 ) -> tuple[str, int]:
     """The longest-standing fault of the link, a CV or an MV, and its ticks."""
@@ -269,5 +287,5 @@ def _worst_fault(
     return max(faults, key=lambda fault: fault[1], default=("", 0))
 
 
-def _scans(longer_of: tuple[int, float], spec: LoopSpec) -> float:
+def scans_in(longer_of: tuple[int, float], spec: LoopSpec) -> float:
     return max(longer_of[0], longer_of[1] / spec.period_s)

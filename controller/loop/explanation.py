@@ -100,6 +100,8 @@ def _purpose(mv: str, reason: Reason, unmet: bool) -> str:
     purpose, serves = reason.purpose, reason.serves
     if purpose is Purpose.COST:
         return "to save cost"
+    if purpose is Purpose.TEST:
+        return "for the plant test"
     if serves == mv:
         return f"{'toward' if reason.direction else 'short of'} its {purpose}"
     if _stops_at_its_purpose(reason) or (purpose is Purpose.SETPOINT and not unmet):

@@ -25,7 +25,7 @@ MANUAL_SURVIVES_S = 60.0
 
 def reconfigured(loop: Loop, previous: Loop, state: LoopState) -> LoopState:
     """Continue under `loop` from a state of `previous`, without a bump."""
-    spec, testing = loop.spec, state.test and state.test.phase.active
+    spec, testing = loop.spec, state.test and state.test.phase.active and not state.test.in_auto
     state = state._replace(test=_test_after_change(spec, previous.spec, state))
     names = {signal.name for signal in (*spec.cvs, *spec.mvs) if signal.optional}
     requests = state.requests._replace(

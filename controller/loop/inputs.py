@@ -57,6 +57,7 @@ class Action(StrEnum):
     IN_SERVICE = "in_service"  # value: a bool
     START_TEST = "start_test"  # value: a plan's text
     ABORT_TEST = "abort_test"  # value: a bool; false does nothing
+    FINISH_TEST = "finish_test"  # likewise; it ends early, as complete
 
 
 class Command(NamedTuple):

@@ -4,7 +4,7 @@ import math
 
 from controller.laws.interface import Decision, Forecast, Law, Limits
 from controller.laws.schedule import ScheduledLaw
-from controller.loop import alarms, manual
+from controller.loop import alarms, dither, manual
 from controller.loop.commands import Taken, take
 from controller.loop.control import Advice, Control
 from controller.loop.inputs import Command, ScanInputs
@@ -47,7 +47,7 @@ class Loop:
 
     def objection(self, command: Command, target: Mode) -> Refusal | None:
         """Why the loop would refuse this command while heading for mode `target`."""
-        return objection(self.spec, command, target, self.law is not None)
+        return objection(self.spec, command, target, self.law)
 
     def step(self, state: LoopState, inputs: ScanInputs) -> tuple[LoopState, ScanResult]:
         spec, locks = self.spec, inputs.interlocks(state.wait_ticks)
@@ -58,7 +58,7 @@ class Loop:
             state = state._replace(tracking=state.tracking.stopped(), watch=state.watch.stopped())
 
         # 2. Take the commands.
-        taken = take(spec, bool(self.law), state.requests, state.test, inputs.commands, seen, locks)
+        taken = take(spec, self.law, state.requests, state.test, inputs.commands, seen, locks)
         seen, point = taken.seen, self._operating_point
         if point:
             seen = point.added_to(seen, taken.requests.withdrawn)
@@ -69,11 +69,18 @@ class Loop:
         requests, mode = with_tracked_values(spec, settled, locks.remote, seen), settled.mode
 
         # 4. Run the law, and the model beside it.
-        advice = self.control.run(state.tracking, seen, health, requests, mode, locks.mirrored)
+        test, aims, targets = taken.test, requests, None
+        if dithering := test if test and taken.testing and test.in_auto else None:
+            test = dither.advance(spec, dithering, requests, seen, mode, settled.reason)
+            aims, targets = dither.with_dither(requests, test), dither.mv_dither(test)
+        advice = self.control.run(state.tracking, seen, health, aims, mode, locks.mirrored, targets)
+        if test and dithering:
+            taken = taken._replace(test=dither.after_decision(spec, test, advice.decision))
         move = operator_move(inputs.commands, mode, state.requests.setpoint, requests.setpoint)
         watch = state.watch
         if self.watch:
-            watch = self.watch.step(watch, seen, requests.setpoint, mode is AUTO, move)
+            steady = mode is AUTO and not dithering  # swings that a test asks for are no fault
+            watch = self.watch.step(watch, seen, aims.setpoint, steady, move)
 
         # 5. Bound the outputs.
         out = self._bounded(advice, requests, mode, seen, health.out_of_service)
@@ -114,7 +121,8 @@ class Loop:
         now, withdrawn = state.measurements, state.requests.withdrawn
         out = assess(self.spec, now, withdrawn, "").out_of_service
         windows = windows_of(self.spec, now.actuators, self._no_outputs.value, out)
-        return self.control.limits(windows, out, withdrawn)
+        limits = self.control.limits(windows, out, withdrawn)
+        return limits._replace(dither=dither.mv_dither(state.test))
 
     def _bounded(
         self,

@@ -2,13 +2,16 @@
 
 import json
 import math
+from collections.abc import Mapping
 from functools import lru_cache
 from itertools import pairwise
 from typing import Any, NamedTuple
 
-from controller.loop.spec import LoopSpec
+from controller.laws.interface import Law
+from controller.loop.spec import CvSpec, LoopSpec
 
-VERSION = 2  # adds patterns of numbers; a plan without one is still written as version 1
+# 2 adds patterns of numbers, and 3 `in_auto`. A plan is written in the first version that holds it.
+VERSION = 3
 MAX_CHARACTERS = 16_000
 MAX_NAME = 64
 MAX_DURATION_S = 30 * 86400.0
@@ -43,19 +46,25 @@ class Moves(NamedTuple):
 
 
 class Plan(NamedTuple):
-    """The MVs rest for `lead_s`, follow their patterns together, and rest for `tail_s`."""
+    """The MVs rest for `lead_s`, follow their patterns together, and rest for `tail_s`.
+
+    In auto, it is the setpoints of CVs and the targets of MVs that do so.
+    """
 
     name: str
     lead_s: float
     switch_s: float
     tail_s: float
-    moves: dict[str, Moves]  # by MV
+    moves: dict[str, Moves]  # by signal
     bands: dict[str, tuple[float, float]]  # by CV: outside, the test is aborted
+    in_auto: bool = False
 
     def text(self) -> str:
         moves = {mv: moves._asdict() for mv, moves in self.moves.items()}
-        version = 1 if all(isinstance(m.pattern, str) for m in self.moves.values()) else VERSION
-        return json.dumps({"version": version, **self._asdict(), "moves": moves})
+        version = 1 if all(isinstance(m.pattern, str) for m in self.moves.values()) else 2
+        version = 3 if self.in_auto else version
+        fields = {key: getattr(self, key) for key in _keys(version)}
+        return json.dumps({"version": version, **fields, "moves": moves})
 
     def ticks(self, period_s: float) -> int:
         switches = max(len(moves.pattern) for moves in self.moves.values())
@@ -63,8 +72,12 @@ class Plan(NamedTuple):
         return lead + switches * switch + tail
 
     def offset(self, mv: str, tick: int, period_s: float) -> float:
+        return self.moves[mv].offset(self.place(tick, period_s))
+
+    def place(self, tick: int, period_s: float) -> int:
+        """In the patterns. It is negative during the lead."""
         lead, switch, _ = self._whole(period_s)
-        return self.moves[mv].offset((tick - lead) // switch)
+        return (tick - lead) // switch
 
     def _whole(self, period_s: float) -> list[int]:
         return [max(1, round(s / period_s)) for s in (self.lead_s, self.switch_s, self.tail_s)]
@@ -79,24 +92,41 @@ def parse_plan(text: str) -> Plan:
         data = json.loads(text)
     except (ValueError, RecursionError):
         raise ValueError("the plan is not JSON; `steadyloop excite` writes one for you") from None
-    if isinstance(data, dict) and data.get("version", VERSION) not in (1, VERSION):
-        raise ValueError(f"the plan's version is not 1 or {VERSION}, which this release reads")
-    _require_keys(data, "the plan", ("version", *Plan._fields))
+    version = data.get("version", 1) if isinstance(data, dict) else 1
+    if version not in (1, 2, VERSION):
+        raise ValueError(f"the plan's version is not 1, 2 or {VERSION}, which this release reads")
+    _require_keys(data, "the plan", ("version", *_keys(version)))
+    if not isinstance(in_auto := data.get("in_auto", False), bool):
+        raise ValueError("in_auto must be true or false")
     name = data["name"]
     if not (isinstance(name, str) and 0 < len(name) <= MAX_NAME and name.isprintable()):
         raise ValueError(f"the plan's name must be text of 1 to {MAX_NAME} characters")
     lead_s, switch_s, tail_s = times = [_number(data[key], key) for key in _TIMES]
     if not all(0 < seconds <= MAX_DURATION_S for seconds in times):
         raise ValueError(f"{', '.join(_TIMES)} must each be above 0 and at most 30 days")
-    moves = {mv: _moves(mv, each, data["version"]) for mv, each in _filled(data, "moves").items()}
+    moves = {mv: _moves(mv, each, version) for mv, each in _filled(data, "moves").items()}
     bands = {cv: _band(cv, each) for cv, each in _filled(data, "bands").items()}
-    return Plan(name, lead_s, switch_s, tail_s, moves, bands)
+    return Plan(name, lead_s, switch_s, tail_s, moves, bands, in_auto)
 
 
-def plan_error(plan: Plan, spec: LoopSpec) -> str:
+def ditherable(spec: LoopSpec, law: Law | None) -> list[str]:
+    """The signals that a test in auto can move: CVs by their setpoints, and MVs by their targets."""
+    setpoints = [cv.name for cv in spec.cvs if cv.has_setpoint]
+    return [*setpoints, *(spec.names.mv if law and law.has_mv_targets else ())]
+
+
+def setpoint_room(cv: CvSpec, setpoint: float) -> tuple[float, float]:
+    """How far down and up dither may take a setpoint: to its limits, and to its CV's zone."""
+    lows, highs = zip(cv.setpoint_limits, cv.zone or cv.setpoint_limits, strict=True)
+    return min(max(lows) - setpoint, 0.0), max(min(highs) - setpoint, 0.0)
+
+
+def plan_error(plan: Plan, spec: LoopSpec, law: Law | None = None) -> str:
     """Why this is no plan for this loop, wherever its signals stand; empty if it is one."""
     cvs, mvs, _ = spec.names
-    if not plan.moves.keys() <= set(mvs):
+    if plan.in_auto and not plan.moves.keys() <= set(names := ditherable(spec, law)):
+        return f"in auto, the plan may move only setpoints and MV targets: {', '.join(names)}"
+    if not (plan.in_auto or plan.moves.keys() <= set(mvs)):
         return f"the plan may move only the loop's MVs: {', '.join(mvs)}"
     if plan.bands.keys() != set(cvs):
         return f"the plan needs one band for each of the loop's CVs: {', '.join(cvs)}"
@@ -106,10 +136,26 @@ def plan_error(plan: Plan, spec: LoopSpec) -> str:
     return ""
 
 
-def breaches(plan: Plan, spec: LoopSpec, start: dict[str, float]) -> list[str]:
-    """The limits that the plan would break if it began with the signals at `start`."""
+def breaches(
+    plan: Plan,
+    spec: LoopSpec,
+    start: Mapping[str, float],
+    setpoints: Mapping[str, float] | None = None,
+) -> list[str]:
+    """The limits that the plan would break if it began with the signals at `start`. In auto it is
+    the law that keeps the MVs' limits."""
     found = []
-    for mv in (mv for mv in spec.mvs if mv.name in plan.moves):
+    for each in (cv for cv in spec.cvs if cv.name in plan.moves):
+        if math.isnan(at := (setpoints or {}).get(each.name, math.nan)):
+            continue
+        (down, up), (below, above) = plan.moves[each.name].offsets, setpoint_room(each, at)
+        if max(below - down, up - above) > 1e-9 * (up - down):
+            found.append(
+                f"the setpoint of {each.name} would go from {at + down:g} to {at + up:g}, and has"
+                f" room from {at + below:g} to {at + above:g}; use a smaller amplitude, or move it"
+                " first"
+            )
+    for mv in (mv for mv in spec.mvs if mv.name in plan.moves and not plan.in_auto):
         (down, up), (low, high), at = plan.moves[mv.name].offsets, mv.limits, start[mv.name]
         rounding = 1e-9 * (high - low)
         if not (low <= at <= high and low - rounding <= at + down and at + up <= high + rounding):
@@ -121,6 +167,10 @@ def breaches(plan: Plan, spec: LoopSpec, start: dict[str, float]) -> list[str]:
         if cv in start and not low <= start[cv] <= high:
             found.append(f"{cv} is at {start[cv]:g}, outside its band of {low:g} to {high:g}")
     return found
+
+
+def _keys(version: int) -> tuple[str, ...]:
+    return tuple(key for key in Plan._fields if key != "in_auto" or version > 2)
 
 
 def _require_keys(data: Any, what: str, keys: tuple[str, ...]) -> None:

@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+from controller.laws.interface import Law
 from controller.loop.inputs import Action, Command
 from controller.loop.plan import parse_plan, plan_error
 from controller.loop.spec import CvSpec, LoopSpec, Mode, MvSpec
@@ -47,18 +48,18 @@ def configured_setpoint(cv: CvSpec) -> float:
     return math.nan if cv.setpoint is None else min(max(cv.setpoint, low), high)
 
 
-def objection(spec: LoopSpec, command: Command, target: Mode, has_law: bool) -> Refusal | None:
+def objection(spec: LoopSpec, command: Command, target: Mode, law: Law | None) -> Refusal | None:
     """Why a loop heading for mode `target` cannot take this command, or None if it can."""
     _, action, name, value = command
     if action is Action.MODE:
         if value not in tuple(Mode):
             return Refusal("BadOutOfRange", f"{value!r} is not a mode; use {', '.join(Mode)}")
-        if not has_law and value in (Mode.AUTO, Mode.SHADOW):
+        if law is None and value in (Mode.AUTO, Mode.SHADOW):
             return Refusal("BadInvalidState", f"{value} needs a model and a law; configure them")
         return None
     if action is Action.START_TEST:
-        return _objection_to_test(spec, str(value), target)
-    if action is Action.ABORT_TEST:
+        return _objection_to_test(spec, str(value), target, law)
+    if action in (Action.ABORT_TEST, Action.FINISH_TEST):
         return None
 
     cv = next((cv for cv in spec.cvs if cv.name == name), None)
@@ -98,14 +99,16 @@ def after_command(spec: LoopSpec, requests: Requests, command: Command) -> Reque
     return requests._replace(withdrawn=others if value else (*others, name))
 
 
-def _objection_to_test(spec: LoopSpec, plan: str, target: Mode) -> Refusal | None:
+def _objection_to_test(spec: LoopSpec, text: str, target: Mode, law: Law | None) -> Refusal | None:
     try:
-        reason = plan_error(parse_plan(plan), spec)
+        plan = parse_plan(text)
     except ValueError as error:
-        reason = str(error)
-    if reason:
+        return Refusal("BadOutOfRange", str(error))
+    if reason := plan_error(plan, spec, law):
         return Refusal("BadOutOfRange", reason)
-    if target is Mode.AUTO:
+    if plan.in_auto and target is not Mode.AUTO:
+        return Refusal("BadInvalidState", f"the loop is in {target}; request auto first")
+    if target is Mode.AUTO and not plan.in_auto:
         return Refusal("BadInvalidState", "the loop is in auto; request manual first")
     return None
 

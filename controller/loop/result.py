@@ -61,6 +61,9 @@ class Progress(NamedTuple):
     tick: int = 0
     ticks: int = 1
     outcome: str = ""  # why it was aborted, and any MV that it did not put back
+    in_auto: bool = False
+    # In auto, while it runs: what is added to each CV's setpoint, then to each MV's target.
+    dither: tuple[float, ...] = ()
 
     @property
     def share(self) -> float:
@@ -76,7 +79,7 @@ class ScanResult(NamedTuple):
     requested: Mode
     mode: Mode
     reason: str  # why the mode differs from the request, or why the loop is coasting
-    setpoint: tuple[float, ...]
+    setpoint: tuple[float, ...]  # the operator's, without a plant test's dither
     cv: tuple[float, ...]  # the last good values
     cv_fault: tuple[str, ...]  # why a reading was not used; empty when it is sound
     applied: tuple[float, ...]

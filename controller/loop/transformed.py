@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from controller.laws.interface import Decision, Forecast, Law, Limits, Sample, State
+from controller.laws.interface import Decision, Forecast, Law, Limits, MvDither, Sample, State
 from controller.laws.steady_state import Constraint, Purpose, Reason, SteadyState
 from controller.loop.spec import CvSpec, LoopSpec, MvSpec, SignalSpec
 from controller.models.transfer import Array
@@ -58,6 +58,7 @@ class TransformedLaw(Law):
             design.incremental,
             design.repeats_missed_moves,
         )
+        self.has_mv_targets = design.has_mv_targets
         self._cvs, self._mvs, self._dvs = map(Curves, (spec.cvs, spec.mvs, spec.dvs))
         self._signals: tuple[CvSpec | MvSpec, ...] = spec.cvs + spec.mvs
         self._curve_of = {s.name: s.transform for s in self._signals if s.transform}
@@ -133,7 +134,11 @@ class TransformedLaw(Law):
             units = self._units if self._has_curved_costs else None
             economics = economics._replace(ideal=self._mvs.forward(economics.ideal), units=units)
         bounds = next_low, next_high, low, high, np.array(steps), zone_low, zone_high
-        return Limits(*bounds, limits.cv_in_service, economics, *limits[9:])
+        linear = Limits(*bounds, limits.cv_in_service, economics, *limits[9:])
+        if limits.dither:  # a curve may not be defined beyond the MV's limits
+            ends = (np.clip(each, limits.low, limits.high) for each in limits.dither)
+            return linear._replace(dither=MvDither(*map(self._mvs.forward, ends)))
+        return linear
 
     def _sample(self, sample: Sample) -> Sample:
         cv, fresh, setpoint, mv, dv = sample[:5]

@@ -300,9 +300,10 @@ def _obstacle_to_test(view: LoopView, wanted: plan.Plan) -> Refusal | None:
     if view.testing:
         return TEST_UNDER_WAY
     start = {mv.name: view.manual(j) for j, mv in enumerate(view.spec.mvs)}
-    if any(math.isnan(start[mv]) for mv in wanted.moves):
+    if not wanted.in_auto and any(math.isnan(start[mv]) for mv in wanted.moves):
         return None
-    found = plan.breaches(wanted, view.spec, start)
+    setpoints = dict(zip(view.spec.names.cv, view.requests.setpoint, strict=True))
+    found = plan.breaches(wanted, view.spec, start, setpoints)
     return Refusal("BadOutOfRange", "; ".join(found)) if found else None
 
 

@@ -26,6 +26,15 @@ def excitation_tags(view: LoopView) -> Iterator[Tag]:
         effect=Ask(Action.ABORT_TEST),
         button=True,
     )
+    yield Tag(
+        "PlantTest.Finish",
+        bool,
+        lambda: False,
+        "Write true to end the test early, as complete",
+        role=Role.ENGINEER,
+        effect=Ask(Action.FINISH_TEST),
+        button=True,
+    )
     yield Tag("PlantTest.Name", str, lambda: view.test.name, "Of the latest test")
     yield Tag(
         "PlantTest.State",
@@ -42,3 +51,9 @@ def excitation_tags(view: LoopView) -> Iterator[Tag]:
         lambda: view.test.outcome,
         "Why the test was aborted, and any MV that it did not put back",
     )
+    yield Tag("PlantTest.Dither", str, lambda: _dither(view), "What a test in auto is adding now")
+
+
+def _dither(view: LoopView) -> str:
+    pairs = zip((*view.spec.names.cv, *view.spec.names.mv), view.test.dither, strict=False)
+    return ", ".join(f"{name} {offset:+g}" for name, offset in pairs if offset)

@@ -29,6 +29,7 @@ _TAGS = {
     Action.IN_SERVICE: "InService",
     Action.START_TEST: "PlantTest.Start",
     Action.ABORT_TEST: "PlantTest.Abort",
+    Action.FINISH_TEST: "PlantTest.Finish",
 }
 
 

@@ -268,7 +268,9 @@ def test_it_is_refused_in_auto_and_during_another():
 @pytest.mark.parametrize(
     "change",
     [
+        {"version": 4},
         {"version": 3},
+        {"version": 3, "in_auto": "yes"},
         {"extra": 1},
         {"name": "a\nb"},
         {"switch_s": 0},

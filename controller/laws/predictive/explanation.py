@@ -6,7 +6,7 @@ from controller.laws.interface import Limits
 from controller.laws.predictive.bounds import ARRIVED, Bounds
 from controller.laws.predictive.goals import Goals, Optimum
 from controller.laws.predictive.reasons import Reasons
-from controller.laws.steady_state import Constraint, SteadyState
+from controller.laws.steady_state import Constraint, Purpose, Reason, SteadyState
 from controller.models.transfer import Array
 
 
@@ -37,14 +37,19 @@ def explained(goals: Goals, optimum: Optimum, state: Array, limits: Limits) -> S
             now, final = economics.units(now)[0], economics.units(final)[0]
         rates = float(costs @ now), float(costs @ final)
 
-    reasons = Reasons(goals, optimum, bounds, economics, at_ideal)
+    if limits.dither:
+        ways = np.sign(optimum.move) * (np.abs(optimum.move) > ARRIVED * goals.mv_span)
+        reasons = tuple(Reason(int(way), Purpose.TEST) for way in ways)
+    else:
+        reason_of = Reasons(goals, optimum, bounds, economics, at_ideal).of
+        reasons = tuple(map(reason_of, range(len(ideal)), constraint[cvs:], target[cvs:]))
     barred = goals.cost.integrating & (state[at.setpoint] != bounds.target[:cvs])
     yielding = (optimum.ranked.lost[:cvs] | barred) & (goals.is_setpoint & goals.served)[:cvs]
     return SteadyState(
         tuple(target),
         tuple(constraint),
         tuple(price),
-        tuple(map(reasons.of, range(len(ideal)), constraint[cvs:], target[cvs:])),
+        reasons,
         tuple(names[i] for i in np.flatnonzero(yielding)),
         *rates,
     )

@@ -99,20 +99,29 @@ class Goals:
         at, economics = self.cost.layout, limits.economics
         setpoint, mv = state[at.setpoint], state[at.mv]
         cvs = slice(len(setpoint))
+        dither = limits.dither.target - limits.dither.centre if limits.dither else 0.0
         filtering = np.abs(setpoint - state[at.reference]) > 1e-9 * self.span[cvs]
         if needed is None or len(self._ideals) or (filtering & self.is_setpoint[cvs]).any():
-            ranked = self._ranked(state, limits, setpoint, economics.ideal if economics else mv)
+            ideal = economics.ideal + dither if economics else mv
+            ranked = self._ranked(state, limits, setpoint, ideal)
         else:
             # The filter may stay a hair from the setpoint, and that is not the value to publish.
             point = setpoint.take(self.signal, mode="clip")
             low, high = np.where(self.is_setpoint, point, (needed.low, needed.high))
             ranked = needed._replace(low=low, high=high)
-        if economics is None:
-            return Optimum(ranked, ranked.move, ranked.move, np.zeros(len(mv)))
+        no_cost = np.zeros(len(mv))
+        if not limits.has_aims:
+            return Optimum(ranked, ranked.move, ranked.move, no_cost)
 
         lower = np.concatenate((limits.low - mv, np.where(self.used, ranked.least, -np.inf)))
         upper = np.concatenate((limits.high - mv, np.where(self.used, ranked.most, np.inf)))
         freedom = Freedom(self._rows, lower, upper, ranked.move, self.mv_span)
+        if limits.dither:
+            # Loads may since have put the centre out of reach, which would swallow the dither.
+            centre = freedom.nearer(ranked.move, limits.dither.centre - mv, no_cost)
+            move = freedom.nearer(centre, centre + dither, no_cost)
+            return Optimum(ranked, move, move, no_cost)
+        assert economics
         ideal = np.where(economics.ideal_priority, np.nan, economics.ideal - mv)
         prices = np.concatenate((self.cv_cost(economics, limits), economics.mv_cost))
         gains = self.cost.gains

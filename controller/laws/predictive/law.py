@@ -30,6 +30,7 @@ class PredictiveLaw(Law):
         self._model = predictor.dynamics.model  # the problem's, unless `series_length` has cut it
         self._predictor = predictor
         self._plan_with(planner)
+        self.has_mv_targets = planner.steers
         self._estimator = self._designed_estimator()
         self.has_bias = self._estimator.counts_travel
         if self.has_bias:

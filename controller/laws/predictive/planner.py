@@ -45,15 +45,15 @@ class Planner:
         # A square loop with setpoints alone has no MV targets, even with a CV out of service.
         self._square = len(in_service) == mvs and not (cost.zoned | (cost.zone_priority > 0)).any()
         wants_targets = cost.on_spare is not None and (optimises or not self._square)
-        self._steers = wants_targets and bool(spare.any())
+        self.steers = wants_targets and bool(spare.any())
         # Whether economics would need a planner of their own.
-        self.ignores_spare = bool(spare.any()) and not self._steers
+        self.ignores_spare = bool(spare.any()) and not self.steers
 
         limited = in_service & (cost.zone_priority > 0)
         priorities = np.unique(cost.priority[in_service & ~cost.zoned])
         # Whether there are targets to work out even when the plan meets no limit.
         self._ranked = bool(limited.any() or len(priorities) > 1)
-        self.fit = LeastSquares(cost, in_service, spare if self._steers else None)
+        self.fit = LeastSquares(cost, in_service, spare if self.steers else None)
         self._steering = Steering(cost, self.fit, limited)
 
     def away_from_limits(self) -> "Planner":
@@ -72,7 +72,7 @@ class Planner:
     def easy_mv(self, plan: Array, limits: Limits) -> Array | None:
         """The MVs to write, if no limit touches the unconstrained `plan`. Lists beat arrays at
         this size."""
-        if self._ranked or limits.economics:
+        if self._ranked or limits.has_aims:
             return None
         values, blocks, half = plan.tolist(), self._blocks, len(plan) // 2
         next_low, next_high = limits.next_low.tolist(), limits.next_high.tolist()
@@ -100,7 +100,7 @@ class Planner:
         bounds, shift = (lower.ravel(), upper.ravel()), offset
         if shift is not None:
             shift = shift[self.fit.aimed]
-        if not (self._ranked or self._steers or limits.economics):
+        if not (self._ranked or self.steers or limits.economics):
             return self._within(unconstrained, shift, *bounds)
         if not np.isfinite(unconstrained).all():
             return None

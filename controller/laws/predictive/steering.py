@@ -54,13 +54,15 @@ class Steering:
     ) -> Array | None:
         """`plan` is the unconstrained one. None if the solver fails."""
         fit, paths = self._fit, [self._path(state, limits, needed)]
-        targets = needed.move[:, None] + np.outer(optimum.move - needed.move, self._progress)
+        # At the optimiser's pace, little of a dither would arrive before its next switch.
+        progress = np.ones_like(self._progress) if limits.dither else self._progress
+        targets = needed.move[:, None] + np.outer(optimum.move - needed.move, progress)
         if goals.is_ideal.any():
             # A setpoint that gives way follows the MVs, or they would rush to its new value.
             paths.append(self._path(state, limits, optimum.ranked))
             yields = (needed.lost | optimum.ranked.lost)[self._aimed_cv]
             shift = np.where(yields, self._following(state, targets), shift)
-        if limits.economics and len(fit.drifting):
+        if limits.has_aims and len(fit.drifting):
             plan = plan + fit.per_move @ self._wanted_drift(state, optimum.move - needed.move)
 
         funnel = self._zones.funnel(state, limits, paths)
@@ -81,7 +83,7 @@ class Steering:
             if not search.secure(priority, so_far, strictly=priority == goals.first_priority):
                 return None
         moves = search.finish(wanted)
-        if moves is None or limits.economics is None or goals.is_ideal.any():
+        if moves is None or not limits.has_aims or goals.is_ideal.any():
             return moves
         upset = self._upset(limits, unmoved - shift, moves - wanted[: len(moves)])
         if upset <= _UPSET:
