@@ -38,6 +38,7 @@ TABLES = {
     "scenario": scenario.ScenarioFile,
     "event": scenario.EventTable,
     "load": scenario.LoadTable,
+    "excite": scenario.ExciteTable,
 }
 
 

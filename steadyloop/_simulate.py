@@ -53,6 +53,7 @@ class Run(_Simulated):
         setpoint: Each CV's setpoint.
         mv: Each MV as it was written.
         dv: Each DV as it was read; one that is not measured, as it was in the plant.
+        dither: What a scenario's `excite` added to each setpoint or MV target that it names.
         explanation: What `Controller.explanation` would say after the last scan. For a loop with
             zones, costs or unmeasured DVs, `to_frame` and `to_dict` have it for every scan.
     """
@@ -72,6 +73,7 @@ class Run(_Simulated):
         self.setpoint: dict[str, Array] = _copied(run.setpoint)
         self.mv: dict[str, Array] = _copied(run.mv)
         self.dv: dict[str, Array] = _copied(run.dv)
+        self.dither: dict[str, Array] = _copied(run.dither)
         self.explanation: dict[str, Any] = deepcopy(run.explanation._asdict())
 
     def to_frame(self) -> Any:

@@ -113,9 +113,10 @@ def _agreed(
 
     from controller.cli.plan_text import plan_text
     from controller.excite.proposal import propose
-    from controller.excite.request import models_of, read_request
+    from controller.excite.request import read_request
     from controller.excite.situation import situation
     from controller.logs import quieten_asyncua
+    from controller.workbench.excitation.dither import models_of
 
     request = read_request(loop, **given)
     quieten_asyncua()

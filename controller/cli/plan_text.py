@@ -2,10 +2,10 @@
 
 from controller.cli.terminal import columns
 from controller.config.units import format_duration
-from controller.excite.patterns import Kind
 from controller.excite.proposal import Proposal
 from controller.excite.request import Request
 from controller.excite.situation import Situation
+from controller.workbench.excitation.patterns import Kind
 
 _MOVES = {
     Kind.STEP: "each MV in turn steps away for {switch}, then back",

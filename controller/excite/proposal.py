@@ -8,17 +8,17 @@ import numpy as np
 
 from controller.config.units import format_duration, round_down
 from controller.errors import InputError
-from controller.excite.patterns import Kind, stairs
-from controller.excite.request import Band, Request
+from controller.excite.request import Request
 from controller.excite.situation import Situation
 from controller.loop import plan as plans
 from controller.loop.plan import Moves, Plan
 from controller.loop.spec import CvSpec, LoopSpec, MvSpec
 from controller.models.responses import is_stable, pulse_response
 from controller.models.transfer import Model
+from controller.workbench.excitation.dither import DEFAULT_BAND, Band
+from controller.workbench.excitation.patterns import Kind, stairs
 
 DEFAULT_AMPLITUDE = 0.04  # of the span between the MV's limits
-DEFAULT_BAND = 0.1  # of the CV's range, each way
 BAND_TO_USE = 0.7  # at most, by the model, with default amplitudes
 # Of the span, inside each limit: the MV may read back a little differently when the test starts.
 STAIRS_MARGIN = 0.02
@@ -38,13 +38,10 @@ class Proposal(NamedTuple):
 def propose(name: str, request: Request, now: Situation, models: Sequence[Model]) -> Proposal:
     """Raises InputError if the plan would break a limit."""
     spec, start = now
-    lead, switch, tail, _ = request.shape
     tested = [mv for mv in spec.mvs if mv.name in request.mvs]
     bands = {cv.name: _band(cv, request.bands.get(cv.name), start) for cv in spec.cvs}
-    times = (float(f"{ticks * spec.period_s:.12g}") for ticks in (lead, switch, tail))
-    lead_s, switch_s, tail_s = times
-    plan = Plan(name, lead_s, switch_s, tail_s, _moves(tested, request, start), bands)
-    _refuse_if(_too_big(plan, spec))
+    plan = Plan(name, *request.shape.times_s(spec.period_s), _moves(tested, request, start), bands)
+    _refuse_if(plans.too_long(plan), plans.plan_error(plan, spec))
 
     expected, warnings = _expected(plan, now, models), []
     if not (request.amplitudes or request.reaches):
@@ -103,12 +100,6 @@ def _reach(mv: MvSpec, given: Band | None, at: float) -> tuple[float, float]:
 def _refuse_if(*problems: str) -> None:
     if any(problems):
         raise InputError(*filter(None, problems), "nothing was moved")
-
-
-def _too_big(plan: Plan, spec: LoopSpec) -> str:
-    if len(plan.text()) > plans.MAX_CHARACTERS:
-        return "the plan is too long; test fewer MVs at a time, or switch less often"
-    return plans.plan_error(plan, spec)
 
 
 def _too_fast(plan: Plan, spec: LoopSpec, mv: MvSpec) -> str:

@@ -8,16 +8,9 @@ from controller.config import values
 from controller.config.settings import LoopConfig
 from controller.config.units import format_duration, parse_duration
 from controller.errors import InputError
-from controller.excite.patterns import DEFAULT_STAIRS, MAX_STAIRS, Kind, Shape, shape
 from controller.loop.plan import MAX_DURATION_S
-from controller.models.responses import is_stable, settling_time_s
-from controller.models.transfer import Model
-
-
-class Band(NamedTuple):
-    low: float
-    high: float
-    relative: bool  # to where the signal is at the start
+from controller.workbench.excitation.dither import Band, modelled_settling_s
+from controller.workbench.excitation.patterns import DEFAULT_STAIRS, MAX_STAIRS, Kind, Shape, shape
 
 
 class Request(NamedTuple):
@@ -72,22 +65,11 @@ def read_request(
     )
 
 
-def models_of(config: LoopConfig) -> tuple[Model, ...]:
-    """A test must be safe at whichever point of a schedule the plant is."""
-    if config.schedule:
-        return config.schedule.models
-    return (config.model,) if config.model else ()
-
-
 def _settling_time_s(config: LoopConfig, mvs: list[str]) -> float:
-    spec = config.loop.spec
-    tested = [j for j, mv in enumerate(spec.mvs) if mv.name in mvs]
-    channels = [row[j] for model in models_of(config) for row in model.from_mv for j in tested]
-    longest_s = max(map(settling_time_s, channels), default=0.0)
-    if longest_s and all(map(is_stable, channels)):
-        return max(longest_s, spec.period_s)
+    if settling_s := modelled_settling_s(config, mvs):
+        return settling_s
     raise InputError(
-        f"loop {spec.name} has no model that says how long it takes to settle after a step;"
+        f"loop {config.name} has no model that says how long it takes to settle after a step;"
         ' give a rough guess, as in --settling-time "20 min"'
     )
 

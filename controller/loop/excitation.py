@@ -72,7 +72,7 @@ def commanded(
     if action is Action.ABORT_TEST and value:
         return aborted(test, spec, "an operator aborted it")
     if action is Action.FINISH_TEST and value:
-        return aborted(test, spec, "" if test.phase is Phase.RUNNING else "it was ended before it began")
+        return aborted(test, spec, "" if test.phase is Phase.RUNNING else "it had yet to begin")
     if action is Action.MODE and not (test.in_auto and value == Mode.AUTO):
         return aborted(test, spec, f"an operator requested {value}")._replace(then="")
     if action is Action.MANUAL:

@@ -110,7 +110,7 @@ def parse_plan(text: str) -> Plan:
 
 
 def ditherable(spec: LoopSpec, law: Law | None) -> list[str]:
-    """The signals that a test in auto can move: CVs by their setpoints, and MVs by their targets."""
+    """What a test in auto can move: CVs by their setpoints, and MVs by their targets."""
     setpoints = [cv.name for cv in spec.cvs if cv.has_setpoint]
     return [*setpoints, *(spec.names.mv if law and law.has_mv_targets else ())]
 
@@ -119,6 +119,12 @@ def setpoint_room(cv: CvSpec, setpoint: float) -> tuple[float, float]:
     """How far down and up dither may take a setpoint: to its limits, and to its CV's zone."""
     lows, highs = zip(cv.setpoint_limits, cv.zone or cv.setpoint_limits, strict=True)
     return min(max(lows) - setpoint, 0.0), max(min(highs) - setpoint, 0.0)
+
+
+def too_long(plan: Plan) -> str:
+    """For whoever writes a plan: why its text would be refused; empty if it would not."""
+    advice = "the plan is too long; test fewer signals at a time, or switch less often"
+    return advice if len(plan.text()) > MAX_CHARACTERS else ""
 
 
 def plan_error(plan: Plan, spec: LoopSpec, law: Law | None = None) -> str:

@@ -10,11 +10,12 @@ from scipy import signal
 from controller.config.examples import example
 from controller.config.loops import build_loop
 from controller.errors import InputError
-from controller.excite.patterns import prbs
 from controller.excite.proposal import propose
-from controller.excite.request import models_of, read_request
+from controller.excite.request import read_request
 from controller.excite.situation import Situation
 from controller.loop.plan import SIGNS, parse_plan
+from controller.workbench.excitation.dither import models_of
+from controller.workbench.excitation.patterns import prbs
 from tests.support.configs import COLUMN, saved, steadyloop
 
 MODELLED = tomllib.loads(COLUMN)["loop"]["composition"]

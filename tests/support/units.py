@@ -46,6 +46,19 @@ class Unit:
         problem = {"zoned": zoned, "priority": self.priority}
         return design("dmc", model_of(rows), 1, **spans, problem=problem, **keys)
 
+    def table(self, costs=True):
+        """As a loop's table, with CVs y0, y1... and MVs u0, u1..."""
+        cvs, mvs, model = {}, {}, {"time_unit": "s"}
+        for i, (low, high) in enumerate(self.zone.T.tolist()):
+            aim = {"zone": [low, high]} if low < high else {"setpoint": 0}
+            cvs[f"y{i}"] = aim | {"range": [-self.cv_span[i] / 2, self.cv_span[i] / 2]}
+            cvs[f"y{i}"] |= {"priority": self.priority[i], "cost": costs * self.cv_cost[i]}
+            row = enumerate(zip(self.gain[i], self.delay[i], self.lag[i], strict=True))
+            model[f"y{i}"] = {f"u{j}": "{} exp(-{}s) / ({}s + 1)".format(*c) for j, c in row}
+        for j, limits in enumerate(self.limits.T.tolist()):
+            mvs[f"u{j}"] = {"limits": limits, "cost": costs * self.mv_cost[j]}
+        return {"period": "1 s", "cv": cvs, "mv": mvs, "model": model, "law": {"type": "dmc"}}
+
     def run(self, law, scans, noise=0.0):
         """The CVs, the MVs and the law's steady states, at each scan."""
         cvs, mvs = self.gain.shape

@@ -13,6 +13,7 @@ from controller.config.schema.table import Context, Table, context_of, fail, key
 from controller.config.schema.types import (
     NUMBER,
     Duration,
+    Interval,
     Number,
     Positive,
     PositiveDuration,
@@ -67,6 +68,28 @@ class LoadTable(Table):
 _Friction: TypeAlias = Annotated[dict[str, _Deviation], by_signal("mv")]
 
 
+class ExciteTable(Table):
+    """A plant test in auto, as `excite --in-auto` makes with a PRBS."""
+
+    amplitude: Annotated[dict[str, Positive], by_signal("cv", "mv")] = key(
+        "By CV or MV: the dither on its setpoint or target, each way", example="{ y = 0.3 }"
+    )
+    duration_s: PositiveDuration | None = key(
+        "Of the moves, without the rests", None, otherwise="as for the command"
+    )
+    switching_time_s: PositiveDuration | None = key(
+        "The shortest time between two moves", None, otherwise="a sixth of the settling time"
+    )
+    settling_time_s: PositiveDuration | None = key(
+        "Roughly how long the CVs take to settle", None, otherwise="the model's"
+    )
+    band: Annotated[dict[str, Interval], by_signal("setpoint")] = key(
+        "By CV: `[low, high]`, outside which it is aborted",
+        {},
+        otherwise="as for the command",
+    )
+
+
 class EventTable(Table):
     """Each value stands until a later event replaces it."""
 
@@ -89,6 +112,7 @@ class EventTable(Table):
     )
     stiction: _Friction = key("By MV: its valve's new stiction", {})
     backlash: _Friction = key("By MV: its valve's new backlash", {})
+    excite: ExciteTable | None = key("Starts [a test in auto](plant-test.md#rehearsing)", None)
 
     @classmethod
     def clashes(cls, data: Mapping[str, Any], context: Context) -> Iterator[tuple[str, str]]:

@@ -32,7 +32,7 @@ class Member:
         self.inputs: ScanInputs
         self.result: ScanResult
 
-    def order(self, action: Action, signal: str, value: float | str) -> None:
+    def order(self, action: Action, signal: str, value: float | str | bool) -> None:
         """The loop takes the command at its next scan."""
         number = self.state.requests.last_command + len(self.commands) + 1
         self.commands += (Command(number, action, signal, value),)

@@ -38,6 +38,8 @@ def scenario_lines(comparison: Comparison) -> Iterator[str]:
         if event.plant:
             changes.append(f"the plant changes in {', '.join(map('.'.join, event.plant))}")
             changes[-1] += f" over {format_duration(event.over_s, unit_s)}" * bool(event.over_s)
+        if event.excite:
+            changes.append(f"a test in auto dithers {', '.join(event.excite.amplitudes)}")
         yield f"  at {format_duration(event.at_s, unit_s)}: {', '.join(changes)}"
     if (more := len(scenario.events) - _EVENTS_SHOWN) > 0:
         yield f"  and {more} more events"
@@ -129,6 +131,7 @@ def trial_data(trial: Trial) -> dict[str, Any]:
         "setpoint": dict(run.setpoint),
         "mv": dict(run.mv),
         "dv": dict(run.dv),
+        "dither": dict(run.dither),
         **run.explanations._asdict(),
         "explanation": run.explanation._asdict(),
     }
@@ -179,4 +182,5 @@ def _columns(run: Run) -> Mapping[str, np.ndarray]:
 
 def _signal_columns(run: Run) -> Mapping[str, Array]:
     setpoints = {f"{name}.setpoint": series for name, series in run.setpoint.items()}
-    return {"time_s": run.time_s, **run.cv, **setpoints, **run.mv, **run.dv}
+    dither = {f"{name}.dither": series for name, series in run.dither.items()}
+    return {"time_s": run.time_s, **run.cv, **setpoints, **run.mv, **run.dv, **dither}

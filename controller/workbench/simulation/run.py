@@ -1,7 +1,7 @@
 """What a simulation produced, and its scores."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -32,6 +32,8 @@ class Run:
     warnings: tuple[str, ...]
     explanations: Explanation  # as series, for a loop whose journal would hold them
     explanation: Explanation  # of the last scan
+    # What plant tests added to setpoints and MV targets. Errors are from the setpoints without it.
+    dither: Mapping[str, Array] = field(default_factory=dict)
 
     @property
     def errors(self) -> dict[str, float]:

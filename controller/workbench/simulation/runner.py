@@ -11,9 +11,10 @@ from controller.config.settings import LoopConfig
 from controller.config.units import format_duration
 from controller.errors import InputError
 from controller.loop.inputs import Action, Reading
-from controller.loop.result import AlarmKind
+from controller.loop.result import AlarmKind, Phase
 from controller.loop.spec import Mode, SignalSpec
 from controller.models.transfer import Array
+from controller.workbench.excitation.dither import dither_plan
 from controller.workbench.simulation.explanations import Explanations, explanation_of
 from controller.workbench.simulation.layout import PlantLayout
 from controller.workbench.simulation.model_plant import ModelPlant
@@ -87,6 +88,9 @@ class _Simulation:
         self._read = np.empty((scans, len(self._measured)))
         self._moved = np.empty((scans, mvs))
         self._setpoints = np.empty((scans, len(self._outer.spec.cvs)))
+        self._tests = [event.excite for event in scenario.events if event.excite]
+        self._dithered = (*self._outer.spec.names.cv, *self._outer.spec.names.mv)
+        self._dither = np.zeros((scans, len(self._dithered) if self._tests else 0))
         self._true = np.empty((scans, SUBSTEPS, len(layout.cvs)))
         self._explanations = Explanations(self._outer, scans)
         self._at_rest = plant.read()
@@ -96,6 +100,7 @@ class _Simulation:
         self._given_up: dict[str, list[float]] = {}
         self._bad: dict[str, tuple[float, str]] = {}  # each signal's first fault
         self._tripped: dict[str, tuple[float, str]] = {}
+        self._aborted: dict[str, tuple[float, str]] = {}  # by plant test
 
     def run_period(self, scan: int) -> None:
         """One period of the outermost loop."""
@@ -104,8 +109,7 @@ class _Simulation:
             readings = self._sensors.measure(self._plant.read(), tick)
             events = self._events.get(tick, ())
             for event in events:
-                for name, value in event.setpoint.items():
-                    self._outer.order(Action.SETPOINT, name, value)
+                self._command(event, readings)
             for member in self._loops.scan(tick, readings, self._plant.write):
                 self._note_trouble(member, tick)
             if tick % every == 0:
@@ -115,9 +119,28 @@ class _Simulation:
             substeps.append(self._plant.advance())
         self._true[scan] = np.concatenate(substeps)[every - 1 :: every]
 
+    def _command(self, event: Event, readings: Mapping[str, Reading]) -> None:
+        outer, config = self._outer, self._layout.outer
+        for name, value in event.setpoint.items():
+            outer.order(Action.SETPOINT, name, value)
+        for name in event.withdrawn:
+            outer.order(Action.IN_SERVICE, name, False)
+        if event.excite:
+            cvs, names = outer.spec.names.cv, self._layout.names
+            start = {cv: readings[names[config.name, cv]].value for cv in cvs}
+            setpoints = dict(zip(cvs, outer.state.requests.setpoint, strict=True))
+            name = f"at {format_duration(event.at_s, config.time_unit_s)}"
+            plan = dither_plan(name, config, event.excite, start, {**setpoints, **event.setpoint})
+            outer.order(Action.START_TEST, "", plan.text())
+
     def _note_trouble(self, member: Member, tick: int) -> None:
         result = member.result
-        self._refused += [reason for _, reason in result.refused]
+        for number, reason in result.refused:
+            (command,) = (each for each in member.inputs.commands if each.id == number)
+            what = "a test" if command.action is Action.START_TEST else "a setpoint"
+            self._refused.append(f"{what} was refused: {reason}")
+        if result.test and result.test.outcome:
+            self._aborted.setdefault(result.test.name, (tick * self._tick_s, result.test.outcome))
         given_up = [f"the limit {limit}" for limit in result.given_up]
         if result.steady_state:
             given_up += [f"the setpoint of {name}" for name in result.steady_state.yielding]
@@ -134,6 +157,8 @@ class _Simulation:
             self._first_applied = self._outer.result.applied
         self._read[scan] = [readings[name].value for name in self._measured]
         self._setpoints[scan] = self._outer.result.setpoint
+        if (test := self._outer.result.test) and test.dither:
+            self._dither[scan] = test.dither
         self._explanations.record(scan)
         self._moved[scan] = [
             output if write else applied
@@ -170,6 +195,11 @@ class _Simulation:
             warnings=tuple(self._warnings()),
             explanations=self._explanations.series(),
             explanation=explanation_of(self._outer, layout.outer.optimises),
+            dither={
+                name: series
+                for name, series in zip(self._dithered, self._dither.T, strict=False)
+                if any(name in test.amplitudes for test in self._tests)
+            },
         )
 
     def _warnings(self) -> Iterator[str]:
@@ -182,8 +212,11 @@ class _Simulation:
         for goal, times_s in self._given_up.items():
             first, last = (format_duration(at_s, unit_s) for at_s in times_s)
             yield f"{goal} was given up, first at {first} and last at {last}"
-        for reason in dict.fromkeys(self._refused):
-            yield f"a setpoint was refused: {reason}"
+        yield from dict.fromkeys(self._refused)
+        for name, (at_s, why) in self._aborted.items():
+            yield f"the test {name} was aborted at {format_duration(at_s, unit_s)}: {why}"
+        if (test := self._outer.result.test) and test.phase is Phase.RUNNING:
+            yield f"the test {test.name} is only {test.share:.0%} done at the end"
         for name, wanted in self._scenario.initial.items():
             if not math.isclose(found := self._at_rest[name].value, wanted, rel_tol=1e-3):
                 yield f"initial.{name} is ignored: the emulator starts it at {found:g}"

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 from controller.config.model import Entries
 from controller.config.settings import LoopConfig
+from controller.workbench.excitation.dither import Dither
 from controller.workbench.simulation.layout import PlantLayout
 
 
@@ -31,6 +32,8 @@ class Event:
     over_s: float = 0.0  # how long `plant` takes to come about
     stiction: Mapping[str, float] = field(default_factory=dict)
     backlash: Mapping[str, float] = field(default_factory=dict)
+    excite: Dither | None = None
+    withdrawn: tuple[str, ...] = ()  # signals that an operator takes out of service
 
 
 @dataclass(frozen=True)

@@ -52,6 +52,10 @@ def tune_design(
     design = _tunable(design, warnings)
     scenario = None if given is None else _scenario(given, design)
     others, source = _others(plants, design, scenario), source_of(design, given)
+    if scenario and any(event.excite for event in scenario.events):
+        raise InputError(
+            f"{source}: dither would count as error, and favour a slow tuning; remove excite"
+        )
     config, nonlinear = design.loops[0], bool(scenario and scenario.is_nonlinear)
     warnings += (found := nonlinearity(config))
     if mismatch is None and found and not (others or nonlinear):

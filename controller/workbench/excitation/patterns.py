@@ -32,6 +32,10 @@ class Shape(NamedTuple):
     tail: int
     patterns: list[str]  # one for each MV; none for stairs, which depend on where the MVs stand
 
+    def times_s(self, period_s: float) -> tuple[float, float, float]:
+        lead, switch, tail = (float(f"{ticks * period_s:.12g}") for ticks in self[:3])
+        return lead, switch, tail
+
 
 def shape(
     kind: Kind,

@@ -1,0 +1,1 @@
+"""The design of plant tests, for `excite` and for scenarios."""
