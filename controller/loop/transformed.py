@@ -136,8 +136,8 @@ class TransformedLaw(Law):
         bounds = next_low, next_high, low, high, np.array(steps), zone_low, zone_high
         linear = Limits(*bounds, limits.cv_in_service, economics, *limits[9:])
         if limits.dither:  # a curve may not be defined beyond the MV's limits
-            ends = (np.clip(each, limits.low, limits.high) for each in limits.dither)
-            return linear._replace(dither=MvDither(*map(self._mvs.forward, ends)))
+            within = (np.clip(each, limits.low, limits.high) for each in limits.dither)
+            return linear._replace(dither=MvDither(*map(self._mvs.forward, within)))
         return linear
 
     def _sample(self, sample: Sample) -> Sample:

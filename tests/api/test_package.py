@@ -42,7 +42,16 @@ PROMISED = {
     "Identification": RESULT | {"model", "fit", "schedule", "transform"},
     "Tuning": RESULT | {"loop", "peak_sensitivity", "error", "worst_error", "effort"},
     "Run": RESULT
-    | {"error", "effort", "errors", "efforts", "peak_sensitivity", "left_auto_s", "to_frame"}
+    | {
+        "error",
+        "effort",
+        "errors",
+        "efforts",
+        "peak_sensitivity",
+        "left_auto_s",
+        "dither",
+        "to_frame",
+    }
     | {"time_s", "cv", "setpoint", "mv", "dv", "explanation"},
     "Comparison": RESULT | {"runs", "refused", "to_frame"},
 }

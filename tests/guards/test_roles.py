@@ -19,6 +19,7 @@ LEAST_ROLE = {
     "Station.Acknowledge": (Role.OPERATOR, True),
     "Station.AcknowledgeAlarm": (Role.OPERATOR, 1),
     "flow.PlantTest.Start": (Role.ENGINEER, "{}"),
+    "flow.PlantTest.Finish": (Role.ENGINEER, False),
     "flow.Revert": (Role.ENGINEER, False),
     "Station.Reload": (Role.ENGINEER, False),
 }
