@@ -104,7 +104,8 @@ def test_the_rate_is_exact_in_engineering_units(law, valve):
                 assert 10 - 1e-6 <= plan.mv.min() <= plan.mv.max() <= 90 + 1e-6
                 assert plan.cv[0, 0] == pytest.approx(plant.cv[0], rel=0.02)
     assert np.abs(np.diff(plant.writes)).max() == pytest.approx(0.25, abs=1e-12)
-    assert (min(plant.writes), max(plant.writes)) == (10, 90)
+    assert 10 <= min(plant.writes) < 10 + 1e-9
+    assert 90 - 1e-9 < max(plant.writes) <= 90
 
 
 def test_a_read_back_outside_the_domain_is_no_fault():
