@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: bench demo docs test test-tier2 soak mutation lint install
+.PHONY: bench demo docs site test test-tier2 soak mutation lint install
 
 demo: install
 	$(BIN)/steadyloop demo $(ARGS)
@@ -12,6 +12,10 @@ test: .venv/.test
 # The tables of keys, from the schema.
 docs: install
 	$(BIN)/python docs/keys.py
+
+# The manual as a searchable site, in site/. A link that leads nowhere fails the build.
+site: .venv/.site
+	$(BIN)/sphinx-build --quiet --fail-on-warning --keep-going --fresh-env docs site
 
 # Needs what .ci/tools installs.
 test-tier2: .venv/.test .venv/.browser

@@ -39,3 +39,8 @@ def test_every_table_of_keys_is_shown_and_current():
 
 def test_the_readme_lists_every_page():
     assert set(PAGES) <= {ROOT / path for path, _ in links(README)}
+
+
+def test_the_sites_contents_list_every_page_once():
+    contents = re.findall(r"^[a-z-]+$", (ROOT / "docs/index.md").read_text(), re.MULTILINE)
+    assert sorted([*contents, "index"]) == sorted(page.stem for page in PAGES)
