@@ -1,9 +1,13 @@
-"""The package as users install it: into an empty environment, and run away from the checkout."""
+"""The package as users install it: into an empty environment, and run away from the checkout.
 
+Set STEADYLOOP_TEST_PYTHON to the path of another interpreter to try that one.
+"""
+
+import os
 import re
 import signal
 import subprocess
-import venv
+import sys
 from pathlib import Path
 from urllib.request import urlopen
 
@@ -19,7 +23,8 @@ CHECKOUT = Path(__file__).parents[2]
 @pytest.fixture(scope="module")
 def programs(tmp_path_factory):
     folder = tmp_path_factory.mktemp("environment")
-    venv.create(folder, with_pip=True)
+    python = os.environ.get("STEADYLOOP_TEST_PYTHON", sys.executable)
+    subprocess.run([python, "-m", "venv", folder], check=True)
     return folder / "bin"
 
 
@@ -29,7 +34,7 @@ def pip(programs, *arguments):
 
 def wheel(programs, folder):
     pip(programs, "wheel", "--no-deps", "--wheel-dir", folder, CHECKOUT)
-    return next(folder.glob("*.whl"))
+    return next(folder.glob("*.whl")).as_uri()
 
 
 def git_url(programs, folder):
@@ -37,9 +42,13 @@ def git_url(programs, folder):
 
 
 @pytest.mark.parametrize("source", [wheel, git_url])
-def test_an_installed_package_runs_the_demo_and_serves_its_console(source, programs, tmp_path):
+def test_an_installed_package_runs_the_demo_and_the_python_page(source, programs, tmp_path):
     pip(programs, "uninstall", "--yes", "steadyloop")
-    pip(programs, "install", source(programs, tmp_path))
+    package = f"steadyloop[pandas,control] @ {source(programs, tmp_path)}"
+    pip(programs, "install", "--no-compile", package)
+    page = re.findall(r"```python\n(.*?)```", (CHECKOUT / "docs/python.md").read_text(), re.S)
+    subprocess.run([programs / "python", "-I", "-c", "".join(page)], cwd=tmp_path, check=True)
+    assert (tmp_path / "dryer.toml").exists()
     subprocess.run([programs / "steadyloop", "--version"], cwd=tmp_path, check=True)
     with demo(tmp_path, python=programs / "python", stdout=subprocess.PIPE, text=True) as process:
         try:
