@@ -10,6 +10,7 @@ from controller.ipc.messages import Placement
 from controller.journal.ledger import Ledger
 from controller.journal.restore import Restored, restored
 from controller.journal.writer import Journal
+from controller.loop.inputs import Action
 from controller.loop.spec import Mode
 from controller.station.alarms import Alarms
 from controller.station.view import LoopView
@@ -104,10 +105,15 @@ class Starts:
         elif view.name in self._left_auto and state.requests.target is Mode.AUTO:
             why = "it had left auto before the restart, at a scan that was not stored"
             state = state._replace(requests=state.requests.tripped(why, Mode.OFF))
+        no_manual = (math.nan,) * len(loop.spec.mvs)
+        unseen = (o.command for o in view.pending if o.command.id > state.requests.last_command)
+        if any(command.action is Action.MODE for command in unseen):
+            # A scan that was never stored may have left manual, and moved the MVs since.
+            state = state._replace(requests=state.requests._replace(manual=no_manual))
         first_start = not (self._restarted or view.time)
         if first_start and started_in not in (None, loop.spec.start_in):
             requests = state.requests._replace(
-                requested=loop.spec.start_in, trip="", manual=(math.nan,) * len(loop.spec.mvs)
+                requested=loop.spec.start_in, trip="", manual=no_manual
             )
             state = state._replace(requests=requests, wait_ticks=math.inf)
             self._overruled.add(view.name)

@@ -279,3 +279,16 @@ async def test_a_new_start_in_holds_although_its_checkpoint_was_never_stored(tmp
         await r.start()
         result = await (await r.worker()).scan()
         assert (result.mode, result.setpoint) == ("off", (60,))
+
+
+async def test_a_manual_value_is_not_restored_over_a_move_that_was_never_stored(tmp_path):
+    async with rig(tmp_path) as r:
+        worker = await r.worker()
+        assert (await worker.scan(times=2)).output == (50.0,)
+        assert await r.write("flow.RequestedMode", "auto") == "Good"
+        await r.stop()
+        await r.start()
+        worker = await r.worker()
+        worker.mv["flow"] = 50.1  # its first move in auto, well within the read-back's tolerance
+        result = await worker.scan(times=2)
+        assert (result.mode.value, result.output) == ("manual", (50.1,))
