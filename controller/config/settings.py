@@ -1,7 +1,7 @@
 """A validated configuration, as the rest of the program sees it. Times are seconds."""
 
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -36,10 +36,13 @@ class PlantSettings:
 
     name: str
     endpoint: str
+    backups: tuple[str, ...] = ()  # the endpoints of its redundant servers
     secure: bool
     namespace: str | None = None
     lock_step: bool = False
     timeout_s: float = 2.0
+    connect_timeout_s: float = 10.0  # for each step of the handshake
+    encrypt: bool = True  # if it is secure; otherwise messages are only signed
     heartbeat: str | None = None  # written by each completed scan
     plant_heartbeat: str | None = None  # read: the plant is not trusted once it stands still
     plant_heartbeat_timeout_s: float = 10.0
@@ -55,6 +58,14 @@ class PlantSettings:
     unit_id: int = 1
     word_order: str | None = None  # "high-first" or "low-first"
     max_registers: int = 125  # in one request
+
+    @property
+    def endpoints(self) -> tuple[str, ...]:
+        return self.endpoint, *self.backups
+
+    def alone(self, endpoint: str) -> "PlantSettings":
+        """With only this one of its servers."""
+        return replace(self, endpoint=endpoint, backups=())
 
     @property
     def is_modbus(self) -> bool:

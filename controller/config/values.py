@@ -14,7 +14,7 @@ MAX_MAGNITUDE = 1e30
 MAX_TEXT = 1000
 
 _NAME = re.compile(r"\w[\w-]{0,63}")
-_NODE_ID = re.compile(r"(ns=[0-9]{1,5};|nsu=[^;]+;)?(i=[0-9]{1,10}|[sgb]=.+)")
+_NODE_ID = re.compile(r"(ns=[0-9]{1,5};|nsu=[^;]+;)?(i=[0-9]{1,10}(\[[0-9]{1,9}\])?|[sgb]=.+)")
 
 
 def shown(value: object) -> str:

@@ -154,4 +154,4 @@ def _node(plant: PlantSettings, tag: str) -> Hashable:
     if plant.is_modbus:
         with suppress(ValueError):
             return plant.endpoint, plant.unit_id, parse_address(tag)
-    return plant.endpoint, tag if values.is_node_id(tag) else f"nsu={plant.namespace};s={tag}"
+    return min(plant.endpoints), tag if values.is_node_id(tag) else f"nsu={plant.namespace};s={tag}"

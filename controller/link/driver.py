@@ -11,7 +11,8 @@ from controller.loop.inputs import Reading
 
 NOT_SENT = "BadRequestCancelledByClient"
 SWAPPED = "BadConfigurationError (its words look swapped; check word_order and the address)"
-Values = Mapping[str, float | tuple[float, ...]]  # by tag: a number of its type, or an array
+FULL_SERVICE = 255.0  # the highest ServiceLevel
+Values = Mapping[str, float | tuple[float, ...] | str]  # by tag; a number is of the tag's type
 
 
 def is_absurd(value: float) -> bool:
@@ -19,10 +20,21 @@ def is_absurd(value: float) -> bool:
     return value != 0 and not 1e-15 < abs(value) < 1e15
 
 
-class Doubles(Reading):
-    """An array of Doubles, such as a fence's echo. As a single number it is a bad reading."""
+class Numbers(Reading):
+    """An array with one dimension. As a single number it is a bad reading."""
 
     numbers: tuple[float, ...]
+    quality: str  # the status of its elements
+
+
+class Doubles(Numbers):
+    """Of that type and of good status, as a fence's echo must be."""
+
+
+class Text(Reading):
+    """A String of good status. As a number it is a bad reading."""
+
+    text: str
 
 
 class TagInfo(NamedTuple):
@@ -31,6 +43,7 @@ class TagInfo(NamedTuple):
     readable: bool = True
     writable: bool = True
     user_may_write: bool = True
+    written_with: tuple[str, ...] = ()  # if it can only be written together with all of these
 
 
 class Driver(Protocol):
@@ -38,6 +51,7 @@ class Driver(Protocol):
 
     types: dict[str, NumberType]  # of the tags that have been learned, while they hold
     fault: str  # why the plant's values are not to be trusted, as of the last read
+    level: float  # its ServiceLevel, as of the last read: the fitter of two servers is used
     certificate: bytes  # the server's, in DER, if the connection relies on one
     warning: str  # what is unsafe about the connection
 

@@ -1,23 +1,21 @@
-"""The link to one plant. It connects and reconnects in the background, never inside a request."""
+"""The link to one plant, through the fittest of its servers."""
 
 import asyncio
 import contextlib
 import math
-import os
-import random
-import socket
-import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import Self
 
 from controller.config.settings import PlantSettings
-from controller.errors import SteadyloopError
 from controller.link.driver import Driver
 from controller.link.modbus.driver import ModbusDriver
 from controller.link.numbers import fitted
 from controller.link.opcua.driver import OpcUaDriver
 from controller.link.ports import Move
+from controller.link.server import LinkDown, Server
 from controller.loop.inputs import Reading, Written
+
+__all__ = ["DRIVERS", "Link", "LinkDown"]
 
 # By the scheme of a plant's endpoint. Each is given the plant's settings and a request's timeout.
 DRIVERS: dict[str, Callable[[PlantSettings, float], Driver]] = {
@@ -25,17 +23,9 @@ DRIVERS: dict[str, Callable[[PlantSettings, float], Driver]] = {
     "modbus": ModbusDriver,
 }
 
-FIRST_RETRY_S = 0.2
-LONGEST_RETRY_S = 5.0
-STEADY_S = 2.0  # a connection that lasted this long resets the back-off
-KEEP_ALIVE_S = 2.0
-CLOSE_WITHIN_S = 1.0
+FIRST_CHOICE_S = 1.0  # how long one redundant server waits for the others, at the start
 LOCK_STEP_TIMEOUT_S = 30.0  # the plant waits for its controller, so a slow reply is no fault
 UNKNOWN_OUTCOME = "BadCommunicationError"
-
-
-class LinkDown(SteadyloopError):
-    """Its message is the reason, in words for the operator."""
 
 
 class Link:
@@ -46,22 +36,41 @@ class Link:
         self.timeout_s = max(settings.timeout_s, LOCK_STEP_TIMEOUT_S * settings.lock_step)
         self.driver: Driver | None = None  # while it is connected
         self.reason = "connecting"  # why it is down, or its plant is not to be trusted
+        self.spare_trouble = ""  # while it is up: why a redundant server could not take over
         self.write_tags: Sequence[str] = ()  # their types are learned on connecting
         self._on_change = on_change
         self._tried = asyncio.Event()
-        self._lost = asyncio.Event()
-        self._closing = False
+        self._servers = [
+            Server(
+                settings.alone(endpoint),
+                DRIVERS[endpoint.partition(":")[0]],
+                self.timeout_s,
+                self._prepare,
+                self._choose,
+                is_redundant=bool(settings.backups),
+            )
+            for endpoint in settings.endpoints
+        ]
+        self._server = self._asked = self._servers[0]  # the one in use, and the one last asked
+        self._settled = False  # whether the first choice among the servers can be made
+        self._grace: asyncio.TimerHandle | None = None
+        self._most_read: Sequence[str] = ()
 
     async def __aenter__(self) -> Self:
-        self._task = asyncio.create_task(self._stay_connected())
+        for server in self._servers:
+            server.start()
         return self
 
     async def __aexit__(self, *_: object) -> None:
-        # A driver's library may swallow a cancellation, so the task is also told by a flag.
-        self._closing = True
-        while not self._task.done():
-            self._task.cancel()
-            await asyncio.wait([self._task], timeout=CLOSE_WITHIN_S)
+        if self._grace:
+            self._grace.cancel()
+        await asyncio.gather(*(server.stop() for server in self._servers))
+        self.driver = None
+
+    @property
+    def endpoint(self) -> str:
+        """Of the server in use."""
+        return self._server.endpoint
 
     async def first_attempt(self) -> None:
         """Wait until the first attempt to connect has succeeded or failed."""
@@ -69,13 +78,23 @@ class Link:
 
     async def read(self, tags: Sequence[str]) -> dict[str, Reading]:
         """Raises LinkDown, also if the plant says that its values are not to be trusted."""
-        with self.using() as driver:
-            readings = await driver.read(tags)
-        if self.driver is driver:
-            self._set(driver, driver.fault)
-        if driver.fault:
-            raise LinkDown(driver.fault)
-        return dict(zip(tags, readings, strict=True))
+        if len(tags) >= len(self._most_read):
+            self._most_read = tags
+        fault = ""
+        for _ in self._servers:  # if one fails, the next may still serve this scan
+            server = self._server
+            with contextlib.suppress(LinkDown):
+                with self.using() as driver:
+                    readings = await driver.read(tags)
+                server.judge(driver)
+                if self.settings.backups and not server.is_healthy:
+                    for spare in (each for each in self._servers if each is not server):
+                        spare.ask_now()
+                if not (fault := driver.fault):
+                    return dict(zip(tags, readings, strict=True))
+            if self.reason or server is self._server:
+                break
+        raise LinkDown(self.reason or fault or "the connection was lost")
 
     async def write(
         self, moves: Sequence[Move], send_by: float = math.inf, extra_s: float = 0.0
@@ -110,79 +129,51 @@ class Link:
     @contextlib.contextmanager
     def using(self) -> Iterator[Driver]:
         """Raises LinkDown if there is no connection, or if it fails inside the block."""
-        driver = self.driver
-        if driver is None:
+        server = self._asked = self._server
+        if self.driver is None:
             raise LinkDown(self.reason)
-        try:
+        with server.using() as driver:
             yield driver
-        except Exception as error:  # a garbled reply can raise anything
-            self._lose(driver, self._explain(driver, error))
-            raise LinkDown(self.reason) from error
 
-    async def _stay_connected(self) -> None:
-        retry_s = FIRST_RETRY_S
-        while True:
-            if await self._connect_and_watch() >= STEADY_S:
-                retry_s = FIRST_RETRY_S
-            if self._closing:
+    def give_up(self) -> bool:
+        """The last request is overdue. Drop its server now, if another can take over."""
+        asked = self._asked
+        if not (asked.driver and any(s.is_fit for s in self._servers if s is not asked)):
+            return False
+        asked.lose(asked.driver, "it did not answer within the period")
+        return True
+
+    async def _prepare(self, server: Server, driver: Driver) -> None:
+        """Let a spare learn the tags beforehand, so that it can take over within a scan."""
+        await driver.learn_types([tag for tag in self.write_tags if tag not in driver.types])
+        if len(self._servers) > 1:
+            tags = () if server.prepared_for == self._most_read else self._most_read
+            await driver.read(tags)
+            server.prepared_for = self._most_read
+
+    def _choose(self) -> None:
+        """Stay with a healthy server. Otherwise take the one with the highest ServiceLevel."""
+        servers, was = self._servers, (self._server, self.reason, self.spare_trouble)
+        self._settled = self._settled or all(server.tried for server in servers)
+        if not self._settled:
+            if not any(server.is_fit for server in servers):
                 return
-            await asyncio.sleep(retry_s * random.uniform(0.75, 1.0))
-            retry_s = min(2 * retry_s, LONGEST_RETRY_S)
-
-    async def _connect_and_watch(self) -> float:
-        """Returns how long the link was up."""
-        driver = DRIVERS[self.settings.endpoint.partition(":")[0]](self.settings, self.timeout_s)
-        try:
-            await driver.open(lambda: self._lose(driver, "the server closed the connection"))
-            await driver.learn_types(self.write_tags)
-            since = time.monotonic()
-            await self._watch(driver)
-            return time.monotonic() - since
-        except Exception as error:
-            if isinstance(error, TimeoutError):  # it would not answer a close either
-                driver.abort()
-            self._set(None, self._explain(driver, error))
-            return 0.0
-        finally:
-            self.driver = None
-            with contextlib.ExitStack() as stack, contextlib.suppress(Exception):
-                stack.callback(driver.abort)
-                await asyncio.wait_for(driver.close(), CLOSE_WITHIN_S)
-
-    async def _watch(self, driver: Driver) -> None:
-        self._lost.clear()
-        self._set(driver, driver.fault)
-        # In lock-step a keep-alive would queue behind the plant's paced step.
-        interval_s = None if self.settings.lock_step else KEEP_ALIVE_S
-        while self.driver is driver and not self._closing:
-            with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(interval_s):
-                    await self._lost.wait()
-            with contextlib.suppress(LinkDown), self.using():
-                await driver.keep_alive()
-
-    def _lose(self, driver: Driver, reason: str) -> None:
-        if self.driver is driver:
-            driver.abort()
-            self._set(None, reason)
-            self._lost.set()
-
-    def _set(self, driver: Driver | None, reason: str) -> None:
-        changed = reason != self.reason
-        self.driver, self.reason = driver, reason
+            # The first to answer may be the degraded one.
+            self._grace = self._grace or asyncio.get_running_loop().call_later(
+                FIRST_CHOICE_S, self._settle
+            )
+            return
+        if len(servers) > 1 and not (self.driver and self._server.is_healthy):
+            self._server = max(servers, key=lambda s: (s.rank, s is self._server))
+        self.driver, self.reason = self._server.driver, self._server.reason
+        if len(servers) > 1:
+            lost = [s for s in servers if self.reason or (s.tried and not s.driver)]
+            trouble = "; ".join(f"{server.endpoint}: {server.reason}" for server in lost)
+            self.reason, self.spare_trouble = (trouble, "") if self.reason else ("", trouble)
         self._tried.set()
-        if changed:
+        if was != (self._server, self.reason, self.spare_trouble):
             self._on_change()
 
-    def _explain(self, driver: Driver, error: Exception) -> str:
-        if isinstance(error, TimeoutError):
-            return f"no answer within {self.timeout_s:g} s"
-        if isinstance(error, ConnectionRefusedError):
-            return "the connection was refused; is the server running?"
-        if isinstance(error, socket.gaierror):
-            return "its host name is unknown"
-        if isinstance(error, OSError):
-            return os.strerror(error.errno).lower() if error.errno else "the connection was lost"
-        if isinstance(error, SteadyloopError):
-            return str(error)
-        return driver.explain(error) or repr(error)
+    def _settle(self) -> None:
+        self._settled = True
+        self._choose()

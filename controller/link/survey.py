@@ -1,5 +1,6 @@
 """Checks every configured tag on a live server, and writes none."""
 
+import asyncio
 import math
 from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
@@ -38,8 +39,38 @@ async def survey(
 ) -> list[Finding]:
     """One finding for each use of a tag by `plant` and its loops, and for each calculated signal.
 
-    `warn` is told what is amiss with the connection itself. Raises LinkDown.
+    `warn` is told what is amiss with the connection itself. Raises LinkDown if no server will do.
     """
+    loops, fences = list(loops), list(fences)
+    found: dict[str, tuple[float, list[Finding]]] = {}
+    failures = []
+
+    async def ask(endpoint: str) -> None:
+        try:
+            found[endpoint] = await _survey(plant.alone(endpoint), loops, fences, warn)
+        except LinkDown as down:
+            failures.append(str(down))
+
+    await asyncio.gather(*map(ask, plant.endpoints))
+    if not found:
+        raise LinkDown("\n".join(sorted(failures)))
+    for failure in sorted(failures):
+        warn(f"{failure}; its tags were not checked, and it cannot take over now")
+    fittest, *spares = sorted(found, key=lambda e: (-found[e][0], plant.endpoints.index(e)))
+    findings = found[fittest][1]
+    for spare in spares:
+        wrong = {f.key: f"on {spare}, {f.problem}" for f in found[spare][1] if f.problem}
+        findings = [f._replace(problem=f.problem or wrong.get(f.key, "")) for f in findings]
+    return findings
+
+
+async def _survey(
+    plant: PlantSettings,
+    loops: Iterable[LoopConfig],
+    fences: Iterable[FenceSettings],
+    warn: Callable[[str], None],
+) -> tuple[float, list[Finding]]:
+    """Of one server, with its ServiceLevel."""
     uses = [*plant_uses(plant), *_clock_uses(plant)]
     loops = [loop for loop in loops if loop.tags.plant == plant.name]
     uses += [use for loop in loops for use in loop_uses(loop)]
@@ -67,12 +98,14 @@ async def survey(
     findings = []
     for use, info in zip(uses, described, strict=True):
         reading = readings[use.tag]
-        kind = None if info.is_array and not use.doubles else driver.types.get(use.tag)
+        kind = driver.types.get(use.tag)
         wrong, doubt = verdicts.get(use.key, ("", ""))
         problem = (
             info.problem
+            or _whole_array(use, info)
             or (_array_problem if use.doubles else _type_problem)(use, kind, reading)
             or _access_problem(use, info, reading)
+            or _partial_write(use, info, uses)
             or wrong
             or _scale_problem(use, kind, reading)
         )
@@ -81,7 +114,8 @@ async def survey(
         reading = scaled(reading, use.scale)
         warning = "" if problem else doubt or _warning(use, reading)
         findings.append(Finding(use.key, use.tag, reading.value, problem, warning))
-    return findings + [finding for loop in loops for finding in _calculated(loop, readings)]
+    findings += [finding for loop in loops for finding in _calculated(loop, readings)]
+    return driver.level, findings
 
 
 def _calculated(config: LoopConfig, readings: Readings) -> Iterator[Finding]:
@@ -115,6 +149,12 @@ def _fenced(uses: list[Use], fence: FenceSettings) -> Iterator[Use]:
     yield Use(f"{key}.echo", fence.echo, doubles=fence_contract.echo_length(fence), echo_of=fence)
 
 
+def _whole_array(use: Use, info: TagInfo) -> str:
+    if info.is_array and not use.doubles:
+        return f'it is an array, not a single number; name an element, as in "{use.tag}[0]"'
+    return ""
+
+
 def _array_problem(use: Use, kind: NumberType | None, reading: Reading) -> str:
     if not isinstance(reading, Doubles):
         unseen = not is_good(reading.status) and reading.status != "BadTypeMismatch"
@@ -141,6 +181,18 @@ def _access_problem(use: Use, info: TagInfo, reading: Reading) -> str:
     if use.written and not info.user_may_write:
         return "this user may not write it; grant write access on the server"
     return ""
+
+
+def _partial_write(use: Use, info: TagInfo, uses: list[Use]) -> str:
+    if not (use.written and info.written_with):
+        return ""
+    loop = use.key.rsplit(".", 3)[0] + ".mv."
+    if {u.tag for u in uses if u.written and u.key.startswith(loop)}.issuperset(info.written_with):
+        return ""
+    return (
+        "this server cannot write a part of an array, and the other elements are not this "
+        "loop's; publish the elements as tags of their own, or give the loop its own array"
+    )
 
 
 def _type_problem(use: Use, kind: NumberType | None, reading: Reading) -> str:

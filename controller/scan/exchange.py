@@ -26,13 +26,14 @@ class Exchange:
         if self.link.driver is None:
             raise LinkDown(self.link.reason)
         # After a late reply, wait only briefly for that request, so that the scans keep time.
-        if not await self._idle(min(wait_s, period_s / 3) if self._given_up else wait_s):
+        briefly = self._given_up or self.link.settings.backups
+        if not await self._done(min(wait_s, period_s / 3) if briefly else wait_s, period_s):
             self._given_up = True
             raise LinkDown(_SLOW)
         request = asyncio.create_task(self.link.read(tags))
         self._request = request
         request.add_done_callback(_ignore_failure)
-        self._given_up = not await self._idle(wait_s)
+        self._given_up = not await self._done(wait_s, period_s)
         if self._given_up:
             raise LinkDown(_SLOW)
         return request.result()
@@ -52,6 +53,12 @@ class Exchange:
         self._request = asyncio.create_task(send())
         if not await self._idle(wait_s):
             report({move.tag: Written(move.value, NO_ANSWER) for move in moves})
+
+    async def _done(self, within_s: float, period_s: float) -> bool:
+        """A redundant server gets a moment more, to take over from one that is late."""
+        if await self._idle(within_s):
+            return True
+        return self.link.give_up() and await self._idle(min(within_s, period_s / 3))
 
     async def _idle(self, within_s: float) -> bool:
         if self._request and not self._request.done():

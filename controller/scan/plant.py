@@ -88,7 +88,7 @@ class PlantScanner:
                         for runner in self._live_runners():
                             runner.checkpoint(self._clock.stamp())
             was, now = link.settings, self._settings
-            if _server(was) != _server(now):
+            if _server(was) != _server(now) or set(was.endpoints).isdisjoint(now.endpoints):
                 for runner in self._live_runners():
                     runner.change_server(self._clock.stamp())
 
@@ -210,7 +210,7 @@ class PlantScanner:
             self._link_state = state
             self._outbox.put(state)
             if state.up:
-                log.info("link up", plant=state.plant, endpoint=link.settings.endpoint)
+                log.info("link up", plant=state.plant, endpoint=link.endpoint)
                 if driver and driver.warning:
                     log.warning("link not secure", plant=state.plant, reason=driver.warning)
             else:
@@ -240,8 +240,8 @@ def _progress(interlock: Interlock) -> int:
 
 
 def _server(settings: PlantSettings) -> tuple[object, ...]:
-    """The settings whose change gives the same tags other values."""
-    return settings.endpoint, settings.namespace, settings.unit_id, settings.word_order
+    """Beside the endpoints, the settings whose change gives the same tags other values."""
+    return settings.namespace, settings.unit_id, settings.word_order
 
 
 def _connection(settings: PlantSettings) -> PlantSettings:

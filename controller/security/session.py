@@ -16,6 +16,7 @@ _POLICIES = (  # in order of preference
     policies.SecurityPolicyAes128Sha256RsaOaep,
 )
 _NO_SECURITY = policies.SecurityPolicyNone.URI
+_ENCRYPTED = ua.MessageSecurityMode.SignAndEncrypt
 # Deprecated ones are still better for a password than none.
 _FOR_PASSWORDS = (*_POLICIES, policies.SecurityPolicyBasic256, policies.SecurityPolicyBasic128Rsa15)
 
@@ -35,10 +36,12 @@ class PasswordEncryptingClient(Client):
 
     def server_policy(self, token_type: ua.UserTokenType) -> ua.UserTokenPolicy:
         first, channel = super().server_policy(token_type), self.security_policy
-        if token_type != ua.UserTokenType.UserName or channel.URI != _NO_SECURITY:
+        if token_type != ua.UserTokenType.UserName or channel.Mode == _ENCRYPTED:
             return first
+        for token in self._policy_ids:  # one that names no policy has the channel's
+            token.SecurityPolicyUri = token.SecurityPolicyUri or ua.String(channel.URI)
         offered = {
-            policy.SecurityPolicyUri or _NO_SECURITY: policy
+            policy.SecurityPolicyUri: policy
             for policy in reversed(self._policy_ids)
             if policy.TokenType == token_type
         }
@@ -48,16 +51,18 @@ class PasswordEncryptingClient(Client):
         chosen = offered.get(_NO_SECURITY, first)
         if (chosen.SecurityPolicyUri or _NO_SECURITY) == _NO_SECURITY:
             self.warning = (
-                "the password is sent in clear, as the server offers no way to encrypt it without "
-                'security; use security = "sign-and-encrypt"'
+                "the password is sent in clear, as the server offers no way to encrypt it with "
+                'this security; use security = "sign-and-encrypt"'
             )
         return chosen
 
 
-async def secure(client: Client, certificate: Path, private_key: Path, trusted: Path) -> None:
+async def secure(
+    client: Client, certificate: Path, private_key: Path, trusted: Path, encrypt: bool = True
+) -> None:
     """Call on a new client, before `connect`. No password goes to a server that is not trusted."""
     identity = read_identity(certificate, private_key)
-    mode = ua.MessageSecurityMode.SignAndEncrypt
+    mode = _ENCRYPTED if encrypt else ua.MessageSecurityMode.Sign
     offered = {
         endpoint.SecurityPolicyUri: endpoint.ServerCertificate
         for endpoint in await client.connect_and_get_server_endpoints()
@@ -65,7 +70,8 @@ async def secure(client: Client, certificate: Path, private_key: Path, trusted: 
     }
     policy = next((policy for policy in _POLICIES if policy.URI in offered), None)
     if policy is None:
-        raise SteadyloopError("the server offers no sign-and-encrypt endpoint with SHA-256")
+        name = "sign-and-encrypt" if encrypt else "sign"
+        raise SteadyloopError(f"the server offers no {name} endpoint with SHA-256")
     presented = offered[policy.URI] or b""
     server_certificate = trust.first_of_chain(presented)
     # On its own machine, a station whose certificate has expired can still be operated.

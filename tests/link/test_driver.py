@@ -26,7 +26,7 @@ class Busy(Exception):
 class Registers:
     """As in Modbus, 3xxxx can only be read. Register 30001 follows 40001 at once."""
 
-    fault, certificate, warning = "", b"", ""
+    fault, level, certificate, warning = "", 255, b"", ""
 
     def __init__(self, table):
         self.table, self.types = table, {}

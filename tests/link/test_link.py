@@ -8,7 +8,7 @@ import pytest
 from asyncua import ua
 
 from controller.config.settings import PlantSettings
-from controller.link import link as link_module
+from controller.link import server as server_module
 from controller.link.link import Link, LinkDown
 from controller.link.ports import Move
 from controller.loop.inputs import Reading, Written
@@ -137,7 +137,7 @@ async def test_a_mute_link_is_given_up_and_comes_back():
 
 
 async def test_twenty_drops_leak_no_connection(monkeypatch):
-    monkeypatch.setattr(link_module, "LONGEST_RETRY_S", 0.01)
+    monkeypatch.setattr(server_module, "LONGEST_RETRY_S", 0.01)
     async with plc(y=1.0) as server:
         server.network.max_connections = 5
         async with linked(server.settings()) as link:
@@ -152,7 +152,7 @@ async def test_twenty_drops_leak_no_connection(monkeypatch):
 
 
 async def test_attempts_back_off_while_the_server_is_full(monkeypatch):
-    monkeypatch.setattr(link_module, "FIRST_RETRY_S", 0.02)
+    monkeypatch.setattr(server_module, "FIRST_RETRY_S", 0.02)
     async with plc() as server:
         server.network.max_connections = 0
         async with Link(server.settings(timeout_s=1)) as link:

@@ -8,7 +8,7 @@ import asyncio
 import functools
 import threading
 import time
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, contextmanager
 from dataclasses import dataclass, replace
 from datetime import datetime
 
@@ -33,7 +33,7 @@ class Tag:
     access: int = 3  # 1 is read, 2 is write
     user_access: int = 3
     declared: str | None = None  # a DataType other than the value's own
-    store: object = None  # turns what is written into what is kept
+    store: object = None  # turns what is written into what is kept; None refuses it
 
 
 class Plc:
@@ -42,6 +42,8 @@ class Plc:
         self.tags = {n: replace(t) if isinstance(t, Tag) else Tag(t) for n, t in tags.items()}
         self.namespaces = ["http://opcfoundation.org/UA/", "urn:test:other", NAMESPACE]
         self.state, self.service_level = 0, 255  # None for a server that lacks the node
+        # Index ranges are "honoured"; "strict", refused past the end; "unwritable"; or "ignored".
+        self.ranges = "honoured"
         self.max_items = 0
         self.states_limit = True
         self.reads = []  # the number of tags in each request for values
@@ -72,7 +74,16 @@ class _Service(AttributeService):
             self.plc.admit(items)
             if items[0].AttributeId == _ATTRIBUTE.Value:
                 self.plc.reads.append(len(items))
-        return [self._read(item.NodeId, item.AttributeId) for item in items]
+        return [self._part(self._read(i.NodeId, i.AttributeId), i.IndexRange) for i in items]
+
+    def _part(self, data, index_range):
+        if not index_range or self.plc.ranges == "ignored" or data.StatusCode.is_bad():
+            return data
+        whole, part = data.Value.Value, _slice(index_range)
+        needed = part.stop if self.plc.ranges == "strict" else part.start + 1
+        if not isinstance(whole, list) or len(whole) < needed:
+            return ua.DataValue(StatusCode=ua.StatusCode(ua.StatusCodes.BadIndexRangeNoData))
+        return replace(data, Value=ua.Variant(whole[part], data.Value.VariantType))
 
     def _read(self, node, attribute):
         plc = self.plc
@@ -109,7 +120,7 @@ class _Service(AttributeService):
         items = params.NodesToWrite
         self.plc.admit(items)
         statuses = [ua.StatusCode(getattr(ua.StatusCodes, self._write(item))) for item in items]
-        values = {item.NodeId.Identifier: item.Value.Value.Value for item in items}
+        values = {_spelled(item): item.Value.Value.Value for item in items}
         self.plc.writes.append((time.monotonic(), values))
         return statuses
 
@@ -123,8 +134,29 @@ class _Service(AttributeService):
             return "BadNotWritable"
         if data.Value.VariantType.name != tag.type:
             return "BadTypeMismatch"
-        tag.value = tag.store(data.Value.Value) if tag.store else data.Value.Value
+        value = tag.store(data.Value.Value) if tag.store else data.Value.Value
+        if value is None:
+            return "BadOutOfRange"
+        if not item.IndexRange or self.plc.ranges == "ignored":
+            tag.value = value
+        elif self.plc.ranges == "unwritable":
+            return "BadWriteNotSupported"
+        elif len(tag.value[_slice(item.IndexRange)]) != len(value):
+            return "BadIndexRangeNoData"
+        else:
+            tag.value[_slice(item.IndexRange)] = value
         return "Good"
+
+
+def _slice(index_range):
+    first, _, last = index_range.partition(":")
+    assert not last or int(last) > int(first)  # Part 4, 7.27
+    return slice(int(first), int(last or first) + 1)
+
+
+def _spelled(item):
+    name = item.NodeId.Identifier
+    return f"{name}[{item.IndexRange}]" if item.IndexRange else name
 
 
 @functools.cache
@@ -153,6 +185,17 @@ async def plc(**tags):
     async with proxy(server.bserver.port) as network:
         running = server.iserver.attribute_service.plc = Plc(network, tags)
         yield running
+
+
+@contextmanager
+def stating(**limits):
+    """New connections are told these TransportLimits, and are closed if they pass them."""
+    listener = _server().bserver
+    usual, listener.limits = listener.limits, replace(listener.limits, **limits)
+    try:
+        yield
+    finally:
+        listener.limits = usual
 
 
 async def until(condition, timeout=60):

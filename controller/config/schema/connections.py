@@ -12,6 +12,7 @@ from pydantic import ValidationInfo, field_validator
 from controller.config import values
 from controller.config.schema.table import Context, Table, context_of, key
 from controller.config.schema.types import (
+    TEXT,
     FilePath,
     PlantTag,
     PositiveDuration,
@@ -25,12 +26,13 @@ from controller.config.units import format_duration, parse_size
 from controller.text import MIB
 
 MAX_WORKERS = 64
+MAX_SERVERS = 4  # of one plant
 _SECURE = "sign-and-encrypt"
 _PASSWORD_KEYS = {"password_file", "password_env"}
 _MODBUS_KEYS = ("unit_id", "word_order", "max_registers")
 _OPCUA_KEYS = (
     *("certificate", "private_key", "trusted", "user", "password_file", "password_env"),
-    *("namespace", "min_service_level"),
+    *("namespace", "min_service_level", "connect_timeout"),
 )
 _NO_SECURITY = 'Modbus has no security; spell that out with security = "none"'
 
@@ -57,8 +59,26 @@ def _names_modbus(endpoint: object) -> bool:
     return str(first).strip().lower().startswith("modbus")
 
 
-def _endpoint(value: object) -> str:
+def endpoint_of(value: object) -> str:
     return url(("modbus",), 502, value) if _names_modbus(value) else url(("opc.tcp",), 4840, value)
+
+
+def _endpoints(value: object) -> tuple[str, ...]:
+    given = value if isinstance(value, list | tuple) else [value]
+    if not 0 < len(given) <= MAX_SERVERS:
+        raise ValueError(f"must be one address, or a list of up to {MAX_SERVERS} redundant servers")
+    endpoints = tuple(map(endpoint_of, given))
+    if len(endpoints) > 1 and any(map(_names_modbus, endpoints)):
+        raise ValueError(
+            "only OPC UA servers can be redundant, since Modbus cannot say which is in charge; "
+            "give one address"
+        )
+    if len({endpoint.lower().rstrip("/") for endpoint in endpoints}) < len(endpoints):
+        raise ValueError("names a server twice; give each of the redundant servers once")
+    return endpoints
+
+
+_ENDPOINTS = {"anyOf": [TEXT, {"type": "array", "items": TEXT, "maxItems": MAX_SERVERS}]}
 
 
 def is_loopback(address: str) -> bool:
@@ -91,12 +111,13 @@ class _Secured(Table):
     @classmethod
     def _has_its_files(cls, security: str, info: ValidationInfo) -> str:
         # The folder of trusted certificates may come later: until then, nothing is trusted.
-        needed = security == _SECURE and context_of(info).live
+        needed = security != "none" and context_of(info).live
         if needed and (missing := _missing(info, "certificate", "private_key", "users")):
             commands = "`steadyloop certificate station`"
             commands += " and `steadyloop user add`" if "users" in info.data else ""
+            name = f"{_SECURE}, the default," if security == _SECURE else security
             raise ValueError(
-                f"sign-and-encrypt, the default, needs {missing}; "
+                f"{name} needs {missing}; "
                 f'create them with {commands}, or spell out security = "none"'
             )
         return security
@@ -160,10 +181,14 @@ class StationTable(_Secured):
 class PlantTable(_Secured):
     """A server through which loops read and write their plant."""
 
-    endpoint: Annotated[str, read_by(_endpoint)] = key(
-        '`"opc.tcp://host:port"` or `"modbus://host:port"`', example='"opc.tcp://127.0.0.1:4840"'
+    endpoint: Annotated[tuple[str, ...], read_by(_endpoints, _ENDPOINTS)] = key(
+        '`"opc.tcp://host:port"`, a list of [redundant servers](plant-link.md#redundant-servers), '
+        'or `"modbus://host:port"`',
+        example='"opc.tcp://127.0.0.1:4840"',
     )
-    security: Annotated[str, one_of("none", _SECURE)] = key('`"none"` must be spelled out', _SECURE)
+    security: Annotated[str, one_of("none", "sign", _SECURE)] = key(
+        'Or `"sign"`, which does not encrypt. `"none"` must be spelled out', _SECURE
+    )
     user: Text | None = key("Who we log in as", None, otherwise="anonymous")
     password_file: FilePath | None = key("A file that holds the user's password", None)
     password_env: Text | None = key("Or an environment variable that holds it", None)
@@ -180,6 +205,10 @@ class PlantTable(_Secured):
         "Modbus: the most in one request", PlantSettings.max_registers
     )
     timeout_s: PositiveDuration = key("For each request", format_duration(PlantSettings.timeout_s))
+    connect_timeout_s: PositiveDuration = key(
+        "OPC UA: for each step of the handshake. At least `timeout`",
+        format_duration(PlantSettings.connect_timeout_s),
+    )
     heartbeat: PlantTag | None = key("A tag that each completed scan advances", None)
     plant_heartbeat: PlantTag | None = key(
         "A tag that the plant advances. The plant is not trusted once it stands still", None
@@ -218,8 +247,10 @@ class PlantTable(_Secured):
 
     def settings(self, name: str) -> PlantSettings:
         return PlantSettings(
-            **self.shared_with(PlantSettings),
+            **self.shared_with(PlantSettings) | {"endpoint": self.endpoint[0]},
+            backups=self.endpoint[1:],
             name=name,
-            secure=self.security == _SECURE,
+            secure=self.security != "none",
+            encrypt=self.security != "sign",
             lock_step=self.clock == "plant",
         )

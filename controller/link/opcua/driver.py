@@ -1,38 +1,27 @@
 """One session with an OPC UA server, and what was learned of the server in it."""
 
-import asyncio
-import contextlib
-import os
-import socket
-import struct
-import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from typing import TypeVar
 
 from asyncua import ua
 from asyncua.client.ua_client import UaClientState
-from asyncua.common.utils import Buffer
+from asyncua.ua.ua_binary import nodeid_to_binary
 
 from controller.config.settings import PlantSettings
-from controller.errors import InputError, SteadyloopError
-from controller.link.driver import NOT_SENT, TagInfo, Values
+from controller.errors import SteadyloopError
+from controller.link.driver import FULL_SERVICE, NOT_SENT, TagInfo, Values
 from controller.link.numbers import DOUBLE, NUMBER_TYPES, NumberType
-from controller.link.opcua import nodes, wire
-from controller.loop.inputs import Reading, is_good
-from controller.security.session import PasswordEncryptingClient, secure
-from controller.text import read_text
+from controller.link.opcua import arrays, nodes, wire
+from controller.link.opcua.client import PlantClient
+from controller.link.opcua.plans import ReadPlan, WriteItem, write_plan
+from controller.link.opcua.requests import MAX_ITEMS, Items, Requests
+from controller.loop.inputs import GOOD, Reading, is_good
 
-# Short, because a PLC has few sessions to give and keeps an abandoned one this long.
-SESSION_TIMEOUT_S = 10.0
-MAX_ITEMS = 10_000  # per request, where the server states no limit
+T = TypeVar("T")
 
-_CODES, _ATTRIBUTES = ua.StatusCodes, ua.AttributeIds
-_TOO_LARGE = {
-    _CODES.BadTooManyOperations,
-    _CODES.BadRequestTooLarge,
-    _CODES.BadResponseTooLarge,
-    _CODES.BadEncodingLimitsExceeded,
-}
-_WRITE_REFUSED = {_CODES.BadUserAccessDenied, _CODES.BadNotWritable, _CODES.BadWriteNotSupported}
+_MAX_PLANS = 64
+_ATTRIBUTES = ua.AttributeIds
+_UNSUPPORTED = "BadWriteNotSupported"
 _STATE_NAMES: dict[float, str] = {state.value: state.name for state in ua.ServerState}
 _LEVEL_NAMES: dict[float, str] = {0: " (maintenance)", 1: " (no data)"}
 
@@ -43,121 +32,132 @@ class OpcUaDriver:
     def __init__(self, settings: PlantSettings, timeout_s: float) -> None:
         self.types: dict[str, NumberType] = {}
         self.fault, self.certificate, self.warning = "", b"", ""
-        self._settings, self._timeout_s = settings, timeout_s
-        # The library's own keep-alive is off, as it gives up sooner than `timeout_s`.
-        self._client = PasswordEncryptingClient(
-            settings.endpoint, timeout_s, watchdog_intervall=1e9
-        )
-        self._client.name = self._client.description = "Steadyloop"
-        if not settings.lock_step:
-            self._client.session_timeout = round(1000 * max(SESSION_TIMEOUT_S, 3 * timeout_s))
-        self._namespaces: list[str] = []
-        self._read_limit = self._write_limit = MAX_ITEMS
-        self._read_items: dict[str, bytes] = {}
-        self._write_prefixes: dict[str, bytes] = {}
+        self.level = FULL_SERVICE
+        self.client = PlantClient(settings, timeout_s)
+        self.requests = Requests(self.client, timeout_s)
+        self.namespaces: list[str] = []
+        self._settings = settings
+        self._nodes: dict[str, bytes] = {}
+        self._reads: dict[tuple[str, ...], ReadPlan] = {}
+        self._writes: dict[tuple[str, ...], list[WriteItem]] = {}
+        self._arrays = arrays.Arrays(self.requests, self._node, self._forget_plans)
 
     async def open(self, on_closed: Callable[[], None]) -> None:
-        settings, client = self._settings, self._client
-        if settings.secure:
-            if not (settings.certificate and settings.private_key and settings.trusted):
-                raise InputError("sign-and-encrypt needs a certificate, a private_key and trusted")
-            await secure(client, settings.certificate, settings.private_key, settings.trusted)
-            self.certificate = client.security_policy.peer_certificate or b""
-        if settings.user:
-            client.set_user(settings.user)
-            client.set_password(_password(settings))
-        await client.connect()
+        client = self.client
+        await client.log_in()
         self.warning = client.warning
+        if self._settings.secure:
+            self.certificate = client.security_policy.peer_certificate or b""
         client.uaclient._add_state_listener(
             lambda state: on_closed() if state is UaClientState.DISCONNECTED else None
         )
         await self.keep_alive()
-        self._read_limit, self._write_limit = (
+        self.requests.read_limit, self.requests.write_limit = (
             int(limit.value) if 1 <= limit.value < MAX_ITEMS else MAX_ITEMS
             for limit in await self.read(nodes.OPERATION_LIMITS)
         )
 
     async def close(self) -> None:
-        await self._client.disconnect()
+        await self.client.disconnect()
 
     def abort(self) -> None:
-        protocol = self._client.uaclient.protocol
-        if protocol and (transport := protocol.transport):
-            with contextlib.suppress(OSError):
-                transport.get_extra_info("socket").setsockopt(
-                    socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0)
-                )
-            transport.abort()
+        self.client.abort()
 
     async def keep_alive(self) -> None:
         """Reads the namespaces, since a server may add to them or reorder them while it runs."""
-        request = wire.read_request([self._read_item(nodes.NAMESPACES)])
-        namespaces = nodes.value_of(wire.data_value(await self._send(request, 1, self._timeout_s)))
-        if not isinstance(namespaces, list):
+        (found,) = await self._attribute([nodes.NAMESPACES], _ATTRIBUTES.Value)
+        if not isinstance(namespaces := nodes.value_of(found), list):
             raise SteadyloopError("the server does not let this user read its namespaces")
-        if namespaces != self._namespaces:
-            self._namespaces = namespaces
-            for learned in (self.types, self._read_items, self._write_prefixes):
-                learned.clear()
+        if namespaces != self.namespaces:
+            self.namespaces = namespaces
+            self.types.clear()
+            self._nodes.clear()
+            self._forget_plans()
+            self._arrays = arrays.Arrays(self.requests, self._node, self._forget_plans)
+        await self._arrays.review()
 
     async def read(self, tags: Sequence[str]) -> list[Reading]:
-        known = self._read_items
-        items = [known.get(tag) or self._read_item(tag) for tag in (*tags, *nodes.STATE_AND_LEVEL)]
-        readings: list[Reading] = []
-        while batch := items[len(readings) : len(readings) + self._read_limit]:
-            try:
-                data = await self._send(wire.read_request(batch), len(batch), self._timeout_s)
-                readings += wire.readings(data, len(batch))
-            except ua.UaStatusCodeError as error:
-                self._read_limit = _halved(len(batch), error)
+        key = (*tags, *nodes.STATE_AND_LEVEL)
+        if not (plan := self._reads.get(key)):
+            plan = ReadPlan(
+                key, await self._elements(tags), self._node, self.requests.longest_array
+            )
+            _keep(self._reads, key, plan)
+        results = await self.requests.readings(plan.items)
+        if overshot := plan.overshot(results):
+            for array in overshot:
+                array.reads_ranges = False
+            self._forget_plans()
+            return await self.read(tags)
+        readings = plan.readings(results)
         level, state = readings.pop(), readings.pop()
-        self.fault = _server_fault(state, level, self._settings.min_service_level)
+        self.level = level.value if is_good(level.status) else FULL_SERVICE
+        self.fault = _server_fault(state, self.level, self._settings.min_service_level)
         return readings
 
     async def learn_types(self, tags: Sequence[str]) -> dict[str, str]:
-        lacking = {}
-        for tag, found in zip(tags, await self._attribute(tags, _ATTRIBUTES.DataType), strict=True):
-            if found.StatusCode and found.StatusCode.is_bad():
-                lacking[tag] = wire.status_name(found.StatusCode.value)
-            elif kind := await self._number_type(tag, nodes.value_of(found)):
-                self.types[tag] = kind
-                self._write_prefixes[tag] = wire.write_prefix(self._node(tag), kind)
+        elements = await self._elements(tags)
+        owners = _owners(tags, elements)
+        names = list(dict.fromkeys(owners))
+        kinds: dict[str, NumberType | str] = {}
+        for name, data in zip(
+            names, await self._attribute(names, _ATTRIBUTES.DataType), strict=True
+        ):
+            if data.StatusCode and data.StatusCode.is_bad():
+                kinds[name] = wire.status_name(data.StatusCode.value)
             else:
-                lacking[tag] = "BadTypeMismatch"
-        return lacking
+                kinds[name] = await self._number_type(name, nodes.value_of(data)) or wire.MISMATCH
+        found = {tag: kinds[owner] for tag, owner in zip(tags, owners, strict=True)}
+        # An element beyond the end would spoil its neighbours' write, or lengthen the array.
+        indexed = [tag for tag in tags if tag in elements]
+        for tag, reading in zip(indexed, await self.read(indexed) if indexed else (), strict=True):
+            if reading.status in (arrays.NO_ELEMENT, wire.MISMATCH):
+                found[tag] = reading.status
+        if learned := {tag: kind for tag, kind in found.items() if not isinstance(kind, str)}:
+            self.types |= learned
+            self._writes.clear()
+        return {tag: status for tag, status in found.items() if isinstance(status, str)}
 
     async def write(
         self, values: Values, statuses: dict[str, str], send_by: float, timeout_s: float
     ) -> None:
-        tags = list(values)
-        items = [
-            wire.array_item(self._node(tag), value)
-            if isinstance(value, tuple)
-            else self._write_prefixes[tag] + self.types[tag].layout.pack(value)
-            for tag, value in values.items()
-        ]
-        while batch := items[: self._write_limit]:
-            request, answers = wire.write_request(batch), [NOT_SENT] * len(batch)
-            try:
-                if time.monotonic() <= send_by:
-                    data = await self._send(request, len(batch), timeout_s)
-                    answers = wire.statuses(data, len(batch))
-            except ua.UaStatusCodeError as error:
-                if error.code not in _WRITE_REFUSED:
-                    self._write_limit = _halved(len(batch), error)
-                    continue
-                answers = [wire.status_name(error.code)] * len(batch)
-            for tag, status in zip(tags, answers, strict=False):
-                statuses[tag] = status
-                if status == "BadTypeMismatch":  # the PLC's program may have been changed
-                    self.types.pop(tag, None)
-            del tags[: len(batch)], items[: len(batch)]
+        key = tuple(values)
+        if not (plan := self._writes.get(key)):
+            plan = self._write_plan(values, key, self.requests.longest_array)
+            _keep(self._writes, key, plan)
+        failed = await self._write(plan, values, statuses, send_by, timeout_s)
+        if not failed:
+            return
+        if refusing := [
+            i.ranged for i in failed if i.ranged and statuses[i.tags[0]] == _UNSUPPORTED
+        ]:
+            await self._arrays.write_whole(list(dict.fromkeys(refusing)))
+        # One at a time, so that an element that the server refuses troubles only its own loop.
+        again = (i for i in failed if i.ranged and (i.tags[1:] or i.ranged in refusing))
+        if tags := [tag for item in again for tag in item.tags if tag in self.types]:
+            await self._write(
+                self._write_plan(values, tags, 1), values, statuses, send_by, timeout_s
+            )
+        for tag in (tag for item in failed for tag in item.tags):
+            if statuses[tag] in (wire.MISMATCH, arrays.NO_ELEMENT):
+                self.types.pop(tag, None)  # the PLC's program may have been changed
 
     async def describe(self, tags: Sequence[str]) -> list[TagInfo]:
-        columns = [await self._attribute(tags, which) for which in nodes.DESCRIBED_BY]
+        elements = await self._elements(tags)
+        owners = _owners(tags, elements)
+        names = list(dict.fromkeys(owners))
+        columns = [await self._attribute(names, which) for which in nodes.DESCRIBED_BY]
+        info = {
+            name: nodes.described(name, self._settings.namespace, self.namespaces, *attributes)
+            for name, *attributes in zip(names, *columns, strict=True)
+        }
+        used = list(dict.fromkeys(elements[tag].array for tag in tags if tag in elements))
+        wholes = dict(zip(used, await self._arrays.wholes(used), strict=True))
         return [
-            nodes.described(tag, self._settings.namespace, self._namespaces, *attributes)
-            for tag, *attributes in zip(tags, *columns, strict=True)
+            arrays.described(elements[tag], info[owner], wholes[elements[tag].array])
+            if tag in elements
+            else info[tag]
+            for tag, owner in zip(tags, owners, strict=True)
         ]
 
     async def alternatives(self, tag: str) -> dict[str, float]:
@@ -175,39 +175,67 @@ class OpcUaDriver:
             return "the server has no endpoint with this `security`"
         return str(error) if isinstance(error, ua.UaError) else ""
 
-    async def _send(self, request: wire.Request, items: int, timeout_s: float) -> bytes:
-        """Sends before it first yields, so nothing comes between a caller's checks and the wire."""
-        protocol = self._client.uaclient.protocol
-        if protocol is None:
-            raise ConnectionError("the connection is closed")
-        reply: asyncio.Future[Buffer] = protocol._send_request(request, min(timeout_s, 86400))
-        # Unlike asyncio.timeout, this lets a reply count that came while the process was paused.
-        timer = asyncio.get_running_loop().call_later(timeout_s, _expire, reply)
+    def _write_plan(self, values: Values, tags: Sequence[str], longest: int) -> list[WriteItem]:
+        numbers = (tag for tag in tags if not isinstance(values[tag], tuple | str))
+        types = {tag: self.types[tag] for tag in numbers}
+        elements = {
+            tag: self._arrays.elements[tag] for tag in types if tag in self._arrays.elements
+        }
+        return write_plan(tags, elements, types, self._node, longest)
+
+    async def _write(
+        self,
+        plan: Sequence[WriteItem],
+        values: Values,
+        statuses: dict[str, str],
+        send_by: float,
+        timeout_s: float,
+    ) -> list[WriteItem]:
+        """Returns the items that the server refused."""
+        sent, encoded, value_of = [], [], values.__getitem__
+        for item in plan:
+            tags, prefix, pack, _ = item
+            if prefix:
+                sent.append(item)
+                encoded.append(prefix + pack(*map(value_of, tags)))
+            else:
+                statuses.update(dict.fromkeys(tags, _UNSUPPORTED))
+        answers: list[str] = []
+        failed = []
         try:
-            return wire.results(await reply, items)
+            await self.requests.write(encoded, answers, send_by, timeout_s)
         finally:
-            timer.cancel()
+            for item, status in zip(sent, answers, strict=False):
+                for tag in item.tags:
+                    statuses[tag] = status
+                if status != GOOD and status != NOT_SENT and not is_good(status):
+                    failed.append(item)
+        return failed
 
     async def _attribute(self, tags: Sequence[str], which: ua.AttributeIds) -> list[ua.DataValue]:
-        """Through asyncua, in small requests, as its slow decoding holds up other plants' scans."""
-        ids = [self._node(tag) for tag in tags]
-        values: list[ua.DataValue] = []
-        while batch := ids[len(values) : len(values) + min(self._read_limit, 200)]:
+        items = Items(wire.read_item(self._node(tag), which) for tag in tags)
+        return await self.requests.data_values(items)
+
+    async def _elements(self, tags: Sequence[str]) -> Mapping[str, arrays.Element]:
+        """At least those among these tags."""
+        asked = None
+        while asked is not self._arrays:  # the namespaces may change meanwhile
+            asked = self._arrays
+            await asked.resolve(tags)
+        return self._arrays.elements
+
+    def _node(self, tag: str) -> bytes:
+        if tag not in self._nodes:
             try:
-                values += await self._client.uaclient.read_attributes(batch, which)
-            except ua.UaStatusCodeError as error:
-                self._read_limit = _halved(len(batch), error)
-        return values
+                node = nodes.node_id(tag, self._settings.namespace, self.namespaces)
+            except ValueError:
+                node = ua.NodeId()  # the null id, which the server answers as unknown
+            self._nodes[tag] = nodeid_to_binary(node)
+        return self._nodes[tag]
 
-    def _node(self, tag: str) -> ua.NodeId:
-        try:
-            return nodes.node_id(tag, self._settings.namespace, self._namespaces)
-        except ValueError:
-            return ua.NodeId()  # the null id, which the server answers as unknown
-
-    def _read_item(self, tag: str) -> bytes:
-        item = self._read_items[tag] = wire.read_item(self._node(tag))
-        return item
+    def _forget_plans(self) -> None:
+        self._reads.clear()
+        self._writes.clear()
 
     async def _number_type(self, tag: str, declared: object) -> NumberType | None:
         if kind := nodes.DATA_TYPES.get(declared):
@@ -219,31 +247,22 @@ class OpcUaDriver:
         return NUMBER_TYPES.get(held.VariantType.name)
 
 
-def _server_fault(state: Reading, level: Reading, min_level: int) -> str:
+def _owners(tags: Sequence[str], elements: Mapping[str, arrays.Element]) -> list[str]:
+    """For each tag, the one that names its node."""
+    return [elements[tag].array.tag if tag in elements else tag for tag in tags]
+
+
+def _keep(plans: dict[tuple[str, ...], T], key: tuple[str, ...], plan: T) -> None:
+    if len(plans) >= _MAX_PLANS:  # loops of many periods and modes coincide in many ways
+        del plans[next(iter(plans))]
+    plans[key] = plan
+
+
+def _server_fault(state: Reading, level: float, min_level: int) -> str:
     """A server that lacks these nodes is taken to be fit."""
     if state.value != ua.ServerState.Running and is_good(state.status):
         return f"its server's state is {_STATE_NAMES.get(state.value, state.value)}, not Running"
-    if level.value < min_level and is_good(level.status):
-        shown = f"{level.value:g}{_LEVEL_NAMES.get(level.value, '')}"
+    if level < min_level:
+        shown = f"{level:g}{_LEVEL_NAMES.get(level, '')}"
         return f"its server's ServiceLevel is {shown}, below the min_service_level of {min_level}"
     return ""
-
-
-def _expire(reply: asyncio.Future[Buffer]) -> None:
-    if not reply.done():
-        reply.set_exception(TimeoutError())
-
-
-def _halved(size: int, error: ua.UaStatusCodeError) -> int:
-    """Some servers enforce a limit that they do not state. Raises any other error."""
-    if error.code not in _TOO_LARGE or size == 1:
-        raise error
-    return (size + 1) // 2
-
-
-def _password(settings: PlantSettings) -> str:
-    if settings.password_file:
-        return read_text(settings.password_file).rstrip("\n")
-    if settings.password_env and settings.password_env not in os.environ:
-        raise InputError(f"the variable {settings.password_env} is not set; put the password in it")
-    return os.environ.get(settings.password_env or "", "")
