@@ -203,7 +203,7 @@ def _type_problem(use: Use, kind: NumberType | None, reading: Reading) -> str:
     if not (use.written and isinstance(use.signal, MvSpec)):
         return ""
     scale, limits = use.scale, use.signal.limits
-    (low, high), count = (scale.raw_limits(limits), scale.count) if scale else (limits, 1.0)
+    (low, high), count = (scale.raw_limits(limits), scale.per_count) if scale else (limits, 1.0)
     span = f"{low:g} to {high:g}" + (", the limits in counts" if scale else "")
     other_fix = ", or correct the scale" if scale else ""
     if low < kind.low or high > kind.high:

@@ -13,7 +13,7 @@ class Scale(NamedTuple):
     high: float
 
     @property
-    def count(self) -> float:
+    def per_count(self) -> float:
         """One raw unit, in engineering units."""
         return abs(self.high - self.low) / (self.raw_high - self.raw_low)
 

@@ -246,9 +246,10 @@ class PlantTable(_Secured):
             yield "user", 'a password needs one; add user = "..."'
 
     def settings(self, name: str) -> PlantSettings:
+        shared = self.shared_with(PlantSettings)
+        shared.update(endpoint=self.endpoint[0], backups=self.endpoint[1:])
         return PlantSettings(
-            **self.shared_with(PlantSettings) | {"endpoint": self.endpoint[0]},
-            backups=self.endpoint[1:],
+            **shared,
             name=name,
             secure=self.security != "none",
             encrypt=self.security != "sign",
