@@ -61,19 +61,22 @@ def decode(content: bytes, name: str) -> str:
     return "".join(decode_lines(content, name))
 
 
-def decode_lines(content: bytes, name: str) -> Iterator[str]:
-    """The same, a line at a time, so that a large file is not held twice."""
+def decode_lines(content: bytes | Path, name: str) -> Iterator[str]:
+    """The same, a line at a time. Given a file's path, it never holds the whole of it."""
     with _text_stream(content, _encoding(content, name)) as stream:
         for line in stream:
             yield line.lstrip("\ufeff").rstrip(_END_PADDING)
 
 
-def _text_stream(content: bytes, encoding: str) -> TextIO:
+def _text_stream(content: bytes | Path, encoding: str) -> TextIO:
+    if isinstance(content, Path):
+        return content.open(encoding=encoding, errors="strict")
     return io.TextIOWrapper(io.BytesIO(content), encoding)
 
 
-def _encoding(content: bytes, name: str) -> str:
-    declared = _declared_encoding(content)
+def _encoding(content: bytes | Path, name: str) -> str:
+    with content.open("rb") if isinstance(content, Path) else io.BytesIO(content) as file:
+        declared = _declared_encoding(file.read(_SNIFF))
     for encoding in (declared,) if declared else ("utf-8", "cp1252"):
         with suppress(UnicodeError), _text_stream(content, encoding) as stream:
             if _CONTROL.search(stream.read(_SNIFF).rstrip(_END_PADDING)):

@@ -27,6 +27,7 @@ _GROUPED = {
 }
 _STATES = {"true": 1.0, "on": 1.0, "open": 1.0, "false": 0.0, "off": 0.0, "closed": 0.0}
 _LONGEST = 64
+_CELLS_AT_ONCE = 500
 
 
 @dataclass(frozen=True)
@@ -64,13 +65,8 @@ def read_numbers(cells: Cells, where: str, mark: str | None, hint: str | None) -
 
     `mark` is the decimal mark that the user gave; `hint` is the one in the file's other columns.
     """
-    if "," not in (mark, hint):
-        try:
-            values = cells.astype(np.float64)
-        except ValueError:
-            pass
-        else:
-            return np.where(np.isfinite(values), values, np.nan), ""
+    if (values := _plain_numbers(cells, mark, hint)) is not None:
+        return values, ""
     with_point, with_comma = np.empty(len(cells)), np.empty(len(cells))
     units: Counter[str] = Counter()
     for row, cell in enumerate(cells):
@@ -86,6 +82,28 @@ def read_numbers(cells: Cells, where: str, mark: str | None, hint: str | None) -
     if mark:
         return (with_point if mark == "." else with_comma), unit
     return _choose(cells, with_point, with_comma, where, hint), unit
+
+
+def _plain_numbers(cells: Cells, mark: str | None, hint: str | None) -> Array | None:
+    """Quickly, if no cell has a unit, and the mark is not in doubt."""
+    has_commas = "," in (mark, hint)
+    if has_commas and (mark == "." or (np.strings.find(cells, ".") >= 0).any()):
+        return None
+    values = np.full(len(cells), np.nan)
+    for start in range(0, len(cells), _CELLS_AT_ONCE):
+        some, into = cells[start : start + _CELLS_AT_ONCE], values[start : start + _CELLS_AT_ONCE]
+        filled = some != ""
+        some = np.strings.replace(some[filled], ",", ".") if has_commas else some[filled]
+        try:
+            into[filled] = some.astype(np.float64)
+        except ValueError:
+            written = cells[start : start + _CELLS_AT_ONCE][filled].tolist()
+            readings = list(map(_read, written))
+            if any(r.unit or ("," in cell) > has_commas for r, cell in zip(readings, written, strict=True)):
+                return None
+            into[filled] = [r.with_comma if has_commas else r.with_point for r in readings]
+    values[np.isinf(values)] = np.nan
+    return values
 
 
 def _choose(cells: Cells, point: Array, comma: Array, where: str, hint: str | None) -> Array:

@@ -2,8 +2,9 @@
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from datetime import UTC, datetime
 from pathlib import Path
 
 import numpy as np
@@ -17,7 +18,7 @@ from controller.workbench.records.rows import Sheet, read_sheets
 from controller.workbench.records.sources import Source, find_sources, tag_column
 from controller.workbench.records.table import Part, Table, counted, gather, split
 from controller.workbench.records.time_units import short_clock_scale, unit_in, unlabelled_seconds
-from controller.workbench.records.times import Calendar, read_stamps
+from controller.workbench.records.times import Calendar, first_moment, read_stamps
 
 MIN_ROWS = 10
 _LARGEST_VALUE = 1e30
@@ -36,6 +37,8 @@ class Reading:
     date_order: str | None = None
     time_zone: str | None = None
     sheet: str | None = None
+    # By place among the wanted columns: the words that read as 1 there. Any other reads as 0.
+    states: Mapping[int, Sequence[str]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -47,6 +50,7 @@ class Record:
     labels: tuple[str, ...]
     columns: tuple[Array, ...]
     warnings: list[str] = field(default_factory=list)
+    start: datetime | None = None  # when time 0 was, if the file has dates
 
 
 def read_record(path: Path, wanted: Sequence[str], reading: Reading) -> Record:
@@ -75,18 +79,29 @@ def record_of(
     layout = table.layout
     require_rows(layout.where, len(table.lines))
     parts = split(table, sources, warnings)
+    clocks, start = _read_times(parts, reading, warnings)
+    states = {sources[place]: words for place, words in reading.states.items()}
+    # The cells take most of the memory, so each column is dropped once it has been read.
+    table.cells.clear()
     times, blocks = [], []
-    for part, time_s in zip(parts, _read_times(parts, reading, warnings), strict=True):
-        timed = ~np.isnan(time_s)
-        values = [_read_signal(part.table, each, timed, reading, warnings) for each in part.sources]
+    for part, time_s in zip(parts, clocks, strict=True):
+        timed, values = ~np.isnan(time_s), []
+        for column in part.sources[0].clock:
+            del part.table.cells[column]
+        for each in part.sources:
+            if each in states:
+                values.append(_read_states(part.table, each, states[each], warnings))
+            else:
+                values.append(_read_signal(part.table, each, timed, reading, warnings))
+            del part.table.cells[each.column]
         order = time_order(time_s, values, part.table.lines, layout.where, warnings)
         times.append(time_s[order])
-        blocks.append({s: v[order] for s, v in zip(part.sources, values, strict=True)})
+        blocks.append({source: values.pop(0)[order] for source in part.sources})
     time_s = np.concatenate(times)
     order = np.argsort(time_s, kind="stable")
     columns = (
         np.concatenate(
-            [b.get(source, np.full(len(t), np.nan)) for b, t in zip(blocks, times, strict=True)]
+            [b.pop(source, np.broadcast_to(np.nan, len(t))) for b, t in zip(blocks, times, strict=True)]
         )[order]
         for source in sources
     )
@@ -97,6 +112,7 @@ def record_of(
         tuple(source.label for source in sources),
         tuple(columns),
         list(dict.fromkeys(warnings)),
+        start,
     )
 
 
@@ -128,10 +144,12 @@ def _choose_sheet(path: Path, wanted: list[str], reading: Reading) -> tuple[Shee
     return fitting[0] if fitting else max(tables, key=lambda table: len(table[1].sample))
 
 
-def _read_times(parts: Sequence[Part], reading: Reading, warnings: list[str]) -> list[Array]:
+def _read_times(
+    parts: Sequence[Part], reading: Reading, warnings: list[str]
+) -> tuple[list[Array], datetime | None]:
     """All parts are read together, so that they agree on the order of a date and on the unit."""
     if reading.period_s:
-        return [np.arange(len(p.table.lines), dtype=float) * reading.period_s for p in parts]
+        return [np.arange(len(p.table.lines), dtype=float) * reading.period_s for p in parts], None
     table, column = parts[0].table, parts[0].sources[0].clock[0]
     layout, where = table.layout, table.where(column)
     clocks = [part.clock_cells() for part in parts]
@@ -157,7 +175,24 @@ def _read_times(parts: Sequence[Part], reading: Reading, warnings: list[str]) ->
         if (lost := np.isnan(own) & part.table.filled()).any():
             count, examples = counted(lost.sum(), "row"), _examples(part.table, written, lost)
             warnings.append(f"Dropped {count} with no readable time: {examples}.")
-    return times
+    first_s = float(np.nanmin(time_s))
+    if layout.holds_stamps(column):
+        return times, first_moment(cells, first_s, reading.time_zone)
+    return times, datetime.fromtimestamp(first_s, UTC) if 1e9 < first_s < 4e9 else None
+
+
+def _read_states(table: Table, source: Source, words: Sequence[str], warnings: list[str]) -> Array:
+    def plain(word: str) -> str:
+        return re.sub(r"(?<=\d)[.,]0*$", "", word.strip().casefold())
+
+    cells, wanted = table.cells[source.column], set(map(plain, words))
+    starts = np.flatnonzero(np.append(True, cells[1:] != cells[:-1]))
+    found = list(map(plain, cells[starts].tolist()))
+    if others := [word for word in dict.fromkeys(found) if word and word not in wanted]:
+        listed = ", ".join(repr(word[:30]) for word in others[:8])
+        warnings.append(f"In {source.label}, these do not count as auto: {listed}; see --auto.")
+    states = [word in wanted if word else np.nan for word in found]
+    return np.repeat(np.array(states, dtype=float), np.diff(starts, append=len(cells)))
 
 
 def _read_signal(

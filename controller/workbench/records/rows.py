@@ -18,7 +18,7 @@ from controller.workbench.records.numbers import is_number
 from controller.workbench.records.stamps import split_stamp
 
 MAX_BYTES = 400 * MIB
-MAX_ROWS = 2_000_000
+MAX_ROWS = 3_000_000  # a month at one a second
 MAX_LINE = 100_000
 MAX_UNZIPPED = 1024 * MIB
 HEAD_ROWS = 300
@@ -66,7 +66,9 @@ def read_sheets(path: Path, needs_clock: bool = True) -> list[Sheet]:
         return _workbook_sheets(content, path)
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{path}: is an old or locked Excel workbook; save it as .xlsx or .csv")
-    lines = _numbered(decode_lines(content, str(path)), path)
+    # A large file is read again, a line at a time, so that its cells have the memory.
+    source = path if len(content) > 16 * MIB and path.is_file() else content
+    lines = _numbered(decode_lines(source, str(path)), path)
     head = list(islice(lines, HEAD_ROWS))
     texts = [line for _, line in head if not _COMMENT.match(line)]
     separator = _separator(texts)

@@ -16,8 +16,9 @@ from controller.workbench.records.numbers import Cells, decimal_mark
 from controller.workbench.records.rows import MAX_ROWS, SPACES, Row, Sheet
 from controller.workbench.records.sources import Source
 
-_CHUNK_CELLS = 200_000
+_CHUNK_CELLS = 2000  # more would make work for the garbage collector
 _MOST_TAGS = 10_000
+_EXACT_ROWS, _PACKED_CHARACTERS = 200_000, 15  # numpy needs twice the memory for a longer text
 _SUMMARY = re.compile(r"(grand )?(totals?|sum|summe|average|avg|mean|min|max|count)\b:?", re.I)
 
 
@@ -34,7 +35,7 @@ class Table:
         return f"{self.layout.where}, column {self.layout.label(column)!r}"
 
     def filled(self) -> Flags:
-        used = [np.strings.strip(column) != "" for column in self.cells.values()]
+        used = [(column != "") & ~np.strings.isspace(column) for column in self.cells.values()]
         return np.asarray(np.logical_or.reduce(used))
 
     def rows(self, rows: Flags | slice, columns: Iterable[int]) -> "Table":
@@ -55,19 +56,19 @@ class Part:
 
 
 def gather(sheet: Sheet, layout: SheetLayout, columns: set[int], warnings: list[str]) -> Table:
-    """Keep only the needed cells, packed a chunk at a time: a million rows must fit in memory."""
+    """Keep only the needed cells, packed a chunk at a time: millions of rows must fit in memory."""
     first = layout.sample[0].line
     rows = (
         row
         for row in chain(sheet.head, sheet.rest)
         if row.line >= first and not row.is_comment and not _SUMMARY.fullmatch(row.cells[0])
     )
-    lines: list[np.ndarray] = []
-    parts: dict[int, list[Cells]] = {column: [] for column in columns}
+    lines = np.empty(0, np.int32)
+    cells = {column: np.empty(0, StringDType()) for column in columns}
     misshapen: list[int] = []
+    count = 0
     while chunk := list(islice(rows, _CHUNK_CELLS // layout.width + 1)):
-        lines.append(np.array([row.line for row in chunk]))
-        if sum(map(len, lines)) > MAX_ROWS:
+        if count + len(chunk) > MAX_ROWS:
             raise InputError(f"{layout.where}: has over {MAX_ROWS:,} rows; export a shorter time")
         if layout.period_s and (again := [row.line for row in chunk if row.cells[0] == "X_Value"]):
             raise InputError(
@@ -78,20 +79,41 @@ def gather(sheet: Sheet, layout: SheetLayout, columns: set[int], warnings: list[
             row.cells if len(row.cells) == layout.width else _fit(row, sheet, layout, misshapen)
             for row in chunk
         ]
-        for column, part in parts.items():
-            part.append(np.array([cells[column] for cells in grid], dtype=StringDType()))
+        lines = _put(lines, count, [row.line for row in chunk])
+        for column in columns:
+            texts = [each[column] for each in grid]
+            if count > _EXACT_ROWS and max(map(len, texts)) > _PACKED_CHARACTERS:
+                texts = _shortened(texts)
+            cells[column] = _put(cells[column], count, texts)
+        count += len(chunk)
     if misshapen:
         problem = f"not {layout.width} cells, the first on line {misshapen[0]}"
-        if len(misshapen) > sum(map(len, lines)) / 5:
+        if len(misshapen) > count / 5:
             raise InputError(
                 f"{layout.where}: {len(misshapen)} rows have {problem}. If a cell can hold the "
                 "separator, as a decimal comma does, save the file with semicolons or tabs"
             )
         warnings.append(f"Dropped {counted(len(misshapen), 'row')} with {problem}.")
     hint = decimal_mark(cell for row in layout.sample for cell in row.cells[:200])
-    cells = {column: np.concatenate(parts.pop(column)) for column in list(parts)}
-    table = Table(layout, np.concatenate(lines), cells, hint)
+    table = Table(layout, lines, cells, hint).rows(slice(count), columns)
     return table.rows(slice(len(table.lines) - int(table.filled()[::-1].argmax())), columns)
+
+
+def _shortened(texts: list[str]) -> list[str]:
+    """Cuts numbers such as 50.123456789012345, which still leaves them ten digits or more."""
+    return [
+        t[:_PACKED_CHARACTERS] if t[9:].isdigit() and "." in t[:9] and t[:5].strip("-0.") else t
+        for t in texts
+    ]
+
+
+def _put(store: np.ndarray, at: int, items: list[int] | list[str]) -> np.ndarray:
+    """The store grows by copying. Small pieces, joined at the end, would keep twice the memory."""
+    if at + len(items) > len(store):
+        store, old = np.empty(4 * (at + len(items)), store.dtype), store
+        store[:at] = old[:at]
+    store[at : at + len(items)] = items
+    return store
 
 
 def _fit(row: Row, sheet: Sheet, layout: SheetLayout, misshapen: list[int]) -> list[str]:

@@ -1,7 +1,7 @@
 """A column of date-times as seconds, across midnight and a clock change."""
 
 from dataclasses import dataclass
-from datetime import datetime, timedelta
+from datetime import UTC, datetime, timedelta, timezone
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 import numpy as np
@@ -10,6 +10,8 @@ from controller.errors import InputError
 from controller.models.transfer import Array
 from controller.workbench.records.numbers import Cells
 from controller.workbench.records.stamps import DAY_S, HOUR_S, ORDERS, day_number, split_stamp
+
+_CELLS_AT_ONCE = 20_000
 
 
 @dataclass(frozen=True)
@@ -27,37 +29,86 @@ def read_stamps(cells: Cells, edges: np.ndarray, calendar: Calendar) -> Array:
 
     At each of `edges` another tag's rows begin, and time starts over.
     """
-    day_codes: dict[str, int] = {}
-    codes = np.zeros(len(cells), dtype=np.intp)
-    clock_s, offset_s = np.full(len(cells), np.nan), np.full(len(cells), np.nan)
-    for row, cell in enumerate(cells):
-        if stamp := split_stamp(cell):
-            codes[row] = day_codes.setdefault(stamp.day, len(day_codes))
-            clock_s[row], offset_s[row] = stamp.clock_s, stamp.offset_s
-    known = ~np.isnan(clock_s)
+    days, codes, times, offset_s = _split_stamps(cells)
+    known = ~np.isnan(times)
     if not known.any():
-        return clock_s
-    _refuse_half_days(clock_s[known], calendar.where)
-    if list(day_codes) == [""]:
-        for run in np.split(clock_s, edges):
+        return times
+    # A month of rows leaves no room for copies, so the clock becomes the time in place.
+    rows = slice(None) if known.all() else known
+    _refuse_half_days(times[rows], calendar.where)
+    if days == [""]:
+        for run in np.split(times, edges):
             run[~np.isnan(run)] = _past_midnight(run[~np.isnan(run)])
-        return clock_s
-    times = np.full(len(cells), np.nan)
-    times[known] = _with_dates(list(day_codes), codes[known], clock_s[known], calendar)
+        return times
+    times[rows] = _with_dates(days, codes[rows], times[rows], calendar)
     zoned = ~np.isnan(offset_s)
-    if zoned[known].mean() > 0.5:
-        return np.asarray(times - offset_s)
+    if zoned[rows].mean() > 0.5:
+        return np.subtract(times, offset_s, out=times)
+    del codes, offset_s
     times[zoned] = np.nan
     for run in np.split(times, edges):
         _steady(run, calendar, alone=not len(edges))
     return times
 
 
+def _split_stamps(cells: Cells) -> tuple[list[str], np.ndarray, Array, np.ndarray]:
+    """The dates as written, and for each cell which it has, its clock and its offset."""
+    day_codes: dict[str, int] = {}
+    codes = np.zeros(len(cells), dtype=np.int32)
+    clock_s, offset_s = np.empty(len(cells)), np.empty(len(cells), np.float32)
+    for start in range(0, len(cells), _CELLS_AT_ONCE):
+        rows = slice(start, start + _CELLS_AT_ONCE)
+        minutes, counts, seconds = _by_minute(cells[rows])
+        stamps = [
+            (day_codes.setdefault(s.day, len(day_codes)), *s[1:]) if s else (0, np.nan, np.nan)
+            for s in map(split_stamp, minutes)
+        ]
+        codes[rows], clock_s[rows], offset_s[rows] = np.repeat(stamps, counts, axis=0).T
+        clock_s[rows] += seconds
+    return list(day_codes), codes, clock_s, offset_s
+
+
+def _by_minute(cells: Cells) -> tuple[list[str], np.ndarray, Array]:
+    """Runs of cells that differ only in their seconds need to be parsed only once. Returns each
+    run's text with the seconds as zeros, its length, and every cell's seconds."""
+    width = min(int(np.strings.str_len(cells).max()), 80) + 8
+    texts = cells.astype(f"U{width}")
+    codes, rows = texts.view(np.uint32).reshape(len(cells), width), np.arange(len(cells))
+    first = (codes[:, : width - 8] == ord(":")).argmax(axis=1) if width > 8 else 0 * rows
+
+    def digit(after: int) -> np.ndarray:
+        """This far after the first colon. Above 9 it is none."""
+        return codes[rows, np.minimum(first + after, width - 1)] - np.uint32(ord("0"))
+
+    going = (first > 0) & (codes[rows, first + 3] == ord(":")) & (digit(4) < 6) & (digit(5) < 10)
+    count, scale = np.zeros(len(cells)), np.ones(len(cells))
+    for after in range(4, 16):
+        if after == 6:
+            going &= np.isin(codes[rows, first + 6], list(b".,:;"))
+        elif (going := going & (digit(after) < 10)).any():
+            count[going] = 10 * count[going] + digit(after)[going]
+            scale[going] *= 10 if after > 6 else 1
+            codes[going, first[going] + after] = ord("0")
+    starts = np.flatnonzero(np.append(True, texts[1:] != texts[:-1]))
+    return texts[starts].tolist(), np.diff(starts, append=len(cells)), count / scale
+
+
+def first_moment(cells: Cells, first_s: float, zone: str | None) -> datetime | None:
+    """The time that `read_stamps` gave as `first_s`, on the file's own clock. None with no date."""
+    stamp = next(filter(None, map(split_stamp, cells[:1000].tolist())), None)
+    if not (stamp and stamp.day and 3 * DAY_S < first_s < 3e6 * DAY_S):
+        return None
+    moment = _moment(round(first_s, 3))
+    if abs(stamp.offset_s) < DAY_S:
+        return moment.replace(tzinfo=UTC).astimezone(timezone(timedelta(seconds=stamp.offset_s)))
+    return moment.replace(tzinfo=UTC).astimezone(ZoneInfo(zone)) if zone else moment
+
+
 def _steady(local: Array, calendar: Calendar, alone: bool) -> None:
     """Takes the clock changes out, in place."""
-    rows = np.flatnonzero(~np.isnan(local))
     # Clock changes are found going forward in time; some exports put the newest row first.
-    rows = rows[:: -1 if is_descending(local[rows]) else 1]
+    local = local[:: -1 if is_descending(local[~np.isnan(local)]) else 1]
+    rows = ~np.isnan(local) if np.isnan(local).any() else slice(None)
     if calendar.zone:
         local[rows] = _in_zone(local[rows], calendar.zone)
         return
@@ -74,8 +125,7 @@ def _steady(local: Array, calendar: Calendar, alone: bool) -> None:
 def _refuse_half_days(clock_s: Array, where: str) -> None:
     """After 12:59 comes 01:00 on a 12-hour clock; sorted, the afternoon would come first."""
     on_dial = ((clock_s >= HOUR_S) & (clock_s < 13 * HOUR_S)).all()
-    hours = clock_s // HOUR_S
-    if on_dial and (np.abs(np.diff(hours)) == 11).any():
+    if on_dial and (np.abs(np.diff(clock_s // HOUR_S)) == 11).any():
         raise InputError(
             f"{where}: the clock goes from 12 to 1 with no AM or PM. Export the times with those "
             "or with 24 hours, or give --period if the rows are evenly spaced"
@@ -83,7 +133,7 @@ def _refuse_half_days(clock_s: Array, where: str) -> None:
 
 
 def is_descending(times: Array) -> bool:
-    return bool(np.sign(np.diff(times)).sum() < 0)
+    return bool((times[1:] < times[:-1]).sum() > (times[1:] > times[:-1]).sum())
 
 
 def _past_midnight(clock_s: Array) -> Array:
@@ -97,10 +147,13 @@ def _past_midnight(clock_s: Array) -> Array:
 def _with_dates(days: list[str], codes: np.ndarray, clock_s: Array, calendar: Calendar) -> Array:
     """Date and clock together, with day and month in the only order that makes sense."""
     where, order = calendar.where, calendar.order
-    readings: dict[str, Array] = {
-        each: np.array([day_number(day, each) for day in days])[codes] * DAY_S + clock_s
-        for each in ((order,) if order else ORDERS)
-    }
+    readings: dict[str, Array] = {}
+    seen: list[Array] = []
+    for each in (order,) if order else ORDERS:
+        numbers = np.array([day_number(day, each) for day in days])
+        if not any(np.array_equal(numbers, other, equal_nan=True) for other in seen):
+            seen.append(numbers)
+            readings[each] = numbers[codes] * DAY_S + clock_s
     fewest = min(np.isnan(times).sum() for times in readings.values())
     if order and fewest > len(codes) / 100:
         example = days[codes[np.isnan(readings[order]).argmax()]]
@@ -132,8 +185,9 @@ def _mend_changes(local: Array, warnings: list[str]) -> Array:
     steps = np.diff(local)
     usual = float(np.median(steps)) if len(steps) else 0.0
     slack = min(max(2 * usual, 5.0), HOUR_S / 4)
+    long = np.flatnonzero((steps >= usual + HOUR_S - slack) | (steps <= usual - HOUR_S + slack))
     steady = local.copy()
-    for row in np.flatnonzero(np.abs(np.abs(steps - usual) - HOUR_S) <= slack):
+    for row in long[np.abs(steps[long] - usual) <= HOUR_S + slack]:
         jump = HOUR_S if steps[row] > usual else -HOUR_S
         change = _moment(local[row] + usual)
         on_the_hour = abs((local[row] + usual + HOUR_S / 2) % HOUR_S - HOUR_S / 2) <= slack
