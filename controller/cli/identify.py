@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from controller.cli.file_options import file_options
 from controller.cli.terminal import columns, echo_json, warn
 from controller.errors import InputError
 from controller.text import check_writable, write_text
@@ -22,15 +23,7 @@ _FILE = click.Path(path_type=Path, readable=False)
 @click.option("--mv", multiple=True, required=True, metavar="COL", help="A manipulated input.")
 @click.option("--cv", multiple=True, required=True, metavar="COL", help="A controlled output.")
 @click.option("--dv", multiple=True, metavar="COL", help="A measured disturbance.")
-@click.option("--time", metavar="COL", help="The time column, if it is not plain which it is.")
-@click.option("--period", metavar='"9 s"', help="The time between rows, in place of --time.")
-@click.option("--time-unit", metavar="UNIT", help="Of a numeric time column: ms, s, min, h or d.")
-@click.option("--date-order", type=click.Choice(["dmy", "mdy", "ymd"]), help="For 01/02/2024.")
-@click.option("--time-zone", metavar="ZONE", help="Of the date-times, such as Europe/Oslo.")
-@click.option(
-    "--decimal", type=click.Choice(["point", "comma"]), help="The decimal mark, for 1,234."
-)
-@click.option("--sheet", metavar="NAME", help="The workbook's sheet.")
+@file_options
 @click.option("--inputs-before", is_flag=True, help="Inputs held before their row, not after it.")
 @click.option("--was", multiple=True, metavar="INPUT=VALUE", help="An input before the first row.")
 @click.option("--cut", multiple=True, metavar="FROM..TO", help='Leave out "10 min..15 min".')

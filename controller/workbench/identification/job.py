@@ -1,12 +1,11 @@
 """From data and the options of `identify` to a model, and the style in which to write it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TypeVar
 
 from controller.config import values
-from controller.config.units import parse_duration, time_unit_s
+from controller.config.units import time_unit_s
 from controller.errors import InputError
 from controller.workbench.identification import request
 from controller.workbench.identification.curves import identify_curves
@@ -18,28 +17,16 @@ from controller.workbench.identification.procedure import identify
 from controller.workbench.identification.result import Identification
 from controller.workbench.identification.scheduling import identify_points
 from controller.workbench.records.columns import Columns
-from controller.workbench.records.record import Reading
-from controller.workbench.records.stamps import ORDERS
-
-T = TypeVar("T")
-
-_MARKS = {"point": ".", "comma": ","}
+from controller.workbench.records.options import FileOptions, parse_period
 
 
 @dataclass(frozen=True, kw_only=True)
-class Options:
+class Options(FileOptions):
     """As the user wrote them. docs/identification.md explains each."""
 
     mv: Sequence[str]
     cv: Sequence[str]
     dv: Sequence[str] = ()
-    time: str | None = None
-    period: str | None = None
-    time_unit: str | None = None
-    date_order: str | None = None
-    time_zone: str | None = None
-    decimal: str | None = None
-    sheet: str | None = None
     inputs_before: bool = False
     was: Sequence[str] = ()
     cut: Sequence[str] = ()
@@ -107,13 +94,13 @@ def _refuse_clashes(given: Options, destination: Destination | None) -> None:
 
 def _selected(data: Path | Columns, given: Options) -> tuple[request.Selection, int | None]:
     """With the column to schedule on. One that is not among the signals is read as a DV."""
-    chosen = request.select(data, given.mv, given.dv, given.cv, _reading(given))
+    chosen = request.select(data, given.mv, given.dv, given.cv, given.reading())
     if given.schedule_on is None or given.at is not None:
         return chosen, None
     if (on := request.column_of(chosen, given.schedule_on)) is not None:
         return chosen, on
     dvs = [*given.dv, given.schedule_on]
-    return request.select(data, given.mv, dvs, given.cv, _reading(given)), len(chosen.inputs)
+    return request.select(data, given.mv, dvs, given.cv, given.reading()), len(chosen.inputs)
 
 
 def _curved(chosen: request.Selection, given: Options) -> list[int]:
@@ -127,36 +114,9 @@ def _curved(chosen: request.Selection, given: Options) -> list[int]:
 
 
 def _style(given: Options, destination: Destination | None) -> Style:
-    unit_s = _converted(given, "model_unit", time_unit_s)
-    series = _converted(given, "series", values.choice(*METHODS))
+    unit_s = given.converted("model_unit", time_unit_s)
+    series = given.converted("series", values.choice(*METHODS))
     if destination:
         return destination.style(series, unit_s)
-    loop = _converted(given, "loop", values.name) or "NAME"
-    return Style(loop, unit_s or 1.0, series, _converted(given, "loop_period", _period))
-
-
-def _reading(given: Options) -> Reading:
-    if given.time and given.period:
-        raise InputError("give --time or --period, not both")
-    return Reading(
-        time=given.time,
-        period_s=_converted(given, "period", _period),
-        time_unit_s=_converted(given, "time_unit", time_unit_s),
-        decimal=_MARKS.get(_converted(given, "decimal", values.choice(*_MARKS)) or ""),
-        date_order=_converted(given, "date_order", values.choice(*ORDERS)),
-        time_zone=given.time_zone,
-        sheet=given.sheet,
-    )
-
-
-def _converted(given: Options, key: str, convert: Callable[[str], T]) -> T | None:
-    try:
-        return None if (text := getattr(given, key)) is None else convert(text)
-    except ValueError as error:
-        raise InputError(f"--{key.replace('_', '-')}: {error}") from None
-
-
-def _period(text: str) -> float:
-    if (seconds := parse_duration(text)) < 1e-6:
-        raise ValueError(f'"{text}" is too short; a period is a microsecond or more')
-    return seconds
+    loop = given.converted("loop", values.name) or "NAME"
+    return Style(loop, unit_s or 1.0, series, given.converted("loop_period", parse_period))

@@ -99,7 +99,10 @@ def _plain_numbers(cells: Cells, mark: str | None, hint: str | None) -> Array | 
         except ValueError:
             written = cells[start : start + _CELLS_AT_ONCE][filled].tolist()
             readings = list(map(_read, written))
-            if any(r.unit or ("," in cell) > has_commas for r, cell in zip(readings, written, strict=True)):
+            if any(
+                r.unit or ("," in cell) > has_commas
+                for r, cell in zip(readings, written, strict=True)
+            ):
                 return None
             into[filled] = [r.with_comma if has_commas else r.with_point for r in readings]
     values[np.isinf(values)] = np.nan

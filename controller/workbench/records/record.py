@@ -101,7 +101,10 @@ def record_of(
     order = np.argsort(time_s, kind="stable")
     columns = (
         np.concatenate(
-            [b.pop(source, np.broadcast_to(np.nan, len(t))) for b, t in zip(blocks, times, strict=True)]
+            [
+                b.pop(source, np.broadcast_to(np.nan, len(t)))
+                for b, t in zip(blocks, times, strict=True)
+            ]
         )[order]
         for source in sources
     )
