@@ -12,7 +12,6 @@ from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
 from controller.config.settings import LoopConfig, PlantSettings, StandbySettings
-from controller.laws.interface import Forecast
 from controller.loop.inputs import Command, Reading, ScanInputs, Written
 from controller.loop.outlook import Basis
 from controller.loop.result import Counters, ScanResult
@@ -58,7 +57,9 @@ class Order(NamedTuple):
     expires_at: float
 
 
-class ForecastRequest(NamedTuple):
+class StateRequest(NamedTuple):
+    """For a forecast or a preview, which the station works out, so that no scan waits for it."""
+
     loop: str
 
 
@@ -118,10 +119,10 @@ class LinkState(NamedTuple):
     certificate: bytes = b""  # the server's, in DER, while a secure connection stands
 
 
-class ForecastReply(NamedTuple):
+class StateReply(NamedTuple):
     loop: str
-    time: float
-    forecast: Forecast | None
+    time: float  # of its last scan
+    state: LoopState | None  # None until the loop as last assigned has started
 
 
 class UnitStatus(NamedTuple):
@@ -148,8 +149,8 @@ class StandbyStatus(NamedTuple):
     units: tuple[UnitStatus, ...]
 
 
-ToWorker: TypeAlias = Assign | Chunk | Order | ForecastRequest | Synced
-ToStation: TypeAlias = Hello | Checkpoint | Scanned | LinkState | ForecastReply | StandbyStatus
+ToWorker: TypeAlias = Assign | Chunk | Order | StateRequest | Synced
+ToStation: TypeAlias = Hello | Checkpoint | Scanned | LinkState | StateReply | StandbyStatus
 
 
 def _as_plain_tuple(record: Any) -> tuple[Any, ...]:

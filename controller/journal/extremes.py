@@ -24,6 +24,7 @@ SCANS_PER_ROW = 16
 # A longer time between two scans is an outage. One lost tick is not.
 OUTAGE_PERIODS = 2.5
 _PLOTTED = ("cv", "value"), ("cv", "setpoint"), ("mv", "applied"), ("mv", "output"), ("dv", "value")
+_TARGETS = ("cv", "target"), ("mv", "target")
 
 
 class SegmentSignals(NamedTuple):
@@ -33,11 +34,13 @@ class SegmentSignals(NamedTuple):
     names: SignalNames
     has_targets: bool = False  # its scans hold a steady state
     unmeasured: tuple[str, ...] = ()  # among the DVs
+    plots_targets: bool = False  # older segments have targets in their scans alone
 
     @property
     def series(self) -> list[tuple[str, str, str]]:
         """(kind of signal, its name, which of its values), in the order of `plotted`."""
-        return [(kind, name, part) for kind, part in _PLOTTED for name in getattr(self.names, kind)]
+        parts = _PLOTTED + _TARGETS * self.plots_targets
+        return [(kind, name, part) for kind, part in parts for name in getattr(self.names, kind)]
 
 
 def encode_layout(definition: Mapping[str, Any]) -> str:
@@ -47,19 +50,19 @@ def encode_layout(definition: Mapping[str, Any]) -> str:
         for keys in (*cvs.values(), *mvs.values())
     )
     unmeasured = [name for name, keys in dvs.items() if keys.get("measured") is False]
-    outlook = [has_targets, unmeasured] if has_targets or unmeasured else []
+    outlook = [has_targets, unmeasured, has_targets] if has_targets or unmeasured else []
     return json.dumps([parse_duration(definition["period"]), *SignalNames.of(definition), *outlook])
 
 
 @lru_cache(maxsize=1024)
 def decode_layout(text: str) -> SegmentSignals:
     period_s, cvs, mvs, dvs, *outlook = json.loads(text)
-    has_targets, unmeasured = outlook or (False, ())
+    has_targets, unmeasured, *plots_targets = outlook or (False, ())
     names = SignalNames(tuple(cvs), tuple(mvs), tuple(dvs))
-    return SegmentSignals(period_s, names, has_targets, tuple(unmeasured))
+    return SegmentSignals(period_s, names, has_targets, tuple(unmeasured), *plots_targets)
 
 
-def plotted(inputs: ScanInputs, result: ScanResult) -> bytes:
+def plotted(inputs: ScanInputs, result: ScanResult, with_targets: bool) -> bytes:
     """One scan's series as doubles. What the loop would not use is NaN, not the last good value."""
     cv = [math.nan if bad else value for value, bad in zip(result.cv, result.cv_fault, strict=True)]
     applied = [
@@ -67,7 +70,12 @@ def plotted(inputs: ScanInputs, result: ScanResult) -> bytes:
         for value, reading in zip(result.applied, inputs.mv, strict=True)
     ]
     dv = [reading.value if is_good(reading.status) else math.nan for reading in inputs.dv]
+    if result.estimate:
+        dv = [dv[k] if math.isnan(load) else load for k, load in enumerate(result.estimate)]
     values = array("d", (*cv, *result.setpoint, *applied, *result.output, *dv))
+    if with_targets:
+        steady = result.steady_state
+        values.extend(steady.target if steady else [math.nan] * (len(cv) + len(applied)))
     return values.tobytes()
 
 

@@ -1,6 +1,7 @@
 """A loop's history, thinned for a plot so that spikes and gaps survive."""
 
 from collections.abc import Iterator
+from functools import lru_cache
 from itertools import groupby
 from operator import itemgetter
 from typing import NamedTuple
@@ -8,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from controller.journal import extremes
+from controller.journal.codec import decode_scan, unpack
 from controller.journal.extremes import SegmentSignals, decode_layout
 from controller.journal.history import RECENT_BETWEEN, SEALED_BETWEEN, History
 from controller.models.transfer import Array
@@ -31,9 +33,10 @@ def read_trend(
 ) -> Trend:
     """The series of `layout`, in about that many points. Memory does not grow with the window."""
     width = (end - start) / points
+    most_decoded = min(MOST_SCANS_DECODED, points * extremes.SCANS_PER_ROW)
     # Each row carries its period in a last column, as the period may have been changed.
     rows = np.empty((0, 3 + 3 * len(layout.series)))
-    for stored, batch in _batches(history, loop, start, end):
+    for stored, batch in _batches(history, loop, start, end, most_decoded):
         batch = batch[(batch[:, 1] >= start) & (batch[:, 0] <= end)]
         if len(batch):
             rows = _thinned(np.vstack([rows, _rearranged(batch, stored, layout)]), width)
@@ -50,25 +53,24 @@ def read_trend(
 
 
 def _batches(
-    history: History, loop: str, start: float, end: float
+    history: History, loop: str, start: float, end: float, most_decoded: int
 ) -> Iterator[tuple[SegmentSignals, Array]]:
     """Rows in the order of time, a bounded number at once, with the layout they were stored in."""
     db, window = history.db, (loop, start, end)
     (scans,) = db.execute(
         f"SELECT total(count) FROM (SELECT count FROM blocks WHERE {SEALED_BETWEEN} LIMIT ?)",
-        (*window, MOST_SCANS_DECODED + 1),
+        (*window, most_decoded + 1),
     ).fetchone()
-    if scans <= MOST_SCANS_DECODED:
-        for segment, group in groupby(history.sealed(loop, start, end), lambda scan: scan.segment):
-            found = list(group)
-            packed = b"".join(extremes.plotted(scan.inputs, scan.result) for scan in found)
-            yield history.layout(segment), extremes.rows_of([scan.time for scan in found], packed)
+    query = (
+        "SELECT layout, {} FROM blocks JOIN segments ON segments.id = segment"
+        f" WHERE {SEALED_BETWEEN} ORDER BY last"
+    )
+    if scans <= most_decoded:
+        for text, same in groupby(db.execute(query.format("scans"), window), itemgetter(0)):
+            stored = decode_layout(text)
+            yield stored, np.vstack([_decoded(block[1], stored.plots_targets) for block in same])
     else:
-        cursor = db.execute(
-            "SELECT layout, extremes FROM blocks JOIN segments ON segments.id = segment"
-            f" WHERE {SEALED_BETWEEN} ORDER BY last",
-            window,
-        )
+        cursor = db.execute(query.format("extremes"), window)
         while blocks := cursor.fetchmany(BLOCKS_AT_ONCE):
             for text, same in groupby(blocks, itemgetter(0)):
                 stored = decode_layout(text)
@@ -79,6 +81,14 @@ def _batches(
     for segment, same in groupby(db.execute(recent, window).fetchall(), itemgetter(0)):
         _, times, values = zip(*same, strict=True)
         yield history.layout(segment), extremes.rows_of(list(times), b"".join(values))
+
+
+# A live trend reads the same blocks every second, and a large unit's are slow to decode.
+@lru_cache(maxsize=128)
+def _decoded(block: bytes, with_targets: bool) -> Array:
+    scans = [decode_scan(0, line) for line in unpack(block).split("\n")]
+    packed = b"".join(extremes.plotted(scan.inputs, scan.result, with_targets) for scan in scans)
+    return extremes.rows_of([scan.time for scan in scans], packed)
 
 
 def _rearranged(rows: Array, stored: SegmentSignals, wanted: SegmentSignals) -> Array:

@@ -3,19 +3,24 @@
 import sqlite3
 import time
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 from controller.config.settings import StationSettings
 from controller.ipc.messages import Checkpoint, Scanned
 from controller.journal import blocks
 from controller.journal.codec import Opening, encode_opening, encode_scan
 from controller.journal.database import Database, StorageError
-from controller.journal.extremes import encode_layout, plotted
+from controller.journal.extremes import decode_layout, encode_layout, plotted
 
 MAX_WAITING = 100_000  # scans in memory while the disk is slow
 SEAL_EVERY_S = 60.0
 MAX_RECENT_BYTES = 24 * 1024**2
 _SYNCHRONOUS = "NORMAL"  # a power cut may lose the last scans, but never the file
+
+
+class _Segment(NamedTuple):
+    id: int
+    plots_targets: bool
 
 
 class Journal:
@@ -33,7 +38,7 @@ class Journal:
         self._when_durable: list[Callable[[], None]] = []
         # The rest belongs to the database's thread.
         self._db: sqlite3.Connection | None = None
-        self._segments: dict[str, int] = {}  # by loop: the one that its next scan continues
+        self._segments: dict[str, _Segment] = {}  # by loop: the one that its next scan continues
         self._recent_bytes = 0
         self._sealed_at = time.monotonic()
         self._to_prune = 0  # the newest segment at the last seal; 0 once pruning has caught up
@@ -97,7 +102,8 @@ class Journal:
                     opening = Opening(self._definition_of(loop), None)
                     segments[loop] = _begin(db, loop, message.time, True, opening)
                 line = encode_scan(message.time, inputs, result)
-                rows.append((segments[loop], loop, message.time, plotted(inputs, result), line))
+                id, with_targets = segments[loop]
+                rows.append((id, loop, message.time, plotted(inputs, result, with_targets), line))
                 self._recent_bytes += len(line)
         db.executemany(
             "INSERT INTO recent (segment, loop, time, plotted, scan) VALUES (?, ?, ?, ?, ?)", rows
@@ -119,7 +125,9 @@ class Journal:
                 self._to_prune = 0
 
 
-def _begin(db: sqlite3.Connection, loop: str, at: float, after_gap: bool, opening: Opening) -> int:
+def _begin(
+    db: sqlite3.Connection, loop: str, at: float, after_gap: bool, opening: Opening
+) -> _Segment:
     layout = encode_layout(opening.definition)
     cursor = db.execute(
         "INSERT INTO segments (loop, time, stored, after_gap, layout, opening)"
@@ -127,4 +135,4 @@ def _begin(db: sqlite3.Connection, loop: str, at: float, after_gap: bool, openin
         (loop, at, time.time(), after_gap, layout, encode_opening(opening)),
     )
     assert cursor.lastrowid
-    return cursor.lastrowid
+    return _Segment(cursor.lastrowid, decode_layout(layout).plots_targets)

@@ -116,11 +116,11 @@ class Loop:
             return None
         return law.forecast(law_state, self.law_limits(state))
 
-    def law_limits(self, state: LoopState) -> Limits:
-        """What the law must respect in this state, apart from wind-up flags."""
+    def law_limits(self, state: LoopState, windup: tuple[int, ...] = ()) -> Limits:
+        """What the law must respect in this state. It does not hold the plant's wind-up flags."""
         now, withdrawn = state.measurements, state.requests.withdrawn
         out = assess(self.spec, now, withdrawn, "").out_of_service
-        windows = windows_of(self.spec, now.actuators, self._no_outputs.value, out)
+        windows = windows_of(self.spec, now.actuators, self._no_outputs.value, out, windup)
         limits = self.control.limits(windows, out, withdrawn)
         return limits._replace(dither=dither.mv_dither(state.test))
 

@@ -20,6 +20,9 @@ from controller.loop.spec import AUTO, SHADOW, CvSpec, LoopSpec
 from controller.loop.state import LoopState
 from controller.loop.tracking import Row
 
+_MOST_STEPS = 100
+_SETTLED = 1e-6  # of the room between an MV's limits
+
 
 class Basis(NamedTuple):
     """The law's state after a scan. In shadow it lacks the setpoints, which are then in `row`."""
@@ -34,13 +37,17 @@ def basis_of(state: LoopState) -> Basis | None:
     if tracking.state is None or not tracking.running:
         return None
     if state.mode is SHADOW and tracking.recent:
-        last = tracking.recent[-1]
-        pairs = zip(state.requests.setpoint, last.cv, strict=True)
-        setpoint = tuple(cv if math.isnan(wanted) else wanted for wanted, cv in pairs)
-        # One more period with no reading and no move leaves the steady state where it is.
-        unread = (False,) * len(setpoint)
-        return Basis(tracking.state, last._replace(setpoint=setpoint, cv_fresh=unread, closed=True))
+        return Basis(tracking.state, _unread(state))
     return Basis(tracking.state) if state.mode is AUTO else None
+
+
+def _unread(state: LoopState) -> Row:
+    """One more period in auto, with no reading and no move: it shows the law the setpoints, and
+    otherwise leaves the steady state where it is."""
+    last = state.tracking.recent[-1]
+    pairs = zip(state.requests.setpoint, last.cv, strict=True)
+    setpoint = tuple(cv if math.isnan(wanted) else wanted for wanted, cv in pairs)
+    return last._replace(setpoint=setpoint, cv_fresh=(False,) * len(setpoint), closed=True)
 
 
 class Outlook:
@@ -79,6 +86,26 @@ class Outlook:
         limits = self._control.limits(windows, out, result.withdrawn)
         state, row = basis
         return self._steady_state(self._law.observe(state, row.sample()) if row else state, limits)
+
+    def destination(self, state: LoopState, limits: Limits) -> SteadyState | None:
+        """Where auto would end if nothing upset the plant. None if the law cannot say.
+
+        A scan takes only part of a marginal saving, so the MVs are put at their targets, and the
+        law is asked again, until the targets stay.
+        """
+        law, now, steady = self._law, state.tracking.state, None
+        if law is None or now is None or not (state.tracking.running and state.tracking.recent):
+            return None
+        row, spec = _unread(state), self._spec
+        near = [_SETTLED * (mv.limits[1] - mv.limits[0]) for mv in spec.mvs]
+        for _ in range(_MOST_STEPS):
+            now = law.observe(now, row.sample())
+            if (steady := self._steady_state(now, limits)) is None:
+                break
+            was, row = row.mv, row._replace(mv=steady.target[len(spec.cvs) :])
+            if all(abs(new - old) <= by for new, old, by in zip(row.mv, was, near, strict=True)):
+                break
+        return steady
 
     def _steady_state(
         self, state: State, limits: Limits, known: SteadyState | None = None

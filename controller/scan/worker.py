@@ -14,10 +14,10 @@ from controller.ipc.channel import Channel, connect
 from controller.ipc.messages import (
     Assign,
     Chunk,
-    ForecastReply,
-    ForecastRequest,
     Hello,
     Order,
+    StateReply,
+    StateRequest,
     ToWorker,
 )
 from controller.loop.units import units_of
@@ -108,8 +108,9 @@ class Worker:
             return
         elif isinstance(message, Order):
             runner.orders[message.command.id] = message
-        elif isinstance(message, ForecastRequest):
-            self._forecast(runner)
+        elif isinstance(message, StateRequest):
+            state = runner.state if runner.started else None
+            self._outbox.put(StateReply(runner.name, runner.scanned_at, state))
         else:
             self._redundancy.receive(message)
 
@@ -157,14 +158,6 @@ class Worker:
                 scanner.task.add_done_callback(self._finished)
             self._scanners[plant].assign(settings, runners)
         self._liveness.serve_only(by_plant.keys())
-
-    def _forecast(self, runner: Runner) -> None:
-        forecast = None
-        try:
-            forecast = runner.loop.forecast(runner.state)
-        except Exception:
-            log.exception("no forecast", loop=runner.name)
-        self._outbox.put(ForecastReply(runner.name, runner.scanned_at, forecast))
 
     def _report(self) -> None:
         self._redundancy.report()

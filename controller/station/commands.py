@@ -20,6 +20,7 @@ from controller.loop.spec import Mode
 from controller.security.users import User
 from controller.station.deadline import DeadlineExceeded
 from controller.station.orders import OrderBook
+from controller.station.precondition import unmet_precondition
 from controller.station.rate_limit import RateLimit
 from controller.station.tags import Ask, Change, Do, Tag, Tags, Value, folder_of
 from controller.station.time_slices import in_slices
@@ -126,6 +127,10 @@ class Commands:
         tag = self._tags.find(name)
         if not (self._writes.take(user.name) or self._is_permitted_stop(user, tag, raw)):
             return _TOO_FAST
+        return self.permitted(user, tag, raw)
+
+    def permitted(self, user: User, tag: Tag | None, raw: object) -> tuple[Tag, Value] | Refusal:
+        """The value in the tag's own type, if this user may write it on this host."""
         if tag is None:
             return _NO_SUCH_TAG
         if tag.role is None:
@@ -136,7 +141,7 @@ class Commands:
         if (
             self.shared
             and not isinstance(tag.effect, Do)
-            and (elsewhere := self.shared.objection(folder_of(name)))
+            and (elsewhere := self.shared.objection(folder_of(tag.name)))
         ):
             return elsewhere
         value = _typed(tag, raw)
@@ -234,7 +239,8 @@ class Commands:
             target = targets.get(view.name) or view.requests.target
             is_stop = _is_stop(view, command.action, value, target)
             targets[view.name] = target
-            outcomes[place] = view.config.loop.objection(command, target) or (
+            objection = unmet_precondition() or view.config.loop.objection(command, target)
+            outcomes[place] = objection or (
                 None if is_stop else self._obstacle(view, command, target, queued[view.name])
             )
             if outcomes[place] is None:

@@ -5,33 +5,42 @@ import time
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
-from controller.config.settings import Config, PlantSettings
+from controller.config.settings import Config, LoopConfig, PlantSettings
 from controller.ipc.channel import Channel
 from controller.ipc.messages import (
     LOOPS_PER_CHUNK,
     Assign,
     Chunk,
-    ForecastReply,
-    ForecastRequest,
     Hello,
     LinkState,
     Order,
     Placement,
+    StateReply,
+    StateRequest,
     ToStation,
 )
 from controller.journal.codec import to_json
+from controller.loop.state import LoopState
 from controller.station.alarms import STATION, Alarms
 from controller.station.orders import OrderBook
 from controller.station.placement import placed
 from controller.station.starts import Starts
 from controller.station.view import LoopView
 
-FORECAST_TIMEOUT_S = 2.0
+STATE_TIMEOUT_S = 2.0
 # How long a worker may be away without an alarm: at a clean stop they go before the station does.
 ABSENCE_S = 3.0
 FIRST_ABSENCE_S = 60.0
+
+
+class Live(NamedTuple):
+    """A copy of a running loop, as of its last scan."""
+
+    config: LoopConfig
+    state: LoopState
+    time: float
 
 
 @dataclass
@@ -73,7 +82,7 @@ class Fleet:
         self._removed: set[str] = set()
         self._due = dict.fromkeys(range(size), time.monotonic() + FIRST_ABSENCE_S)
         self._stale = asyncio.Event()
-        self._forecasts: dict[str, asyncio.Future[ForecastReply]] = {}
+        self._asked: dict[str, tuple[LoopConfig, asyncio.Future[StateReply]]] = {}
 
     @property
     def links(self) -> dict[str, LinkState]:
@@ -111,16 +120,19 @@ class Fleet:
         worker = self._worker_of(loop)
         return worker.channel if worker and _is_current(worker, self._loops[loop]) else None
 
-    async def forecast(self, loop: str) -> ForecastReply | None:
-        worker = self._worker_of(loop)
-        if worker is None:
+    async def state(self, loop: str) -> Live | None:
+        """None while the loop is not running as configured, or if its worker is slow to answer."""
+        channel = self.channel_if_current(loop)
+        if channel is None:
             return None
-        if loop not in self._forecasts:
-            self._forecasts[loop] = asyncio.get_running_loop().create_future()
-            worker.channel.send(ForecastRequest(loop))
+        if loop not in self._asked:
+            self._asked[loop] = self._loops[loop].config, asyncio.Future()
+            channel.send(StateRequest(loop))
+        config, answer = self._asked[loop]
         with suppress(TimeoutError):
-            return await asyncio.wait_for(asyncio.shield(self._forecasts[loop]), FORECAST_TIMEOUT_S)
-        self._forecasts.pop(loop, None)
+            _, at, state = await asyncio.wait_for(asyncio.shield(answer), STATE_TIMEOUT_S)
+            return state and Live(config, state, at)
+        self._asked.pop(loop, None)
         return None
 
     async def serve(self, channel: Channel) -> None:
@@ -128,9 +140,9 @@ class Fleet:
         try:
             while True:
                 message = await channel.receive()
-                if isinstance(message, ForecastReply):
-                    if waiting := self._forecasts.pop(message.loop, None):
-                        waiting.set_result(message)
+                if isinstance(message, StateReply):
+                    if asked := self._asked.pop(message.loop, None):
+                        asked[1].set_result(message)
                     continue
                 if isinstance(message, LinkState):
                     worker.links[message.plant] = message

@@ -13,7 +13,6 @@ from controller.config.settings import Config, StationSettings
 from controller.errors import InputError
 from controller.ipc.messages import (
     Checkpoint,
-    ForecastReply,
     LinkState,
     Scanned,
     StandbyStatus,
@@ -38,6 +37,7 @@ from controller.station.fleet import Fleet
 from controller.station.loop_tags import loop_tags
 from controller.station.orders import OrderBook
 from controller.station.placement import require_no_move
+from controller.station.precondition import unmet_precondition
 from controller.station.setting_tags import setting_tags
 from controller.station.starts import Starts
 from controller.station.tags import STATION_FOLDER, Change, Do, Tag, Tags, Value, folder_of
@@ -122,8 +122,12 @@ class Station:
             self.touch(folder)
         return outcomes
 
-    async def forecast(self, loop: str) -> ForecastReply | None:
-        return await self.fleet.forecast(loop)
+    async def draft(self, loop: str, changes: Changes | None) -> Edit:
+        """What these online changes would come to. Nothing is changed. Raises InputError."""
+        configuration = await self._configuration.changed(loop, changes)
+        if loop not in self.loops:
+            raise InputError("the loop has just been removed")
+        return self._edit(loop, configuration)
 
     async def replace_changes(self, loop: str, changes: Changes, events: list[Event]) -> None:
         """Put these online changes in place of the loop's own. Hold `reconfiguring`."""
@@ -211,6 +215,8 @@ class Station:
             tag = self.tags.find(event.subject)
             if not (tag and isinstance(tag.effect, Change)):
                 raise InputError("the loop has just been reconfigured; look at it again")
+            if refusal := unmet_precondition():
+                raise InputError(refusal.reason)
             changes = tag.effect.edit(value)
             events = [event if tag.button else event._replace(old=str(tag.read()))]
             if changes == {}:

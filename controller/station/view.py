@@ -117,9 +117,12 @@ class LoopView:
     @property
     def yielding(self) -> tuple[str, ...]:
         """The CVs whose setpoints cannot be held."""
+        return steady.yielding if (steady := self.steady_state) else ()
+
+    @property
+    def steady_state(self) -> SteadyState | None:
         live = self.record and not self._state and self.scanning
-        steady = self._explanation(self.record)[0] if self.record and live else None
-        return steady.yielding if steady else ()
+        return self._explanation(self.record)[0] if self.record and live else None
 
     def _explanation(self, record: Record) -> tuple[SteadyState | None, Mapping[str, Target]]:
         """Worked out at most once for each scan, and only if somebody asks."""

@@ -1,6 +1,6 @@
 import threading
 
-from controller.ipc.messages import ForecastReply, ForecastRequest
+from controller.ipc.messages import StateReply, StateRequest
 from controller.loop.inputs import Action
 from controller.loop.spec import Mode
 from tests.support.plc import plc, until
@@ -23,8 +23,8 @@ async def test_a_change_during_a_read_does_not_let_that_scan_write_past_a_reques
         before = plant.written("u")
         desk.order(1, Action.MODE, "", "off")
         desk.assign(plant.settings(), loop_config(period_s=0.5))
-        desk.channels[0].send(ForecastRequest("loop"))  # answered once the others are obeyed
-        await until(lambda: desk.of(ForecastReply))
+        desk.channels[0].send(StateRequest("loop"))  # answered once the others are obeyed
+        await until(lambda: desk.of(StateReply))
         answer.set()
         await desk.next(lambda record: record.result.mode is Mode.OFF)
         assert plant.written("u") == before

@@ -12,11 +12,11 @@ from asyncua.ua.ua_binary import nodeid_to_binary
 from controller.config.settings import MvTags, PlantSettings
 from controller.ipc.messages import (
     Checkpoint,
-    ForecastReply,
-    ForecastRequest,
     LinkState,
     Placement,
     Scanned,
+    StateReply,
+    StateRequest,
 )
 from controller.loop.inputs import Action
 from controller.loop.snapshot import restore
@@ -305,8 +305,8 @@ async def test_an_order_that_follows_a_change_in_mid_tick_is_judged_by_the_new_l
         await until(lambda: slow.holding)
         desk.assign(plant, loop_config(cv={"setpoint": 51.0, "setpoint_limits": (40.0, 80.0)}))
         desk.order(1, Action.SETPOINT, "y", 70.0)
-        desk.channels[0].send(ForecastRequest("loop"))
-        await until(lambda: desk.of(ForecastReply))  # so the worker has all that went before
+        desk.channels[0].send(StateRequest("loop"))
+        await until(lambda: desk.of(StateReply))  # so the worker has all that went before
         slow.gate.set()
         await until(lambda: any(record.inputs.commands for record in desk.records()))
         assert (await desk.next()).result.setpoint == (70.0,)

@@ -4,7 +4,7 @@ import math
 import pytest
 
 from controller.config.examples import example
-from controller.ipc.messages import ForecastRequest, Order
+from controller.ipc.messages import Order, StateRequest
 from controller.journal.ledger import read_events
 from controller.laws.catalogue import LAWS
 from tests.support.station import head, loop_text, rig, until
@@ -145,9 +145,8 @@ async def test_an_order_never_overtakes_the_change_that_allows_it(tmp_path, monk
         monkeypatch.setattr(r.station.starts, "placements", slowly)
         assert await r.write("flow.y.SetpointHigh", 99) == "Good"
         assert await r.write("flow.y.Setpoint", 95) == "Good"
-        asking = asyncio.create_task(r.station.forecast("flow"))
-        await until(lambda: any(isinstance(m, ForecastRequest) for m in worker.heard))
-        asking.cancel()
+        r.station.fleet.workers[0].channel.send(StateRequest("flow"))  # behind any order
+        await until(lambda: any(isinstance(m, StateRequest) for m in worker.heard))
         assert not any(isinstance(message, Order) for message in worker.heard)
         disk.set()
         assert (await worker.scan()).setpoint == (95,)

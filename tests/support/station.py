@@ -7,7 +7,16 @@ from contextlib import AsyncExitStack, asynccontextmanager
 from asyncua import ua
 
 from controller.ipc import channel
-from controller.ipc.messages import Assign, Checkpoint, Hello, Order, Record, Scanned
+from controller.ipc.messages import (
+    Assign,
+    Checkpoint,
+    Hello,
+    Order,
+    Record,
+    Scanned,
+    StateReply,
+    StateRequest,
+)
 from controller.loop.handover import reconfigured, resumed
 from controller.loop.inputs import Reading, ScanInputs
 from controller.loop.outlook import basis_of
@@ -130,6 +139,8 @@ class HandWorker:
             self.heard.append(message)
             if isinstance(message, Order):
                 self.orders.setdefault(message.loop, {})[message.command.id] = message
+            elif isinstance(message, StateRequest):
+                self.channel.send(StateReply(message.loop, time.time(), self.states[message.loop]))
             elif isinstance(message, Assign):
                 self._assign(message)
 

@@ -5,7 +5,8 @@ import time
 from typing import NamedTuple
 
 from controller.loop.spec import Mode
-from controller.station.console.views import Json, plants_up, summary
+from controller.station.console.views import plants_up, summary
+from controller.station.console.wire import Json
 from controller.station.station import Station
 from controller.station.view import LoopView
 

@@ -17,8 +17,9 @@ from controller.journal.ledger import Event, read_events
 from controller.journal.times import LATEST
 from controller.journal.trend import read_trend
 from controller.station.console.background import BoundedExecutor
-from controller.station.console.views import Json, loop_named, present
+from controller.station.console.views import loop_named, present, signals_asked
 from controller.station.console.wire import (
+    Json,
     RefusedError,
     encode,
     finite,
@@ -56,18 +57,30 @@ class PastApi:
         now = present(self._station, view)
         start, end = time_range(request, now - 3600, now, now)
         points = whole_number(request, "points", 600, 10, MOST_POINTS)
-        text = await self._queries.once(lambda: encode(self._read_trend(view, start, end, points)))
-        return web.json_response(text=text)
+        signals = SegmentSignals(view.spec.period_s, signals_asked(request, view))
+        signals = signals._replace(plots_targets=view.config.loop.outlook.has_targets)
+        if (only := request.query.get("only")) not in (None, "values"):
+            raise RefusedError(400, 'only must be "values"')
+        read = partial(self._read_trend, view, signals, (start, end, points), only is not None)
+        return web.json_response(text=await self._queries.once(lambda: encode(read())))
 
-    def _read_trend(self, view: LoopView, start: float, end: float, points: int) -> Json:
-        signals = SegmentSignals(view.spec.period_s, view.spec.names)
+    def _read_trend(
+        self,
+        view: LoopView,
+        signals: SegmentSignals,
+        window: tuple[float, float, int],
+        only_values: bool,
+    ) -> Json:
+        start, end, points = window
         with reporting_damage(self._folder), History(self._folder) as history:
             trend = read_trend(history, view.name, signals, start, end, points)
-            events = self._marks(history, view, start, end)
+            events = [] if only_values else self._marks(history, view, start, end)
         body: Json = {"time": trend.time.round(3).tolist(), "cv": {}, "mv": {}, "dv": {}}
         for (kind, name, part), low, high in zip(
             trend.series, trend.low.T.tolist(), trend.high.T.tolist(), strict=True
         ):
+            if only_values and part not in ("value", "applied"):
+                continue
             extremes = {"low": list(map(finite, low)), "high": list(map(finite, high))}
             body[kind].setdefault(name, {})[part] = extremes
         return body | {"events": events}

@@ -13,11 +13,13 @@ from controller.errors import InputError
 from controller.security.certificates import read_certificate
 from controller.station.console import assets, guards
 from controller.station.console.background import BoundedExecutor
+from controller.station.console.future import FutureApi
 from controller.station.console.live import LiveApi
 from controller.station.console.login import session_routes, signed_in
 from controller.station.console.monitoring import Monitoring
 from controller.station.console.past import PastApi
 from controller.station.console.sessions import Sessions
+from controller.station.console.writes import Writes
 from controller.station.listening import listening
 from controller.station.station import Station
 
@@ -40,12 +42,15 @@ async def serve_console(station: Station) -> AsyncIterator[None]:
         ],
     )
     app.on_response_prepare.append(guards.add_headers)
-    slots = {"queries": 16, "downloads": 4, "scrapes": 4}
+    slots = {"queries": 16, "downloads": 4, "scrapes": 4, "forecasts": 16, "previews": 4}
     executors = [BoundedExecutor(name, count) for name, count in slots.items()]
-    queries, downloads, scrapes = executors
+    queries, downloads, scrapes, forecasts, previews = executors
+    writes = Writes(station)
     app.add_routes(assets.routes)
     app.add_routes(session_routes(sessions))
-    app.add_routes(LiveApi(station).routes())
+    app.add_routes(writes.routes())
+    app.add_routes(LiveApi(station, writes).routes())
+    app.add_routes(FutureApi(station, forecasts, previews).routes())
     app.add_routes(PastApi(station, queries, downloads).routes())
     app.add_routes(Monitoring(station, scrapes).routes())
 

@@ -3,7 +3,7 @@
 import asyncio
 import json
 import math
-from typing import Any
+from typing import Any, TypeAlias
 
 from aiohttp import web
 
@@ -12,11 +12,13 @@ from controller.journal.times import parse_time
 
 BODY_TIMEOUT_S = 10
 
+Json: TypeAlias = dict[str, Any]
+
 
 class RefusedError(Exception):
     """Becomes `{"error": reason, ...details}` with that HTTP status."""
 
-    def __init__(self, http_status: int, reason: str, **details: str) -> None:
+    def __init__(self, http_status: int, reason: str, **details: object) -> None:
         super().__init__(reason)
         self.http_status = http_status
         self.details = details
@@ -27,6 +29,11 @@ def finite(value: float) -> float | None:
     return value if math.isfinite(value) else None
 
 
+def shown(value: object) -> object:
+    """A tag's value."""
+    return finite(value) if isinstance(value, float) else value
+
+
 def encode(body: object) -> str:
     return json.dumps(body, allow_nan=False, separators=(",", ":"))
 
@@ -35,8 +42,8 @@ def reply(body: object, status: int = 200) -> web.Response:
     return web.json_response(text=encode(body), status=status)
 
 
-async def read_object(request: web.Request, **fields: type) -> dict[str, Any]:
-    """The body: a JSON object with exactly these fields."""
+async def read_object(request: web.Request, optional: tuple[str, ...] = (), **fields: type) -> Json:
+    """The body: a JSON object with these fields, and no others but the optional ones."""
     # No HTML form can send this type, and no other site's script may without our consent.
     if request.content_type != "application/json":
         raise RefusedError(415, "send the body with Content-Type: application/json")
@@ -46,7 +53,7 @@ async def read_object(request: web.Request, **fields: type) -> dict[str, Any]:
         json.dumps(body, ensure_ascii=False).encode()  # half a surrogate pair cannot be stored
     except (ValueError, RecursionError, TimeoutError, ConnectionError, web.RequestPayloadError):
         raise RefusedError(400, "the body is not valid JSON") from None
-    if not isinstance(body, dict) or body.keys() != fields.keys():
+    if not isinstance(body, dict) or body.keys() - set(optional) != fields.keys():
         raise RefusedError(400, f"the body must be an object with {' and '.join(fields)}")
     for name, kind in fields.items():
         if not isinstance(body[name], kind):

@@ -125,7 +125,7 @@ async def test_refusals_are_in_plain_words_and_large_changes_are_confirmed(visit
     await enter(page, "New setpoint of Y", "1,000")
     await expect(block).to_contain_text("could mean 1000 or 1.000")
     await enter(page, "New setpoint of Y", "70")
-    await expect(page.get_by_role("dialog")).to_contain_text("from 50.00 to 70 %")
+    await expect(page.get_by_role("dialog")).to_contain_text("from 50 to 70 %")
     await page.keyboard.press("Enter")  # a second Enter must not confirm
 
     await press(page, "Manual")
@@ -200,7 +200,13 @@ async def test_an_engineer_tunes_zooms_pans_and_downloads_and_markup_stays_text(
     await enter(page, "New filter_time", "3")
     await press(page, "Confirm")
     setting = page.get_by_role("row").filter(has=page.get_by_text("filter_time", exact=True))
-    await expect(setting.locator(".number")).to_have_text("3 s")
+    await expect(setting.locator(".number")).to_have_text(re.compile("3 s.*file has 1 s"))
+    await press(page, "Revert to the file")
+    await expect(page.get_by_role("dialog").get_by_role("cell")).to_have_text(
+        ["law.filter_time", "3 s", "1 s"]
+    )
+    await press(page, "Confirm")
+    await expect(setting.locator(".number")).to_have_text("1 s")
 
 
 async def test_a_silent_station_makes_the_values_stale_until_it_answers_again(visit):

@@ -1,7 +1,8 @@
 /** The station answered, and said no. Any other error means that it did not answer. */
 export class Refused extends Error {
-  constructor(httpStatus, message) {
-    super(message);
+  constructor(httpStatus, { error, changed }) {
+    super(error);
+    this.changed = changed;
     this.httpStatus = httpStatus;
   }
 }
@@ -19,7 +20,7 @@ export const loopPath = (name) => `loops/${encodeURIComponent(name)}`;
 async function request(url, options, timeout) {
   const response = await fetch(url, { ...options, signal: AbortSignal.timeout(timeout) });
   const body = await response.json();
-  if (!response.ok) throw new Refused(response.status, body.error);
+  if (!response.ok) throw new Refused(response.status, body);
   return body;
 }
 
@@ -30,8 +31,9 @@ export function send(method, path, body = {}) {
   return request(address(path), { method, headers, body: JSON.stringify(body) }, SLOW_TIMEOUT_MS);
 }
 
-/** Resolves to what to tell the operator if the write fails, or else to "". */
-export async function write(tag, value) {
+/** Resolves to what to tell the operator if the write fails, or else to "".
+ * If a tag is no longer as in `expect`, it fails, and `onchanged` gets the new values. */
+export async function write(tag, value, expect = {}, onchanged = () => {}) {
   // A request to a silent station could wait in a queue, and take effect long after it was meant.
   // Disabling the controls instead would drop keystrokes, and so digits, at every short stall.
   const stale = document.body.classList.contains("stale");
@@ -39,9 +41,10 @@ export async function write(tag, value) {
     return "Not sent: there is no connection to the station.";
   }
   try {
-    await send("POST", "write", { tag, value });
+    await send("POST", "write", { tag, value, expect });
     return "";
   } catch (error) {
+    if (error.changed) onchanged(error.changed);
     if (error instanceof Refused) return `Refused: ${error.message}`;
     return "The station did not answer. The change may have been made: check before you repeat it.";
   }

@@ -1,11 +1,12 @@
 // One pane per signal on a shared time axis, drawn by plotly.js.
 
 import { el } from "./dom.js";
-import { isoTime, zoneOffset } from "./format.js";
+import { isoTime, resolution, zoneOffset } from "./format.js";
 
 const EVENT_STRIP_PX = 22;
 const MARGIN = { l: 56, r: 14, t: 4, b: 38 };
 const PANE_GAP_PX = 12;
+const AROUND_PANES_PX = 132; // the strip of events, the time axis and the key
 const LABEL_PX = 16;
 const CONFIG = { displayModeBar: false, responsive: true, scrollZoom: true, doubleClick: false, showTips: false };
 
@@ -49,18 +50,26 @@ function line(name, { x, y }, style) {
   return { name, x, y, mode: "lines", line: { simplify: false, ...style }, ...dots, yhoverformat: ".6~g" };
 }
 
-function panes({ loop, history, forecast }, stamp) {
+function panes({ loop, history, forecast, to }, stamp) {
   const [ink, edge] = [colour("ink"), colour("edge")];
   const times = history.time.map(stamp);
   const past = (name, series, style) => (series ? [line(name, envelope(times, series), style)] : []);
   const ahead = (name, values, shape) =>
     values ? [line(name, { x: forecast.time.map(stamp), y: values }, { color: ink, width: 1.5, dash: "2px,3px", shape })] : [];
+  // Where it was heading at each time, and at the right edge where it is heading now.
+  const target = ({ name, target: now }, kind) => [
+    ...past("Target", history[kind][name]?.target, { color: colour("target"), width: 4, shape: "hv" }),
+    ...(forecast && Number.isFinite(now)
+      ? [{ name: "Heading for", x: [stamp(to)], y: [now], mode: "markers", cliponaxis: false, marker: { symbol: "triangle-left-open", size: 9, color: ink } }]
+      : []),
+  ];
   const pane = (signal, limits, ...traces) => ({ signal, limits: limits ?? [], traces: traces.flat() });
   return [
     ...loop.cv.map((cv) =>
       pane(
         cv,
         cv.zone?.filter((end) => end !== null),
+        target(cv, "cv"),
         past("Setpoint", cv.has_setpoint && history.cv[cv.name]?.setpoint, { color: edge, width: 1.5, dash: "6px,4px", shape: "hv" }),
         past("Value", history.cv[cv.name]?.value, { color: ink, width: 1.5 }),
         ahead("Predicted", forecast?.cv[cv.name], "linear"),
@@ -70,13 +79,14 @@ function panes({ loop, history, forecast }, stamp) {
       pane(
         mv,
         mv.limits,
+        target(mv, "mv"),
         past("Output", history.mv[mv.name]?.output, { color: edge, width: 1, shape: "hv" }),
         // What a scan reads back has been applied since the scan before.
         past("Applied", history.mv[mv.name]?.applied, { color: ink, width: 1.5, shape: "vh" }),
         ahead("Planned", forecast?.mv[mv.name], "hv"),
       ),
     ),
-    ...loop.dv.filter((dv) => dv.measured).map((dv) => pane(dv, null, past("Value", history.dv[dv.name]?.value, { color: ink, width: 1.5 }))),
+    ...loop.dv.map((dv) => pane(dv, null, past(dv.measured ? "Value" : "Inferred", history.dv[dv.name]?.value, { color: ink, width: 1.5 }))),
   ];
 }
 
@@ -85,7 +95,8 @@ function verticalRange({ signal, traces }, height) {
   const values = [...traces.flatMap((trace) => trace.y), ...(signal.zone ?? [])].filter((value) => value !== null);
   if (!values.length) return signal.scale.includes(null) ? [0, 1] : signal.scale;
   const [low, high] = [Math.min(...values), Math.max(...values)];
-  const span = signal.scale.includes(null) ? Math.abs(high) || 1 : signal.scale[1] - signal.scale[0];
+  const ends = resolution(signal);
+  const span = ends.includes(null) ? Math.abs(high) || 1 : ends[1] - ends[0];
   const half = Math.max(0.58 * (high - low), 0.025 * span);
   const underLabel = (2 * half * LABEL_PX) / (height - LABEL_PX); // or the label could hide a spike
   return [(low + high) / 2 - half, (low + high) / 2 + half + underLabel];
@@ -108,9 +119,10 @@ function eventMarks(events, stamp) {
   };
 }
 
-function figure(content, stamp) {
+/** `room` is the height that the panes may share. */
+function figure(content, stamp, room) {
   const all = panes(content, stamp);
-  const paneHeight = Math.min(Math.max((innerHeight - 350) / all.length, 96), 240);
+  const paneHeight = Math.min(Math.max(room / all.length, 80), 240);
   const inner = EVENT_STRIP_PX + all.length * paneHeight;
   const share = (pixels) => Math.max(1 - pixels / inner, 0);
   const grid = { gridcolor: colour("page"), zeroline: false };
@@ -137,7 +149,8 @@ function figure(content, stamp) {
   all.forEach((pane, i) => {
     const yaxis = `y${i + 2}`;
     const top = EVENT_STRIP_PX + i * paneHeight;
-    const { name, unit } = pane.signal;
+    const { name, measured } = pane.signal;
+    const unit = [pane.signal.unit, measured === false && "inferred change"].filter(Boolean).join(", ");
     layout[`yaxis${i + 2}`] = {
       ...grid,
       domain: [share(top + paneHeight - (i < all.length - 1 ? PANE_GAP_PX : 0)), share(top)],
@@ -192,7 +205,10 @@ export function chart(onmove) {
     zone: () => `Times in UTC${offset ? (offset > 0 ? "+" : "−") + isoTime(Math.abs(offset)).slice(11, 16) : ""}`,
     async draw(content) {
       offset = zoneOffset(content.to);
-      await Plotly.react(element, figure(content, (time) => isoTime(time + offset)));
+      // The rest of the screen, if the chart begins high on the page; otherwise most of a screen.
+      const below = innerHeight - (element.getBoundingClientRect().top + scrollY + (element.closest(".side")?.scrollTop ?? 0));
+      const room = (below > innerHeight / 4 ? below : 0.8 * innerHeight) - AROUND_PANES_PX;
+      await Plotly.react(element, figure(content, (time) => isoTime(time + offset), room));
       if (!drawn) element.on("plotly_relayout", moved);
       drawn = true;
       if (pointer?.buttons === 0) pointer.target.dispatchEvent(new MouseEvent("mousemove", pointer));

@@ -36,15 +36,29 @@ export function say(note, text, level = "") {
   fill(note, text);
 }
 
-/** Resolves to whether the operator agreed. Escape and the default button both decline. */
-export function confirmed(title, question) {
+/** Resolves to whether the operator agreed. Escape and the default button both decline.
+ * Confirm waits for the promise `ready`, whose failure closes the dialog and is passed on. */
+export function confirmed(title, question, details = null, ready = null) {
   const dialog = document.querySelector("dialog");
+  const confirm = dialog.querySelector(".primary");
   fill(dialog.querySelector("h2"), title);
-  fill(dialog.querySelector("p"), question);
+  fill(dialog.querySelector("#question"), question);
+  dialog.querySelector("#consequences").replaceChildren(details ?? "");
+  confirm.disabled = Boolean(ready);
   dialog.returnValue = "";
   dialog.showModal();
-  return new Promise((resolve) => {
-    dialog.onclose = () => resolve(dialog.returnValue === "confirm");
+  return new Promise((resolve, reject) => {
+    const onclose = () => dialog.open || resolve(dialog.returnValue === "confirm");
+    const current = () => dialog.open && dialog.onclose === onclose;
+    dialog.onclose = onclose;
+    ready?.then(
+      () => current() && (confirm.disabled = false),
+      (error) => {
+        if (!current()) return;
+        reject(error);
+        dialog.close();
+      },
+    );
   });
 }
 

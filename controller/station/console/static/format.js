@@ -10,6 +10,11 @@ export function fixed(value, [low, high]) {
 
 export const plain = (value) => (value === null ? NO_VALUE : String(Number(value.toPrecision(7))));
 
+export const rough = (value) => (value === null ? NO_VALUE : String(Number(value.toPrecision(3))));
+
+/** The span that decides a signal's decimals: its zone, if that is closed. */
+export const resolution = ({ zone, scale }) => (zone && !zone.includes(null) ? zone : scale);
+
 /** An open end is null. */
 export function zoneText([low, high]) {
   if (low === null) return high === null ? "none" : `at most ${plain(high)}`;
@@ -39,9 +44,11 @@ export const dateTime = (time) => isoTime(time + zoneOffset(time)).slice(0, 19);
 
 export const clockTime = (time) => dateTime(time).slice(11);
 
-/** A number as typed, with a decimal point or comma. Throws rather than guess. */
+/** A number as typed, with a decimal point or comma. Throws rather than guess.
+ * JSON has no infinity, so that stays the text "inf" or "-inf". */
 export function parseNumber(typed) {
   const text = typed.trim().replace("−", "-");
+  if (/^[+-]?(inf|infinity|∞)$/i.test(text)) return text.startsWith("-") ? "-inf" : "inf";
   if (/^[+-]?[1-9]\d{0,2},\d{3}$/.test(text)) {
     const meanings = `${text.replace(",", "")} or ${text.replace(",", ".")}`;
     throw new Error(`${text} could mean ${meanings}; type one of those`);

@@ -1,11 +1,28 @@
-import { alarmList } from "./alarms.js";
+// A loop's page: its name and mode, which stay in sight, over one of its tabs.
+
+import { alarmFlag, alarmList } from "./alarms.js";
 import { get, loopPath } from "./api.js";
-import { el, fill, say } from "./dom.js";
-import { faceplate } from "./faceplate.js";
+import { el, fill, flag, say } from "./dom.js";
+import { followOutcomes } from "./entry.js";
+import { faceplateTab } from "./faceplate.js";
 import { count, dateTime, duration, plain } from "./format.js";
-import { ownerBlock } from "./owner.js";
-import { trend } from "./trend.js";
-import { tuning } from "./tuning.js";
+import { modeText } from "./mode.js";
+import { ownerBlock, standingBy } from "./owner.js";
+import { tuningTab } from "./tuning.js";
+import { unitTab } from "./unit.js";
+
+const signalCount = (loop) => loop.cv.length + loop.mv.length + loop.dv.length;
+
+// By its name in the address. The first that is offered is the one that opens.
+//
+// `make(name, refresh, shared)` returns { element, show(loop, status, data), load, close }, of which
+// the first two are required; `data` is what `load()` fetched. `shared` has the elements `alarms`
+// and `owner`, for a tab that wants them. With `settings`, the loop comes with its settings.
+const TABS = {
+  unit: { title: "Unit", make: unitTab, offered: (loop) => signalCount(loop) > 2 },
+  faceplate: { title: "Faceplate", make: faceplateTab, offered: (loop) => signalCount(loop) <= 8 },
+  tuning: { title: "Tuning and limits", make: tuningTab, settings: true },
+};
 
 function facts(loop) {
   const scans = `${count(loop.scans)} scans, ${count(loop.overruns)} overruns`;
@@ -21,39 +38,51 @@ function trouble(loop, { plants }) {
   return link && !link.up ? `No link to ${link.name} (${link.reason}). The values shown are stale.` : "";
 }
 
-export function loopView(refresh, name) {
-  const [subtitle, warning] = [el("span.muted.grow"), el("p.note", { role: "alert" })];
-  const face = faceplate(name, refresh);
-  const owner = ownerBlock(name, refresh);
-  const history = trend(name);
-  const alarms = alarmList(refresh, { oneLoop: true });
-  const settings = tuning(name, refresh);
-  const audit = el("a", { href: `#/audit/${encodeURIComponent(name)}` }, "Audit trail");
-  const left = el("", {}, face.element);
-  alarms.element.hidden = true;
+function modeBadge(loop) {
+  const asRequested = loop.mode === loop.requested_mode || standingBy(loop);
+  return asRequested ? modeText(loop) : flag("warning", `${modeText(loop)}, not ${loop.requested_mode}`);
+}
 
+export function loopView(refresh, name, tabName) {
+  const [mode, badge, subtitle] = [el("strong.mode.live"), el("span"), el("span.muted.facts")];
+  const [warning, body, tabs] = [el("p.note", { role: "alert" }), el(".tab"), el("nav.tabs", { "aria-label": "This loop" })];
+  const owner = ownerBlock(name, refresh);
+  const alarms = alarmList(refresh, { oneLoop: true });
+  const link = (href, text, current) => el("a", { href, ariaCurrent: current ? "page" : null }, text);
+  let key = Object.hasOwn(TABS, tabName) ? tabName : undefined;
+  let tab;
+
+  function open() {
+    tab = TABS[key].make(name, refresh, { alarms: alarms.element, owner: owner.element });
+    body.append(tab.element);
+  }
+  if (key) open();
+
+  function show([loop, listed, data], status) {
+    const offered = Object.keys(TABS).filter((each) => TABS[each].offered?.(loop) ?? true);
+    key ??= offered[0];
+    if (!tab) open();
+    const address = encodeURIComponent(name);
+    fill(tabs, ...offered.map((each) => link(`#/loop/${address}/${each}`, TABS[each].title, each === key)), link(`#/audit/${address}`, "Audit trail"));
+    fill(mode, modeBadge(loop));
+    fill(badge, alarmFlag(loop.alarms));
+    fill(subtitle, facts(loop));
+    say(warning, trouble(loop, status), "warning");
+    owner.show(loop.ownership, status.role);
+    alarms.element.hidden = listed.alarms.length === 0;
+    alarms.show(listed.alarms, status);
+    followOutcomes(loop);
+    tab.show(loop, status, data);
+    for (const part of body.querySelectorAll(".readings")) part.classList.toggle("stale", warning.textContent !== "");
+  }
+
+  const title = el(".loop-title", {}, el("h1", {}, name), mode, badge, subtitle);
+  const query = () => ({ omit: TABS[key]?.settings ? "" : "settings" });
   return {
     title: name,
-    element: el(
-      ".column",
-      {},
-      el(".row.heading.wrap", {}, el("h1", {}, name), subtitle, audit),
-      warning,
-      el(".loop", {}, left, el(".column", {}, alarms.element, owner.element, history.element, settings.element)),
-    ),
-    load: () => Promise.all([get(loopPath(name)), get("alarms", { loop: name })]),
-    show([loop, listed], status) {
-      const mine = loop.ownership?.here ?? true;
-      fill(subtitle, facts(loop));
-      say(warning, trouble(loop, status), "warning");
-      left.classList.toggle("stale", warning.textContent !== "");
-      face.show(loop, status.role !== "viewer" && mine);
-      owner.show(loop.ownership, status.role);
-      alarms.element.hidden = listed.alarms.length === 0;
-      alarms.show(listed.alarms, status);
-      settings.show(loop.settings, status.role === "engineer" && mine);
-      history.follow(loop);
-    },
-    close: history.close,
+    element: el(".loop-page", {}, title, tabs, warning, body),
+    load: () => Promise.all([get(loopPath(name), query()), get("alarms", { loop: name }), tab?.load?.()]),
+    show,
+    close: () => tab?.close?.(),
   };
 }

@@ -10,7 +10,12 @@ import { el, fill, say } from "./dom.js";
 import { capital, clockTime } from "./format.js";
 import { loopView } from "./loop.js";
 import { overviewView } from "./overview.js";
+import { path } from "./place.js";
 import { signInView } from "./sign-in.js";
+
+// By its name in the address, which may go on with arguments: #/loop/NAME/TAB. The top bar's links
+// are in index.html, and a loop's tabs in loop.js.
+const PAGES = { loop: loopView, alarms: alarmsView, audit: auditView };
 
 const REFRESH_MS = 1000;
 const STALE_AFTER_MS = 5000;
@@ -39,15 +44,13 @@ function open(next) {
 }
 
 function route() {
-  const [, name, argument = ""] = location.hash.split("/");
-  const loop = new URLSearchParams(`name=${argument}`).get("name");
-  const views = { loop: loopView, alarms: alarmsView, audit: auditView };
-  const known = Object.hasOwn(views, name);
+  const [name, subject = "", ...rest] = path();
+  const known = Object.hasOwn(PAGES, name);
   for (const link of document.querySelectorAll("[data-view]")) {
     link.ariaCurrent = link.dataset.view === (known ? name : "overview") ? "page" : null;
   }
   signingIn = false;
-  open((known ? views[name] : overviewView)(refresh, loop));
+  open((known ? PAGES[name] : overviewView)(refresh, subject, ...rest));
   refresh();
 }
 
@@ -108,10 +111,13 @@ document.addEventListener("visibilitychange", () => {
   refresh();
 });
 
+// A loop's title sticks just below the top bar, whose height varies.
+new ResizeObserver(([bar]) => document.documentElement.style.setProperty("--top", `${bar.target.offsetHeight}px`)).observe(document.querySelector(".top"));
+
 addEventListener("hashchange", route);
 addEventListener("keydown", (event) => {
   const search = main.querySelector("input[type=search]");
-  if (event.key === "/" && search && !event.target.matches("input")) {
+  if (event.key === "/" && search && !event.target.matches("input:not([type=checkbox])")) {
     event.preventDefault();
     search.select();
   }

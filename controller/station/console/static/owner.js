@@ -1,6 +1,6 @@
 // Which host of a standby pair owns a loop, and handing it to another.
 
-import { button, el, fill, flag, say } from "./dom.js";
+import { button, el, fill, flag } from "./dom.js";
 import { change } from "./entry.js";
 
 /** Whether the loop is only tracked here, as is normal on a standby. */
@@ -24,7 +24,7 @@ export function ownerBlock(loopName, refresh) {
       ? `Hand ${loops.join(", ")} from host ${owner} to host ${host}?`
       : `Let host ${host} control ${loops.join(", ")}? Make sure first that no other host can write to the plant.`;
     const tag = `${loopName}.Owner`;
-    if (await change({ tag, value: host, question, outcome, refresh })) say(outcome, "");
+    await change({ tag, value: host, question, outcome, refresh, done: `Host ${host} was asked to take over.` });
   }
 
   function show(ownership, role) {

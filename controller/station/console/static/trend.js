@@ -14,11 +14,12 @@ const AHEAD_SHARE = 0.33;
 const MARGIN_SHARE = 0.05;
 
 /** At least 60 scans, and more than a minute unless the loop is fast. */
-const firstSpan = (period) => SPANS.slice(period < 1 ? 0 : 1).find((s) => s >= 60 * period) ?? SPANS.at(-1);
+export const firstSpan = (period) => SPANS.slice(period < 1 ? 0 : 1).find((s) => s >= 60 * period) ?? SPANS.at(-1);
 
 const key = (style, text) => el("span", {}, el(`i${style}`), text);
 
-export function trend(name) {
+/** `picked()` names the signals to show; without it, all are. */
+export function trend(name, { picked } = {}) {
   let loop;
   let span;
   let end = null; // null follows the present
@@ -26,6 +27,7 @@ export function trend(name) {
   let [round, busy, dueAt, restUntil] = [0, false, 0, 0];
 
   const note = el("p.note", { role: "status" });
+  const targetKey = key(".target", "Target ◁");
   const zone = el("span.grow.number");
   const plot = chart((from, to) => move(to - from, to));
   const download = el("a.button", { download: "" }, "CSV");
@@ -58,17 +60,23 @@ export function trend(name) {
     spans.press(span);
     live.setAttribute("aria-pressed", end === null);
     download.href = address(`${loopPath(name)}/history.csv`, shown);
+    const names = picked?.();
+    const among = (signals) => signals.filter((signal) => names?.includes(signal.name) ?? true);
+    const signals = names?.join();
+    plot.element.hidden = signals === "";
     try {
+      if (signals === "") return say(note, "Tick a signal in the table to see its trend.");
       const [history, forecast] = await Promise.all([
-        get(`${loopPath(name)}/trend`, { ...shown, points: POINTS }, SLOW_TIMEOUT_MS),
-        to >= loop.now - span ? get(`${loopPath(name)}/forecast`) : null,
+        get(`${loopPath(name)}/trend`, { ...shown, points: POINTS, signals }, SLOW_TIMEOUT_MS),
+        to >= loop.now - span ? get(`${loopPath(name)}/forecast`, { signals }) : null,
         plot.ready(),
       ]);
       if (mine !== round || plot.held()) return;
       const planned = forecast?.time.length ? forecast.time.at(-1) - loop.now : 0;
       const ahead = end === null ? Math.min(Math.max(planned, MARGIN_SHARE * span), AHEAD_SHARE * span) : 0;
       const began = performance.now();
-      await plot.draw({ loop, history, forecast: planned ? forecast : null, from: shown.from, to: to + ahead });
+      const part = { ...loop, cv: among(loop.cv), mv: among(loop.mv), dv: among(loop.dv) };
+      await plot.draw({ loop: part, history, forecast: planned ? forecast : null, from: shown.from, to: to + ahead });
       // A slow device must have time left for the operator between two drawings.
       restUntil = performance.now() + Math.min(4 * (performance.now() - began), LONGEST_REST_MS);
       fill(zone, plot.zone());
@@ -84,6 +92,7 @@ export function trend(name) {
 
   function follow(latest) {
     loop = latest;
+    targetKey.hidden = !loop.optimises;
     span ??= firstSpan(loop.period_s);
     const due = dueAt === 0 || (end === null && loop.now >= dueAt);
     if (due && !busy && performance.now() > restUntil && !plot.held()) load();
@@ -101,6 +110,7 @@ export function trend(name) {
       key("", "Value"),
       key(".dashed", "Setpoint or limit"),
       key(".thin", "Requested output"),
+      targetKey,
       key(".dotted", "Forecast"),
       el("span", {}, "▽ Change"),
       el("span", {}, "▲ Alarm"),
@@ -111,5 +121,5 @@ export function trend(name) {
     round++;
     plot.close();
   }
-  return { element, follow, close };
+  return { element, follow, reload: load, close };
 }
