@@ -48,6 +48,16 @@ def _list_plants(context: click.Context, _: click.Parameter, wanted: bool) -> No
 )
 @click.option("--port", type=click.IntRange(0, 65535), default=4840, help="0 picks a free one.")
 @click.option("--host", default="127.0.0.1", help="The address to listen on.")
+@click.option(
+    "--modbus", type=click.IntRange(0, 65535), metavar="PORT", help="Serve Modbus TCP too."
+)
+@click.option(
+    "--word-order",
+    type=click.Choice(["high-first", "low-first"]),
+    default="high-first",
+    help="Of Modbus values.",
+)
+@click.option("--register-map", is_flag=True, help="Print the tags' Modbus addresses and exit.")
 @click.option("--seed", type=int, default=0, help="Seeds the sensor noise.")
 @click.option("--noise", type=_Range(0, 1e6), default=1.0, help="Scales the noise; 0 is none.")
 @click.option(
@@ -71,7 +81,7 @@ def _list_plants(context: click.Context, _: click.Parameter, wanted: bool) -> No
 @click.option("--user", help=f"Demand this user, with the password in ${PASSWORD_VARIABLE}.")
 @click.option("--exit-with-stdin", is_flag=True, help="Stop when standard input closes.")
 def main(**arguments: Any) -> None:
-    """Play PLANT, a built-in name or a TOML file, as an OPC UA server."""
+    """Play PLANT, a built-in name or a TOML file, as an OPC UA and Modbus TCP server."""
     for stop in (signal.SIGINT, signal.SIGTERM):  # until the server runs, nothing needs closing
         signal.signal(stop, lambda *_: os._exit(0))
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")

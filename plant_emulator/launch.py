@@ -8,16 +8,18 @@ import signal
 import sys
 import threading
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import AsyncExitStack, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from plant_emulator.clock import Clock
 from plant_emulator.environment import PASSWORD_VARIABLE
 from plant_emulator.errors import BadInput
+from plant_emulator.modbus import serving_modbus
 from plant_emulator.plant import Plant
 from plant_emulator.plant_file import find_plant, watchdog_seconds
 from plant_emulator.processes.ode import SteppedProcess
+from plant_emulator.registers import Registers
 from plant_emulator.script import read_script
 from plant_emulator.security import Security
 from plant_emulator.server import serving
@@ -36,6 +38,9 @@ class Arguments:
     plant: str
     port: int
     host: str
+    modbus: int | None
+    word_order: str
+    register_map: bool
     seed: int
     noise: float
     speed: float | None
@@ -66,7 +71,10 @@ def launch(arguments: Arguments) -> None:
     log = WriteLog(arguments.write_log) if arguments.write_log else None
     options = Options(arguments.seed, arguments.noise, watchdog_s, arguments.fenced, log)
     site = Site(plant, options, Clock(None, lock_step=True), arguments.copies, script)
-    asyncio.run(_serve(site, arguments, security))
+    if arguments.register_map:
+        print(Registers(site).listing())
+    else:
+        asyncio.run(_serve(site, arguments, security))
     if log:
         log.close()
         if log.failed:
@@ -98,6 +106,8 @@ def _security(arguments: Arguments) -> Security | None:
     certificate, key, trust = arguments.certificate, arguments.private_key, arguments.trust
     if not (certificate or key or trust or arguments.user):
         return None
+    if arguments.modbus is not None:
+        raise BadInput("Modbus has no security, and would let anyone in; remove --modbus")
     if not (certificate and key and trust):
         raise BadInput("sign-and-encrypt needs all of --certificate, --private-key and --trust")
     if arguments.user and not arguments.password:
@@ -107,7 +117,14 @@ def _security(arguments: Arguments) -> Security | None:
 
 async def _serve(site: Site, arguments: Arguments, security: Security | None) -> None:
     loop, stop = asyncio.get_running_loop(), asyncio.Event()
-    async with serving(site, arguments.host, arguments.port, security) as endpoint:
+    host, endpoints = arguments.host, []
+    async with AsyncExitStack() as stack:
+        servers = [serving(site, host, arguments.port, security)]
+        if arguments.modbus is not None:
+            registers = Registers(site, arguments.word_order == "low-first")
+            servers.append(serving_modbus(site, registers, host, arguments.modbus))
+        for server in servers:
+            endpoints.append(await stack.enter_async_context(server))
         for number in (signal.SIGINT, signal.SIGTERM):
             loop.add_signal_handler(number, stop.set)
         if arguments.exit_with_stdin:
@@ -117,7 +134,7 @@ async def _serve(site: Site, arguments: Arguments, security: Security | None) ->
         site.clock = Clock(arguments.speed, arguments.lock_step)  # plant time starts here
         if not security and arguments.host not in ("127.0.0.1", "::1", "localhost"):
             print(f"Anyone who can reach {arguments.host} can write every tag.", file=sys.stderr)
-        print(f"Serving {arguments.plant} at {endpoint}", flush=True)
+        print(f"Serving {arguments.plant} at {' and '.join(endpoints)}", flush=True)
         await stop.wait()
 
 

@@ -1,7 +1,6 @@
 """The OPC UA server around a site."""
 
 import asyncio
-import os
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
 from typing import NoReturn
@@ -11,6 +10,7 @@ from asyncua.common.callback import CallbackType, ServerItemCallback
 
 from plant_emulator import wire
 from plant_emulator.address_space import NAMESPACE, TagService
+from plant_emulator.errors import cannot_listen
 from plant_emulator.security import Security, open_to_all, secure
 from plant_emulator.site import Site
 from plant_emulator.standard_nodes import trim_standard_nodes
@@ -57,8 +57,7 @@ async def serving(
     try:
         await server.start()
     except OSError as error:
-        reason = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror
-        raise OSError(f"cannot listen on {address}:{port}: {reason}") from None
+        raise cannot_listen(f"{address}:{port}", error) from None
     assert server.bserver is not None
     try:
         async with asyncio.TaskGroup() as group:

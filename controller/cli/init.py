@@ -15,9 +15,10 @@ def command(plant: str, folder: Path) -> None:
     """Write a commented configuration to start from.
 
     PLANT is one of the emulator's plants, such as wood-berry (`steadyloop-emulator --list` names
-    them), or `custom` for a real one. The file is FOLDER/PLANT.toml, and is never overwritten.
+    them), `custom` for a real one, or `modbus` for wood-berry over Modbus TCP. The file is
+    FOLDER/PLANT.toml, and is never overwritten.
     """
-    from controller.config.examples import CUSTOM, example
+    from controller.config.examples import CUSTOM, MODBUS, example
 
     text, path = example(plant), folder / f"{plant}.toml"
     try:
@@ -35,6 +36,11 @@ def command(plant: str, folder: Path) -> None:
     click.echo(f"Wrote {path}")
     if plant == CUSTOM:
         click.echo(f"Change the lines marked CHANGE, then:\n  steadyloop check {name} --online")
+    elif plant == MODBUS:
+        click.echo(
+            "Next:\n  steadyloop-emulator wood-berry --modbus 5020    # in another terminal\n"
+            f"  steadyloop check {name} --online\n  steadyloop run {name}"
+        )
     else:
         click.echo(
             f"Next:\n  steadyloop check {name}\n  steadyloop simulate {name}\n"

@@ -35,7 +35,7 @@ def verdict(use: Use, reading: Reading, alternatives: Mapping[str, float]) -> tu
     if not (better or reading.status == SWAPPED or _impossible(use, raw)):
         return "", f"{said}; check that this is right"
     fix = "check its address, type, word order and scale"
-    if outside and isinstance(use.signal, MvSpec):
+    if outside and isinstance(use.signal, MvSpec) and not (better or is_absurd(raw)):
         fix += ", or give it a range that holds this value"
     return f"{said}; {fix}", ""
 

@@ -17,6 +17,7 @@ NAMESPACE = "urn:steadyloop:emulator"
 class Emulator:
     endpoint: str
     process: subprocess.Popen
+    modbus: str = ""  # its endpoint, given --modbus
 
     @property
     def port(self):
@@ -31,9 +32,9 @@ def emulator(plant, *options, port=0, env=None):
     pipe = subprocess.PIPE
     with subprocess.Popen(command, stdin=pipe, stdout=pipe, text=True, env=env) as process:
         try:
-            endpoint = re.search(r"opc\.tcp://\S+", process.stdout.readline())
-            assert endpoint, f"the emulator did not start: exit {process.wait()}"
-            yield Emulator(endpoint[0], process)
+            endpoints = re.findall(r"(?:opc\.tcp|modbus)://\S+", process.stdout.readline())
+            assert endpoints, f"the emulator did not start: exit {process.wait()}"
+            yield Emulator(endpoints[0], process, *endpoints[1:])
         finally:
             process.kill()  # also ends one that a test has paused
 

@@ -12,7 +12,7 @@ from controller.config import values
 from controller.config.settings import DEFAULT_OPCUA
 from controller.errors import InputError
 
-CUSTOM = "custom"
+CUSTOM, MODBUS = "custom", "modbus"
 
 _COMMENT_COLUMN = 42
 _KINDS = {
@@ -68,11 +68,12 @@ def example(
     lock_step: bool = False,
     start_in: str = "manual",
 ) -> str:
-    """The file's text. The keywords do not apply to `custom`."""
-    if plant == CUSTOM:
-        return _data("custom.toml")
+    """The file's text. The keywords do not apply to `custom` and `modbus`."""
+    if plant in (CUSTOM, MODBUS):
+        return _data(f"{plant}.toml")
     if plant not in _plants():
-        raise InputError(values.unknown(plant, "a plant with an example", [*_plants(), CUSTOM]))
+        known = [*_plants(), CUSTOM, MODBUS]
+        raise InputError(values.unknown(plant, "a plant with an example", known))
     facts = _resolved(plant)
     lines = _PREAMBLE.format(
         name=plant,

@@ -52,7 +52,7 @@ class Codec:
         return float(self._layouts[address.type].unpack(self._ordered(data))[0])
 
     def registers(self, block: Block, values: Sequence[float | tuple[float, ...]]) -> list[int]:
-        parts = []
+        parts: list[bytes] = []
         for address, place in block.items:
             pack, value = self._layouts[address.type].pack, values[place]
             parts += map(pack, value) if isinstance(value, tuple) else [pack(value)]

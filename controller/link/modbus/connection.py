@@ -82,7 +82,7 @@ class Connection(asyncio.Protocol):
             self._reply = loop.create_future()
             self._transport.write(self._framer.buildFrame(request))
             # Unlike asyncio.timeout, this lets a reply count that came during a pause.
-            timer = loop.call_later(timeout_s, self._fail, TimeoutError())
+            timer = loop.call_later(timeout_s, self._expire, timeout_s)
             try:
                 reply = await self._reply
             finally:
@@ -134,6 +134,12 @@ class Connection(asyncio.Protocol):
                 self._reply.set_result(reply)
             else:
                 self._fail(SteadyloopError(f"unit {unit_id} answered; check the unit_id"))
+
+    def _expire(self, timeout_s: float) -> None:
+        # Most devices ignore a request for another unit.
+        mute = f"it takes the connection, but gives no answer within {timeout_s:g} s"
+        never = SteadyloopError(f"{mute}; check the unit_id")
+        self._fail(TimeoutError() if math.isfinite(self.answered_at) else never)
 
     def _fail(self, error: Exception) -> bool:
         """Whether a request was waiting, and now raises this."""

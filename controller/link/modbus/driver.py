@@ -77,7 +77,7 @@ class ModbusDriver:
     async def keep_alive(self) -> None:
         """Many devices hang up on a quiet client. A doubted MV may have no other read."""
         idle = time.monotonic() - self._connection.answered_at > IDLE_S
-        for address in [*self._doubts.doubted, *filter(None, [idle and self._probe])]:
+        for address in [*self._doubts.doubted, *filter(None, [self._probe] * idle)]:
             with contextlib.suppress(Refusal):
                 await self._read(block_of([Item(address, 0)]), [NO_READING])
 
