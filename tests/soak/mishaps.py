@@ -75,7 +75,8 @@ async def pause_a_worker(farm):
     before = await farm.read("Overruns")
     async with tags(farm.plant.endpoint) as field:
         with _paused(farm.pids()[_some_worker(farm)]):
-            await field.wait_for("Tank1.Permissive", False, timeout=2.5 * WATCHDOG_S)
+            for tank in farm.watched:
+                await field.wait_for(f"{tank}.Permissive", False, timeout=2.5 * WATCHDOG_S)
     await farm.scanned()
     lost = [now - before[loop] for loop, now in (await farm.read("Overruns")).items()]
     require(max(lost) >= 5, "the lost ticks were not counted")
@@ -95,23 +96,24 @@ async def pause_the_supervisor(farm):
 
 async def cut_the_plant_link(farm):
     async with _outage(farm):
-        farm.wire.max_connections = 0
-        farm.wire.drop()
+        farm.set_wires(max_connections=0)
+        for wire in farm.wires.values():
+            wire.drop()
         await _all_tripped(farm)
-        farm.wire.max_connections = None
+        farm.set_wires(max_connections=None)
 
 
 async def mute_the_plant_link(farm):
     async with _outage(farm):
-        farm.wire.mute = True
+        farm.set_wires(mute=True)
         await _all_tripped(farm)
-        farm.wire.mute = False
+        farm.set_wires(mute=False)
 
 
 async def slow_the_plant_link(farm):
-    farm.wire.delay_s = 0.4
+    farm.set_wires(delay_s=0.4)
     await _all_tripped(farm)
-    farm.wire.delay_s = 0.0
+    farm.set_wires(delay_s=0.0)
 
 
 async def cut_operators_from_the_station(farm):
@@ -214,7 +216,7 @@ async def _outage(farm):
 
     async def connected():
         async with farm.service.operator() as desk:
-            return await desk.read("Station.Plants.tank.Connected")
+            return all([await desk.read(f"Station.Plants.{n}.Connected") for n in farm.wires])
 
     await farm.until(connected, "the link to come back")
     await farm.scanned()

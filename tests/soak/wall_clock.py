@@ -7,10 +7,17 @@ import random
 import re
 import time
 from contextlib import AsyncExitStack, ExitStack
+from dataclasses import replace
 
+import numpy as np
 import tomlkit
 from asyncua import ua
 
+from plant_emulator.clock import Clock
+from plant_emulator.plant_file import find_plant
+from plant_emulator.registers import Registers
+from plant_emulator.site import Site
+from plant_emulator.unit import Options
 from tests.soak import mishaps
 from tests.soak.audit import Audit
 from tests.soak.footprint import Footprint, require_bounded, require_flat
@@ -22,12 +29,18 @@ from tests.support.service import service
 
 LAWS = ("imc", "dmc", "pid", "stc", "smith", "mac", "factorised_imc", "inferential")
 TANKS = 24  # enough to fill the journal within the first half of a short run
+ON_MODBUS = range(3, TANKS + 1, 3)  # one tank under each law, and some on each worker
 SPEED = 60
 PERIOD_S = 12.0  # of plant time: 0.2 s on the wall
 PATIENCE_S = 90.0
 CALM_S = 1.0
+_SITE = Site(find_plant(TANK.name), Options(), Clock(None, lock_step=True), TANKS)
+ADDRESSES = {entry.name: str(entry) for entry in Registers(_SITE).entries}
 # On a busy machine the emulator can answer so late that a loop rightly trips.
-STARVED = re.compile("no link|BadTimeout|CancelledByClient|Tank1.Permissive|not being scanned")
+STARVED = re.compile(
+    "no link|BadTimeout|CancelledByClient|not being scanned|Tank1.Permissive|"
+    f"permissive {ADDRESSES['Tank3.Permissive']} "
+)
 CV = TANK.cvs["Concentration"]
 
 
@@ -37,16 +50,19 @@ class Farm:
     def __init__(self, folder, seed):
         self.loops = [f"tank{number}" for number in range(1, TANKS + 1)]
         self.resuming = self.loops[TANKS // 2 :]
+        self.watched = ("Tank1", "Tank3")  # their watchdogs take the two links' heartbeats
         self.setpoints = dict.fromkeys(self.loops, 30.1)
         self.extra_requests = 0
         self.rng = random.Random(seed)
-        self.plant = self.wire = self.service = self.judge = None
+        self.plant = self.service = self.judge = None
+        self.wires = {}  # by the name of the plant's table
         self._folder, self._seed = folder, seed
         self._plant_life, self._lives = ExitStack(), itertools.count(1)
 
     async def open(self, stack):
         stack.callback(self._plant_life.close)
-        self.wire = await stack.enter_async_context(proxy(None))
+        for name in ("tank", "skid"):
+            self.wires[name] = await stack.enter_async_context(proxy(None))
         text, valves = self._configuration()
         self.judge = Judge(valves, WALL_CLOCK)
         await self.start_plant()
@@ -57,10 +73,17 @@ class Farm:
         self.service = await asyncio.to_thread(processes.enter_context, starting)
 
     def _configuration(self):
-        document, link, template = TANK.document(self.wire.endpoint)
+        document, link, template = TANK.document(self.wires["tank"].endpoint)
         document["station"]["workers"] = 2
         del link["permissive"]
         link |= {"heartbeat": "Tank1.Watchdog", "plant_heartbeat": "Tank1.Heartbeat"}
+        document["plant"]["skid"] = {
+            "endpoint": self.wires["skid"].endpoint.replace("opc.tcp", "modbus"),
+            "security": "none",
+            "word_order": "low-first",
+            "heartbeat": ADDRESSES["Tank3.Watchdog"],
+            "plant_heartbeat": ADDRESSES["Tank3.Heartbeat"],
+        }
         TANK.guard(template, PERIOD_S, SPEED)
         template["on_bad_measurement"] = {"coast_for": "2.4 s"}
         template["model"]["Concentration"]["Flow2"] = (
@@ -75,6 +98,11 @@ class Farm:
             loop["cv"]["Concentration"]["tag"] = f"{prefix}.Concentration"
             loop["mv"]["Flow2"] |= {"tag": f"{prefix}.Flow2", "readback": f"{prefix}.Flow2.Applied"}
             valves |= TANK.valves(loop, PERIOD_S)
+        for number in ON_MODBUS:
+            _move_to_modbus(document["loop"][f"tank{number}"])
+            # It is read as a float32, and the first move starts from there.
+            valve = valves[tag := f"Tank{number}.Flow2"]
+            valves[tag] = replace(valve, rest=float(np.float32(valve.rest)))
         return tomlkit.dumps(document), valves
 
     async def start_plant(self):
@@ -82,10 +110,15 @@ class Farm:
         self._plant_life.close()
         log = self._folder / f"writes-{next(self._lives)}.jsonl"
         options = ("--copies", TANKS, "--speed", SPEED, "--seed", self._seed, "--write-log", log)
-        starting = emulator(TANK.name, *options)
+        starting = emulator(TANK.name, *options, "--modbus", 0, "--word-order", "low-first")
         self.plant = await asyncio.to_thread(self._plant_life.enter_context, starting)
-        self.wire.target = self.plant.port
+        self.wires["tank"].target = self.plant.port
+        self.wires["skid"].target = int(self.plant.modbus.rpartition(":")[2])
         self.judge.follow(log)
+
+    def set_wires(self, **settings):
+        for wire in self.wires.values():
+            vars(wire).update(settings)
 
     def pids(self):
         return {"supervisor": self.service.process.pid} | self.service.pids()
@@ -161,7 +194,8 @@ class Farm:
         require(kept == self.setpoints, f"after {after}, acknowledged setpoints are lost: {kept}")
         await self.move_setpoints()
         async with self.service.operator() as desk, tags(self.plant.endpoint) as field:
-            await field.wait_for("Tank1.Permissive", True)
+            for tank in self.watched:
+                await field.wait_for(f"{tank}.Permissive", True)
             await desk.write("Station.Acknowledge", True)
             await self._ask_for_auto(desk, self.loops)
             names = {loop: f"{loop.title()}.Concentration.True" for loop in self.loops}
@@ -187,6 +221,19 @@ class Farm:
     async def _ask_for_auto(self, desk, loops):
         if loops:
             await _write(desk, {f"{loop}.RequestedMode": "auto" for loop in loops})
+
+
+def _move_to_modbus(loop):
+    cv, mv = loop["cv"]["Concentration"], loop["mv"]["Flow2"]
+    cv["quality"] = f"{cv['tag']}.Good"
+    del cv["stale_after"]
+    for table, keys in (
+        (loop, ["permissive"]),
+        (cv, ["tag", "quality"]),
+        (mv, ["tag", "readback"]),
+    ):
+        table |= {key: ADDRESSES[table[key]] for key in keys}
+    loop["plant"] = "skid"
 
 
 async def _read(session, names):
