@@ -87,13 +87,12 @@ def _why_not(spelled: str) -> str:
     match = _NUMBERED.fullmatch(spelled)
     if not (match and (usual := from_a_manual(match[1], match[2]))):
         return f"is not a Modbus address; {_FORM}"
-    table = usual.partition(":")[0]
-    number = int(match[1])
-    # A number too large for the wire can still have been counted from 400000.
-    other = number if number <= LAST_ADDRESS else int(match[1][1:])
-    first = match[1][0].ljust(len(match[1]) - 1, "0")
-    means = "if it is the address on the wire" if other == number else f"if it starts at {first}0"
-    return (
-        f'can be read in two ways; write "{usual}" if the device\'s manual starts at {first}1, '
-        f'or "{_tag(table, other, match[2])}" {means}. Addresses here count from 0'
+    table, digits, kind = usual.partition(":")[0], match[1], match[2]
+    zero = digits[0].ljust(len(digits), "0")
+    why = (
+        f'can be read in two ways; write "{usual}" if the device\'s manual starts at {zero[:-1]}1, '
+        f'or "{_tag(table, int(digits[1:]), kind)}" if it starts at {zero}. Addresses count from 0'
     )
+    if digits[0] != "0" and int(digits) <= LAST_ADDRESS:
+        why += f'; if this is the address on the wire, write "{_tag(table, int(digits), kind)}"'
+    return why

@@ -227,9 +227,12 @@ class ModbusDriver:
         numbers: Sequence[float | tuple[float, ...]],
         send_by: float,
         timeout_s: float,
+        as_several: bool = False,
     ) -> None:
         (table, start, end, items), bit = block, block.items[0].address.bit
-        single = end - start == 1 and bit is None and table not in self._multiple_only
+        single = (
+            end - start == 1 and bit is None and not (as_several or table in self._multiple_only)
+        )
         request: ModbusPDU
         if table not in modbus.WRITABLE:
             raise Refusal(connection.ILLEGAL_FUNCTION)
@@ -259,8 +262,8 @@ class ModbusDriver:
         except Refusal as refusal:
             if not (single and refusal.code == connection.ILLEGAL_FUNCTION):
                 raise
+            await self._write(block, numbers, send_by, timeout_s, as_several=True)
             self._multiple_only.add(table)
-            await self._write(block, numbers, send_by, timeout_s)
         else:
             if len(reply) < 4 or struct.unpack_from(">H", reply)[0] != start:
                 raise Garbled

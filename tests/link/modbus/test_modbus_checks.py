@@ -47,7 +47,7 @@ contract = 2
 @pytest.mark.parametrize(
     ("old", "new", "words"),
     [
-        ("input:10:int16", "40101", ['"holding:100:TYPE"', '"holding:40101:TYPE"', "Moisture.tag"]),
+        ("input:10:int16", "40101", ["holding:100:", "holding:101:", "holding:40101:"]),
         ("input:10:int16", "300011:int16", ['"input:10:int16"', '"input:11:int16"']),
         ("input:10:int16", "AT7.PV", ["not a Modbus address"]),
         ("input:10:int16", "input:10", ["needs a type"]),

@@ -136,6 +136,10 @@ async def test_a_write_touches_only_ours_and_each_value_has_its_outcome():
 @pytest.mark.parametrize("lacking", [6, 16])
 async def test_a_device_may_lack_either_function_for_writing(lacking):
     async with device(holding=zeros(9)) as plc, plc.link() as link:
+        plc.refuse = lambda function, start, count: (
+            function > 4
+        )  # as a PLC does while it is stopped
+        assert "does not offer this function" in (await statuses(link, {"holding:8:int16": 1}))[0]
         plc.refuse = lambda function, start, count: function == lacking
         assert await statuses(link, dict.fromkeys(int16s([0, 1, 8]), 5)) == ["Good"] * 3
     assert list(plc.holding.values()) == [5, 5, 0, 0, 0, 0, 0, 0, 5]
