@@ -232,7 +232,7 @@ class PlantTable(_Secured):
         foreign, whose = (_OPCUA_KEYS, "an OPC UA") if modbus else (_MODBUS_KEYS, "a Modbus")
         for name in (name for name in foreign if name in data):
             yield name, f"only {whose} plant has this key; remove it, or change the endpoint"
-        if modbus and str(data.get("security")).strip().lower() != "none":
+        if modbus and str(data.get("security", _SECURE)).strip().lower() != "none":
             yield "security", _NO_SECURITY
         elif "password" in data:
             yield "password", "a configuration holds no secret; use password_file or password_env"

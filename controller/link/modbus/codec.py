@@ -41,6 +41,7 @@ class Codec:
             (value,) = layouts[kind].unpack_from(data, 2 * (first - start))
             if is_array:
                 into[place] = doubles = Doubles(float("nan"), "BadTypeMismatch")
+                doubles.quality = GOOD
                 layout = f"{self._order}{(end - first) // 4}d"
                 doubles.numbers = struct.unpack_from(layout, data, 2 * (first - start))
             else:  # as Reading(...), in half the time

@@ -14,7 +14,7 @@ from controller.config import modbus
 from controller.config.modbus import Address, parse_address
 from controller.config.settings import PlantSettings
 from controller.errors import SteadyloopError
-from controller.link.driver import NOT_SENT, SWAPPED, TagInfo, Values
+from controller.link.driver import FULL_SERVICE, NOT_SENT, SWAPPED, TagInfo, Values
 from controller.link.modbus import connection
 from controller.link.modbus.blocks import Block, Item, Planner, block_of
 from controller.link.modbus.codec import TYPES, Codec
@@ -44,7 +44,7 @@ class ModbusDriver:
     def __init__(self, settings: PlantSettings, timeout_s: float) -> None:
         self.types: dict[str, NumberType] = {}
         self.fault, self.certificate, self.warning = "", b"", ""
-        self.level = 255.0
+        self.level = FULL_SERVICE
         self._settings, self._timeout_s = settings, timeout_s
         self._on_closed: Callable[[], None] = lambda: None
         self._connection = Connection(settings.unit_id, lambda: self._on_closed())
@@ -54,7 +54,7 @@ class ModbusDriver:
         self._writes = Planner(parse_address, min(most, modbus.MAX_WRITE), 0, writing=True)
         self._doubts = Doubts()
         self._multiple_only: set[str] = set()  # tables that lack the function for one value
-        self._probe: Address | None = None
+        self._probe: list[str] = []  # one tag, to ask for when the link is quiet
 
     async def open(self, on_closed: Callable[[], None]) -> None:
         where = urlsplit(self._settings.endpoint)
@@ -76,12 +76,14 @@ class ModbusDriver:
 
     async def keep_alive(self) -> None:
         """Many devices hang up on a quiet client. A doubted MV may have no other read."""
-        idle = time.monotonic() - self._connection.answered_at > IDLE_S
-        for address in [*self._doubts.doubted, *filter(None, [self._probe] * idle)]:
+        if time.monotonic() - self._connection.answered_at > IDLE_S:
+            await self.read(self._probe)
+        for address in list(self._doubts.doubted):
             with contextlib.suppress(Refusal):
                 await self._read(block_of([Item(address, 0)]), [NO_READING])
 
     async def read(self, tags: Sequence[str]) -> list[Reading]:
+        self._probe = self._probe or list(tags[:1])
         readings = [NO_READING] * len(tags)
 
         def refused(block: Block, status: str) -> None:
@@ -91,7 +93,6 @@ class ModbusDriver:
         try:
             for block in self._reads.plan(tuple(tags)):
                 await self._serve(block, self._reads, lambda b: self._read(b, readings), refused)
-                self._probe = self._probe or block.items[0].address
             self.fault = ""
         except Refusal as refusal:  # each further request would wait for the gateway again
             self.fault = refusal.words
@@ -107,13 +108,17 @@ class ModbusDriver:
     async def write(
         self, values: Values, statuses: dict[str, str], send_by: float, timeout_s: float
     ) -> None:
+        sent: dict[str, float | tuple[float, ...]] = {}
         for tag, value in values.items():
-            if isinstance(value, tuple) and 4 * len(value) != parse_address(tag).width:
+            if isinstance(value, str) or (
+                isinstance(value, tuple) and 4 * len(value) != parse_address(tag).width
+            ):
                 statuses[tag] = "BadTypeMismatch"
             elif self._doubts.doubted and self._doubts.forbid(parse_address(tag)):
                 statuses[tag] = SWAPPED
-        tags = tuple([tag for tag in values if tag not in statuses])
-        numbers = [values[tag] for tag in tags]
+            else:
+                sent[tag] = value
+        tags, numbers = tuple(sent), list(sent.values())
 
         def answered(block: Block, status: str) -> None:
             for _, place in block.items:

@@ -197,7 +197,7 @@ async def test_a_gateway_without_its_device_is_a_link_that_is_down_and_a_busy_de
 
 
 async def test_a_quiet_link_is_probed_and_a_lost_one_comes_back(monkeypatch):
-    monkeypatch.setattr("controller.link.link.KEEP_ALIVE_S", 0.01)
+    monkeypatch.setattr("controller.link.server.KEEP_ALIVE_S", 0.01)
     monkeypatch.setattr(driver, "IDLE_S", 0)
     async with device(holding={4: 1}) as plc, plc.link(int16s([4])) as link:
         await until(lambda: plc.requests.count((3, 4, 1)) > 2)
