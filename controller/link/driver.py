@@ -13,11 +13,12 @@ NOT_SENT = "BadRequestCancelledByClient"
 SWAPPED = "BadConfigurationError (its words look swapped; check word_order and the address)"
 FULL_SERVICE = 255.0  # the highest ServiceLevel
 Values = Mapping[str, float | tuple[float, ...] | str]  # by tag; a number is of the tag's type
+SMALLEST = 1e-15  # of a measurement other than 0
 
 
 def is_absurd(value: float) -> bool:
     """Whether it is less likely a measurement than bytes that were taken for the wrong type."""
-    return value != 0 and not 1e-15 < abs(value) < 1e15
+    return value != 0 and not SMALLEST < abs(value) < 1 / SMALLEST
 
 
 class Numbers(Reading):

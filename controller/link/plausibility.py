@@ -8,12 +8,15 @@ from controller.link.driver import SWAPPED, is_absurd
 from controller.loop.inputs import Reading, is_good
 from controller.loop.spec import MvSpec
 
+_NO_LIMIT = 1e30  # stands for infinity in the plant
 _TINY = 1e-6  # of a signal's span
 
 
 def looks_wrong(use: Use, reading: Reading) -> bool:
     """`reading` is raw. Until its first write, an MV's own register may hold 0."""
     if use.doubles or not (reading.value or use.read):
+        return False
+    if not use.signal and math.isclose(abs(reading.value), _NO_LIMIT, rel_tol=1e-6):
         return False
     return reading.status == SWAPPED or (is_good(reading.status) and not _fits(use, reading.value))
 

@@ -5,7 +5,7 @@ from array import array
 from collections.abc import Sequence
 
 from controller.config.modbus import BITS, Address
-from controller.link.driver import Doubles
+from controller.link.driver import SMALLEST, Doubles
 from controller.link.modbus.blocks import Block
 from controller.link.numbers import BOOLEAN, NUMBER_TYPES, NumberType
 from controller.loop.inputs import GOOD, Reading
@@ -56,7 +56,10 @@ class Codec:
         parts: list[bytes] = []
         for address, place in block.items:
             pack, value = self._layouts[address.type].pack, values[place]
-            parts += map(pack, value) if isinstance(value, tuple) else [pack(value)]
+            if isinstance(value, tuple):
+                parts += map(pack, value)
+            else:  # read back, a rounding error next to 0 could pass for swapped words
+                parts.append(pack(value if abs(value) > 2 * SMALLEST else 0))
         return list(struct.unpack(f"{self._order}{block.end - block.start}H", b"".join(parts)))
 
     def _ordered(self, data: bytes) -> bytes:

@@ -238,6 +238,13 @@ async def test_with_the_right_word_order_no_measurement_is_doubted():
             assert {reading.status for reading in (await link.read(tags)).values()} == {"Good"}
 
 
+async def test_our_own_rounding_errors_are_never_taken_for_swapped_words():
+    rng, tags = random.Random(2), [f"holding:{2 * k}:float32" for k in range(60)]
+    async with device(holding=zeros(120)) as plc, plc.link(tags) as link:
+        await statuses(link, {tag: rng.gauss(0, 1e-16) for tag in tags})
+        assert {reading.status for reading in (await link.read(tags)).values()} == {"Good"}
+
+
 async def test_lock_step_writes_nothing_to_a_device_that_is_not_the_emulator():
     everything = dict.fromkeys(range(65500, 65536), 0)
     async with (
