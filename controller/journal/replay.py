@@ -98,7 +98,9 @@ def _replay_segment(
             outcome.difference = f"{_named(scan)}: {difference}{by}"
             return None
         if other_alarms:
-            outcome.revise(1, scan, "this one alarms on more oscillations, and keeps alarms longer")
+            outcome.revise(
+                1, scan, "this one watches the model more closely, and keeps alarms longer"
+            )
         outcome.scans += 1
         outcome.moves += any(result.write)
     return None
@@ -121,11 +123,10 @@ def _correction(config: LoopConfig, scan: Scan) -> str:
 
 
 def _only_alarm_rules_differ(stored: ScanResult, again: ScanResult) -> bool:
-    """Whether the alarms differ, and only in oscillations, or by some that are now kept on."""
+    """Whether the alarms differ, and only in the model watch's, or by some that are now kept on."""
     differing = set(stored.alarms) ^ set(again.alarms)
     return bool(differing) and all(
-        (alarm.kind is AlarmKind.MODEL and alarm.signal)
-        or (alarm.kind in _LATCHED and alarm in again.alarms)
+        alarm.kind is AlarmKind.MODEL or (alarm.kind in _LATCHED and alarm in again.alarms)
         for alarm in differing
     )
 

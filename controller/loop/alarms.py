@@ -21,7 +21,8 @@ from controller.loop.spec import LoopSpec, Mode, MvSpec, SignalSpec
 
 _LONGEST_OFF_DELAY = 300  # scans
 _OSCILLATING = (
-    "keeps oscillating: the model may no longer fit, or a valve sticks, or a disturbance cycles"
+    "keeps oscillating: the model may no longer fit, or a valve sticks, or a disturbance cycles; "
+    "run `steadyloop assess` to tell which, and `steadyloop refit` if it is the model"
 )
 
 
@@ -68,8 +69,8 @@ def raised(
         found.append(Alarm(AlarmKind.SOLVE, "", UNSOLVED))
     if taken.testing and taken.test and (outcome := taken.test.progress.outcome):
         found.append(Alarm(AlarmKind.TEST, "", f"the plant test was aborted: {outcome}"))
-    if watch.mismatch:
-        found.append(Alarm(AlarmKind.MODEL, "", watch.mismatch))
+    if finding := watch.finding:
+        found.append(Alarm(AlarmKind.MODEL, "", finding))
     for i, swing in enumerate(watch.swings):
         if swing.sustained:
             name = spec.cvs[i].name

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from controller.loop import oscillation
+from controller.loop.average_response import Average, with_response
 from controller.loop.inputs import Action, Command
 from controller.loop.measurements import Measurements, Observation, law_value
 from controller.loop.mismatch import WRONG_GAIN, Finding, Verdict, contradict, judge
@@ -22,6 +23,7 @@ from controller.loop.tracking import MAX_CATCH_UP_TICKS
 from controller.loop.transformed import Curves
 from controller.models.transfer import Array, Model
 
+REMEDY = "run `steadyloop refit`"
 SUSPECTS_TO_ALARM = 3
 _MOST_BINS = 48
 # The variance is noted twice a window. One load then shows in about five notes.
@@ -44,6 +46,8 @@ class Trial(NamedTuple):
     counts: Floats
     ticks: int = 0
     bins: tuple[Floats, ...] = ()
+    move: Floats = ()  # of each setpoint; empty in manual
+    small: bool = False  # too small to be judged alone, so it only counts toward an average
 
 
 class Watch(NamedTuple):
@@ -52,7 +56,7 @@ class Watch(NamedTuple):
     `error`, `swings` and `centre` are in engineering units, and the rest in the model's.
     """
 
-    mismatch: str = ""  # the alarm's text
+    mismatch: str = ""  # the alarm's text, where single responses have proved it
     suspects: int = 0
     lags: Array | None = None
     rest: Floats = ()  # the recursion's inputs when it started
@@ -68,11 +72,21 @@ class Watch(NamedTuple):
     variance_notes: tuple[Floats, ...] = ()
     suspected: Floats = ()  # the shape of the last response that missed
     model_at: int = -1  # which of a schedule's models `lags` belong to
+    averages: tuple[Average, ...] = ()  # of the CVs whose last responses missed
+
+    @property
+    def finding(self) -> str:
+        """Why the model no longer fits; empty while it does."""
+        if self.mismatch or not self.averages:
+            return self.mismatch
+        wrong = next((average.cv for average in self.averages if average.wrong), "")
+        return wrong and _no_longer_fits(wrong, "keeps answering moves unlike the model")
 
     def stopped(self) -> "Watch":
         """With only what it has found wrong."""
         swings = tuple(swing if swing.sustained else CALM for swing in self.swings)
-        return Watch(self.mismatch, self.suspects, swings=swings, model_at=self.model_at)
+        found = Watch(self.mismatch, self.suspects, swings=swings, model_at=self.model_at)
+        return found._replace(averages=self.averages)
 
 
 def operator_move(
@@ -144,21 +158,24 @@ class ModelWatch:
         centre = self._centre(was, measurements) if self._has_zones else ()
         swings = self._swings(was, measurements, setpoint, centre, in_auto and move is None)
         notes = was.variance_notes
-        if not was.trial and (was.age + 1) % (self._window // 2) == 0:
+        if not _is_large(was.trial) and (was.age + 1) % (self._window // 2) == 0:
             notes = (*notes[1 - _NOTES :], variance)
         watch = Watch(
             was.mismatch, was.suspects, lags, was.rest, tuple(now), was.age + 1,
             predicted, offset, variance, error, swings, was.trial, centre, notes, was.suspected,
+            averages=was.averages,
         )  # fmt: skip
-        if was.trial:
+        trial = None if move is None or _is_large(was.trial) else self._opened(watch, move)
+        if was.trial and not _is_large(trial):
             return self._tried(watch, was.trial, readings, missed)
-        return watch if move is None else watch._replace(trial=self._opened(watch, move))
+        return watch._replace(trial=trial) if trial else watch
 
     def _started(self, was: Watch, now: list[float]) -> Watch:
         unknown, zeros = (math.nan,) * len(self._calm), (0.0,) * len(self._calm)
         lags, rest = self.predictor.recursion.rest(), tuple(now)
         swings = was.swings or self._calm
-        return Watch(*was[:2], lags, rest, rest, 0, zeros, unknown, zeros, unknown, swings)
+        fresh = Watch(*was[:2], lags, rest, rest, 0, zeros, unknown, zeros, unknown, swings)
+        return fresh._replace(averages=was.averages)
 
     def _advanced(self, was: Watch, now: list[float], missed: int) -> tuple[Array, list[float]]:
         """Over the period just ended the MVs were as now read back, and the DVs as last read."""
@@ -185,7 +202,7 @@ class ModelWatch:
             error[i] = miss = reading - predicted[i] - offset[i]
             rate, least = self._rates[i], 1 / (was.age + 1)  # which gives plain means at first
             offset[i] += (rate if rate > least else least) * miss
-            if not was.trial:
+            if not _is_large(was.trial):
                 variance[i] += max(rate / 2, least) * (miss * miss - variance[i])
         return tuple(offset), tuple(variance), tuple(error)
 
@@ -231,11 +248,12 @@ class ModelWatch:
     def _opened(self, watch: Watch, move: Floats) -> Trial | None:
         pairs = zip(watch.variance, self._linear_spans, strict=True)
         noise = tuple(math.sqrt(variance) + _FINEST_ERROR * span for variance, span in pairs)
-        too_small = move and not any(abs(m) > 5 * n for m, n in zip(move, noise, strict=True))
-        if too_small or watch.age < max(8, self._window / 8):
+        size = max(_over_noise(move, noise), default=math.inf)
+        if size <= 1 or watch.age < max(8, self._window / 8):
             return None
         start = (*watch.predicted, *watch.offset, *watch.last)
-        return Trial(start, noise, (0.0,) * len(start), (0.0,) * len(start))
+        zeros = (0.0,) * len(start)
+        return Trial(start, noise, zeros, zeros, move=move, small=size <= 5)
 
     def _tried(self, watch: Watch, trial: Trial, readings: list[float], missed: int) -> Watch:
         offsets = [y - model for y, model in zip(readings, watch.predicted, strict=True)]
@@ -249,21 +267,42 @@ class ModelWatch:
             means = (s / n if n else math.nan for s, n in zip(sums, counts, strict=True))
             bins += (tuple(means),)
             sums, counts = [0.0] * len(sums), [0.0] * len(sums)
-        trial = Trial(trial.start, trial.noise, tuple(sums), tuple(counts), ticks, bins)
+        trial = trial._replace(sums=tuple(sums), counts=tuple(counts), ticks=ticks, bins=bins)
         if ticks < self.trial_ticks:
             return watch._replace(trial=trial)
-        return self._concluded(watch._replace(trial=None), self._verdict(trial))
+        return self._judged(watch._replace(trial=None), trial)
 
-    def _verdict(self, trial: Trial) -> Verdict:
+    def _judged(self, watch: Watch, trial: Trial) -> Watch:
         gains = self.predictor.gains
         changes = np.array(trial.bins) - trial.start
         cvs, inputs = gains.shape
         if np.isnan(changes[:, 0]).any():
-            return Verdict(Finding.UNCLEAR)  # lost ticks emptied a whole bin
+            return watch  # lost ticks emptied a whole bin
         predicted, missed, moves, _ = np.hsplit(changes, [cvs, 2 * cvs, 2 * cvs + inputs])
         gross = 0.8 * np.abs(gains) @ np.median(np.abs(moves), axis=0)
-        slack = self.predictor.delay_slack / self._bin_ticks
-        return judge(predicted, missed, gross, np.array(trial.noise) + 1e-12, slack)
+        watch = self._averaged(watch, trial, predicted, missed, gross)
+        if trial.small:
+            return watch
+        slack, noise = self.predictor.delay_slack / self._bin_ticks, np.array(trial.noise) + 1e-12
+        return self._concluded(watch, judge(predicted, missed, gross, noise, slack))
+
+    def _averaged(
+        self, watch: Watch, trial: Trial, predicted: Array, missed: Array, gross: Array
+    ) -> Watch:
+        """For the CV that was moved furthest. In manual, the model says how far that was."""
+        moves = trial.move or tuple(predicted.mean(axis=0).tolist())
+        sizes = _over_noise(moves, trial.noise)
+        i = sizes.index(max(sizes))
+        name, response = self._spec.cvs[i].name, math.sqrt(np.mean(predicted[:, i] ** 2))
+        # At a limit, or with the CV out of service, a move may have had no response to judge.
+        if min(abs(moves[i]), response) <= trial.noise[i] or np.isnan(missed[:, i]).mean() > 0.9:
+            return watch
+        was = next((average for average in watch.averages if average.cv == name), Average(name))
+        rate = -math.expm1(-6 * self._bin_ticks / self._window)
+        cancelling = max(float(gross[i]) / response, 1.0)
+        now = with_response(was, moves[i], predicted[:, i], missed[:, i], cancelling, rate)
+        others = tuple(average for average in watch.averages if average is not was)
+        return watch._replace(averages=(*others, now) if now.weight else others)
 
     def _concluded(self, watch: Watch, verdict: Verdict) -> Watch:
         name = self._spec.cvs[verdict.cv].name
@@ -289,9 +328,22 @@ class ModelWatch:
             what = f"answers {seconds:.3g} s {when} than the model"
         else:
             what = f"answers with {verdict.gain:.2f} times the model's gain"
-        return watch._replace(
-            mismatch=f"the model no longer fits: {name} {what}; identify it again"
-        )
+        return watch._replace(mismatch=_no_longer_fits(name, what))
+
+
+def _no_longer_fits(cv: str, how: str) -> str:
+    return f"the model no longer fits: {cv} {how}; {REMEDY}"
+
+
+def _is_large(trial: Trial | None) -> bool:
+    return trial is not None and not trial.small
+
+
+def _over_noise(moves: Floats, noise: Floats) -> list[float]:
+    """A CV with no setpoint has a move of NaN."""
+    return [
+        abs(m) / (n + 1e-300) if abs(m) > 0 else 0.0 for m, n in zip(moves, noise, strict=False)
+    ]
 
 
 def _loads(watch: Watch, cv: int) -> float:

@@ -11,8 +11,10 @@ from controller.loop.handover import reconfigured, resumed
 from controller.loop.inputs import Action
 from controller.loop.result import AlarmKind
 from controller.loop.snapshot import restore, snapshot
+from tests.support import ageing
 from tests.support.linear_plant import LinearPlant
 from tests.support.loops import Bench
+from tests.support.recorder import Recorder
 
 WOOD_BERRY = {
     "y": {"u": (12.8, 1, 16.7), "v": (-18.9, 3, 21)},
@@ -283,3 +285,26 @@ def test_the_alarm_outlasts_a_retune_and_a_restart_but_not_a_new_model():
         rig.state = resumed(loop, reconfigured(loop, rig.loop, rig.state), downtime_s=5)
         rig.loop = loop
         assert len(rig.run(5).alarms) == alarms
+
+
+def small_steps(plant, seed):
+    """An hour with six unit steps, under a load of nearly a third of their size."""
+    loop = Recorder(ageing.LOOP, plant, noise=0.02, load=ageing.LOAD, seed=seed)
+    return loop.run(20).steps("y", [51, 50] * 3, scans=115)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_gain_and_a_delay_that_drift_together_alarm_though_loads_blur_each_move(seed):
+    loop = small_steps(ageing.AGED, seed)
+    assert loop.results[-1].alarms[0].message.endswith("run `steadyloop refit`")
+    assert not small_steps(ageing.plant(1.2, 1.2), seed).model_alarms
+
+
+def test_that_alarm_outlasts_a_restart_and_clears_once_the_plant_is_back():
+    loop = small_steps(ageing.AGED, 0)
+    stored = restore(json.loads(json.dumps(snapshot(loop.state))))
+    assert stored.watch.averages == loop.state.watch.averages
+    loop.state = resumed(loop.loop, stored, downtime_s=5)
+    assert "keeps answering" in loop.run(20).results[-1].alarms[-1].message
+    loop.state = loop.state._replace(requests=stored.requests)
+    assert not loop.become(ageing.plant()).steps("y", [55], scans=40).results[-1].alarms
