@@ -11,8 +11,8 @@ import numpy as np
 
 from controller.models.transfer import Array
 
-# The miss as a share of the response. A gain that is 1.6 times the model's gives 0.47.
-_WRONG, _RIGHT = 0.42, 0.33
+# The miss as a share of the response. The first is what a gain of 1.6 times the model's gives.
+_WRONG, _RIGHT = 0.47, 0.33
 _FEWEST_RESPONSES = 3.5  # four like ones count as 3.9, once the older have faded
 _STANDARD_ERRORS = 0.5  # by which the miss must pass that mark
 _SIGNIFICANT = 2.0  # standard errors by which it must differ from none

@@ -280,14 +280,14 @@ class ModelWatch:
             return watch  # lost ticks emptied a whole bin
         predicted, missed, moves, _ = np.hsplit(changes, [cvs, 2 * cvs, 2 * cvs + inputs])
         gross = 0.8 * np.abs(gains) @ np.median(np.abs(moves), axis=0)
-        watch = self._averaged(watch, trial, predicted, missed, gross)
+        watch = self._averaged(watch, trial, predicted, missed, moves)
         if trial.small:
             return watch
         slack, noise = self.predictor.delay_slack / self._bin_ticks, np.array(trial.noise) + 1e-12
         return self._concluded(watch, judge(predicted, missed, gross, noise, slack))
 
     def _averaged(
-        self, watch: Watch, trial: Trial, predicted: Array, missed: Array, gross: Array
+        self, watch: Watch, trial: Trial, predicted: Array, missed: Array, inputs: Array
     ) -> Watch:
         """For the CV that was moved furthest. In manual, the model says how far that was."""
         moves = trial.move or tuple(predicted.mean(axis=0).tolist())
@@ -299,7 +299,8 @@ class ModelWatch:
             return watch
         was = next((average for average in watch.averages if average.cv == name), Average(name))
         rate = -math.expm1(-6 * self._bin_ticks / self._window)
-        cancelling = max(float(gross[i]) / response, 1.0)
+        effects = self.predictor.gains[i] * inputs.mean(axis=0)
+        cancelling = max(float(0.8 * np.abs(effects).sum() / max(abs(effects.sum()), response)), 1)
         now = with_response(was, moves[i], predicted[:, i], missed[:, i], cancelling, rate)
         others = tuple(average for average in watch.averages if average is not was)
         return watch._replace(averages=(*others, now) if now.weight else others)
