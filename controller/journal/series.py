@@ -58,7 +58,9 @@ class Series:
     time: Array
     mode: Codes  # the actual mode, in MODES
     testing: Flags  # a plant test was under way
+    detached: Flags  # an inner loop was out of auto, so its setpoint did not move the plant
     cv: Array
+    cv_out_of_service: Flags
     setpoint: Array
     applied: Array  # as read back at the scan, so what the plant had in the period before it
     output: Array  # as the scan decided; NaN while it decides nothing
@@ -234,6 +236,7 @@ def _taken_apart(
     of_cvs = {
         "cv": np.where(faulty, np.nan, _numbers(result("cv"))),
         "setpoint": _numbers(result("setpoint")),
+        "cv_out_of_service": _named(result("out_of_service"), had.cv),
     }
     of_mvs = {
         "applied": np.where(readings("mv")[1], _numbers(result("applied")), np.nan),
@@ -246,6 +249,7 @@ def _taken_apart(
         "time": np.array(times, dtype=float),
         "mode": _coded(result("mode"), MODES.index),
         "testing": _coded(phases, lambda name: bool(name) and Phase(name).active) > 0,
+        "detached": np.array(_field(inputs, ScanInputs, "detached"), dtype=bool),
         "cost_rate": np.array(result("cost_rate"), dtype=float),
         "dv": _by_name(np.where(dv_good, dv, np.nan), had.dv, names.dv),
         **{key: _by_name(values, had.cv, names.cv) for key, values in of_cvs.items()},
@@ -278,6 +282,12 @@ def _field(rows: _Rows, kind: Any, name: str) -> list[Any]:
 
 def _numbers(rows: _Rows) -> Array:
     return np.fromiter(chain.from_iterable(rows), dtype=float).reshape(len(rows), -1)
+
+
+def _named(rows: _Rows, names: tuple[str, ...]) -> Flags:
+    if not any(rows):
+        return np.zeros((len(rows), len(names)), dtype=bool)
+    return np.array([[name in row for name in names] for row in rows])
 
 
 def _codes(rows: _Rows, code: Callable[[Any], int]) -> Codes:

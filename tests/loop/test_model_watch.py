@@ -301,7 +301,7 @@ def test_a_gain_and_a_delay_that_drift_together_alarm_though_loads_blur_each_mov
 
 
 def test_that_alarm_outlasts_a_restart_and_clears_once_the_plant_is_back():
-    loop = small_steps(ageing.AGED, 0)
+    loop = small_steps(ageing.AGED, 1)
     stored = restore(json.loads(json.dumps(snapshot(loop.state))))
     assert stored.watch.averages == loop.state.watch.averages
     loop.state = resumed(loop.loop, stored, downtime_s=5)

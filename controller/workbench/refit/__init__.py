@@ -1,0 +1,1 @@
+"""A better model for a running loop, from its journal."""
