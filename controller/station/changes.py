@@ -6,6 +6,7 @@ from contextlib import suppress
 from typing import Any, NamedTuple, TypeAlias
 
 from controller.config.loops import build_loop, table_of
+from controller.config.model_message import Tables, tables_of, transforms_of, with_tables
 from controller.config.refusals import loop_refusal
 from controller.config.schema.law import LawTable
 from controller.config.schema.loop import LoopTable
@@ -20,9 +21,11 @@ from controller.laws.schedule import designs_at_points
 #   "mv.Steam.limits.high"   one end of a signal's key
 #   "tuning.filter_time"     a key of the law
 #   "tuning.0.4.filter_time" the same at one point of a schedule, the one that is at 0.4
+#   "model"                  a model with its tuning, as `model_change` gives it
 Changes: TypeAlias = Mapping[str, Any]
 
 TUNING = "tuning."
+MODEL = "model"
 ENDS = ("low", "high")
 
 
@@ -32,15 +35,22 @@ class Source(NamedTuple):
     filed: Mapping[str, Any]
     changes: Changes
 
+    @property
+    def base(self) -> Mapping[str, Any]:
+        """The file's table with any model that was applied. The other changes lie over this."""
+        applied = self.changes.get(MODEL)
+        return with_tables(self.filed, applied["tables"]) if applied else self.filed
+
     def definition(self) -> Mapping[str, Any]:
-        definition, changes = self.filed, self.migrated().changes
+        definition = base = self.base
+        changes = {p: value for p, value in self.migrated().changes.items() if p != MODEL}
         of_law = {_law_key(p): value for p, value in changes.items() if p.startswith(TUNING)}
         if of_law and "schedule" in self.filed:
             definition = _with_changed_points(definition, of_law)
         elif tuning := {key: value for (_, key), value in of_law.items()}:
             # A law's defaults depend on the keys that it is given. Fixing them all at the values
             # that the file leads to keeps a change to the one key that was written.
-            law = {**_resolved(self.filed, written=tuning), **self.filed["law"], **tuning}
+            law = {**_resolved(base, written=tuning), **base["law"], **tuning}
             definition = _with(definition, ["law"], {k: v for k, v in law.items() if v is not None})
         if keys := {p: value for p, value in changes.items() if not p.startswith(TUNING)}:
             table = table_of(self.filed)
@@ -58,13 +68,19 @@ class Source(NamedTuple):
     def changed(self, name: str, changes: Changes) -> "Source":
         """With these on top. A key that is back at the file's value is a change no longer."""
         merged, table = {**self.migrated().changes, **changes}, table_of(self.filed)
+        if MODEL in changes:  # it brings its own tuning
+            as_filed = changes[MODEL]["tables"] == tables_of(self.filed)
+            dropped = (TUNING, MODEL) if as_filed else TUNING
+            return Source(
+                self.filed, {p: v for p, v in merged.items() if not p.startswith(dropped)}
+            )
         with_all = table_of(Source(self.filed, merged).definition(), name)
         tuning = {place: value for place, value in changes.items() if place.startswith(TUNING)}
         back = [p for p in changes if p not in tuning and _value(table, p) == _value(with_all, p)]
-        if as_filed := [p for p, value in tuning.items() if value == _as_designed(self.filed, p)]:
+        if as_based := [p for p, value in tuning.items() if value == _as_designed(self.base, p)]:
             # Another change may have redefined the key's default, and then this one must stay.
-            rest = Source(self.filed, {p: v for p, v in merged.items() if p not in as_filed})
-            back += [p for p in as_filed if tuning[p] == _as_designed(rest.definition(), p)]
+            rest = Source(self.filed, {p: v for p, v in merged.items() if p not in as_based})
+            back += [p for p in as_based if tuning[p] == _as_designed(rest.definition(), p)]
         return Source(self.filed, {p: value for p, value in merged.items() if p not in back})
 
     def under(self, filed: Mapping[str, Any]) -> "Source":
@@ -72,7 +88,10 @@ class Source(NamedTuple):
         changes = self.migrated().changes
         if changes and filed != self.filed:
             was, now = table_of(self.filed), table_of(filed)
-            changes = {p: v for p, v in changes.items() if _value(was, p) == _value(now, p)}
+            applied, others = changes.get(MODEL), (p for p in changes if p != MODEL)
+            changes = {p: changes[p] for p in others if _value(was, p) == _value(now, p)}
+            if applied and _modelled(self.filed, was) == _modelled(filed, now):
+                changes[MODEL] = _with_edited_law(applied, filed, was, now)
         return Source(filed, changes)
 
     def migrated(self) -> "Source":
@@ -92,6 +111,30 @@ class Source(NamedTuple):
                 law |= {key: new for key, _, new in differences(_resolved(self.filed), then, 1)}
             changes |= {TUNING + key: value for key, value in law.items()}
         return Source(self.filed, changes)
+
+
+def model_change(tables: Tables, previous: Tables | None) -> Changes:
+    return {MODEL: {"tables": tables, "previous": previous}}
+
+
+def previous_model(changes: Changes) -> Tables | None:
+    """What the applied model and its tuning took the place of, until that has been put back."""
+    return changes[MODEL]["previous"] if MODEL in changes else None
+
+
+def _modelled(filed: Mapping[str, Any], table: LoopTable) -> object:
+    """All that an applied model stands in for or depends on, but for the keys of the law."""
+    entries, law = table.model and table.model.entries, table.law and table.law.type
+    return entries, filed.get("schedule"), transforms_of(filed), law
+
+
+def _with_edited_law(applied: Any, filed: Mapping[str, Any], was: LoopTable, now: LoopTable) -> Any:
+    """A key of the law that was edited in the file wins, and the applied model stays."""
+    tables = applied["tables"]
+    for key in law_keys(type(now.law.given)) if now.law else ():
+        if _given(was, key) != _given(now, key):
+            tables = _with(tables, ["law", key], filed["law"].get(key))
+    return {**applied, "tables": tables}
 
 
 def file_key(place: str) -> list[str]:
@@ -187,6 +230,7 @@ def _with_changed_points(
     points = []
     for point in definition["schedule"]["point"]:
         own = {key: value for (at, key), value in changes.items() if at == _named(point["at"])}
+        own = {**point.get("changed_law", {}), **own}
         points.append({**point, "changed_law": own} if own else point)
     return _with(definition, ["schedule", "point"], points)
 
@@ -195,20 +239,22 @@ def _law_value(table: LoopTable, point: str, key: str) -> Any:
     law, schedule = table.law, table.schedule
     if not law or bool(point) != bool(schedule):
         return math.nan
-
-    def given(own: LawTable | None) -> Any:
-        """By the signals' names, since their order in the file may change."""
-        value = own and own.value_of(key)
-        if (value := law.value_of(key) if value is None else value) is None:
-            return None
-        return named_value(law_keys(type(law.given))[key][1], value, list(table.cv), list(table.mv))
-
     if not schedule:
-        return law.type, given(None)
+        return law.type, _given(table, key)
     for each in schedule.point:
         if _named(each.at) == point:
-            return law.type, schedule.on, given(each.law)
+            return law.type, schedule.on, _given(table, key, each.law)
     return math.nan
+
+
+def _given(table: LoopTable, key: str, own: LawTable | None = None) -> Any:
+    """A law's key, by the signals' names, since their order in the file may change."""
+    assert table.law
+    value = own and own.value_of(key)
+    if (value := table.law.value_of(key) if value is None else value) is None:
+        return None
+    declared = law_keys(type(table.law.given))[key][1]
+    return named_value(declared, value, list(table.cv), list(table.mv))
 
 
 def _value(table: LoopTable, place: str) -> Any:

@@ -64,7 +64,8 @@ async def open_station(
     configuration = Configuration.stored(path, ledger, run) or Configuration.of_file(
         filed or load(path), stored_sources(ledger), starting=True
     )
-    edits = list(edits_while_stopped(ledger, configuration))
+    edited = Event(time.time(), "write", message="the file was edited")
+    edits, events = edits_while_stopped(ledger, configuration, edited)
     station = Station(configuration, ledger, run, workers, restarted)
     if not (restarted or station.standby):
         station.starts.last_run = dict.fromkeys(station.loops, last_run)
@@ -73,8 +74,8 @@ async def open_station(
     await station.journal.open()
     for edit in edits:
         edit.announce(station.alarms)
-        for event in edit.events(Event(time.time(), "write", message="the file was edited")):
-            ledger.note(event)
+    for event in events:
+        ledger.note(event)
     if restarted:
         message = "the station died and was restarted; its workers controlled on"
         station.alarms.happened(STATION, "restart", "", message)

@@ -15,6 +15,7 @@ from controller.laws.schedule import designs_at_points
 from controller.security.users import Role
 from controller.station import changes
 from controller.station.changes import ENDS, Changes, tuning_place
+from controller.station.model_tags import model_tags
 from controller.station.tags import Change, Tag, Value
 from controller.station.view import LoopView
 
@@ -39,6 +40,7 @@ def setting_tags(view: LoopView, online: Callable[[], Changes]) -> Iterator[Tag]
         effect=Change(lambda wanted: None if wanted else {}),
         button=True,
     )
+    yield from model_tags(view, online)
     table = table_of(view.config.definition)
     for kind in ("cv", "mv"):
         for name, signal in getattr(table, kind).items():

@@ -12,7 +12,7 @@ from controller.standby.records import Claim, encoded, fingerprint
 from controller.standby.unit_state import UnitState
 from controller.station.standby import standby, writes
 from tests.support.memory_etcd import MemoryEtcd
-from tests.support.station import head, loop_text, rig, until
+from tests.support.station import head, loop_text, other_model, rig, until
 
 TEXT = f"""{head()}{loop_text(start_in="auto")}
 [standby]
@@ -104,6 +104,20 @@ async def test_a_worker_is_told_that_it_is_in_step_only_after_it_has_each_change
         assert await a.write(tag, value) == "Good"
         assert await b.caught_up() == ""
         assert b.worker.configs["flow"].definition == a.rig.station.sources["flow"].definition()
+
+
+async def test_a_model_reaches_the_standby_which_can_go_back_once_it_owns_the_loop(hosts):
+    a, b = hosts
+    tag, filed = "flow.Tuning.Model", a.read("flow.Tuning.Model")
+    assert await a.write(tag, other_model(2, "8 s")) == "Good"
+    assert await b.caught_up() == ""
+    assert b.worker.configs["flow"].model == a.rig.station.loops["flow"].config.model
+    assert b.read(tag) == a.read(tag) != filed
+    a.epoch = 0
+    a.report()
+    await b.own()
+    assert await b.write(tag, b.read("flow.Tuning.PreviousModel")) == "Good"
+    await until(lambda: a.read(tag) == filed)
 
 
 async def test_changes_of_version_1_are_taken(hosts):

@@ -1,6 +1,7 @@
 """A real station in the test's own process, with the test playing its workers scan by scan."""
 
 import asyncio
+import json
 import time
 from contextlib import AsyncExitStack, asynccontextmanager
 
@@ -56,6 +57,12 @@ def loop_text(name="flow", start_in="manual", extra="", period="1 s", prefix=Non
     return LOOP.format(
         name=name, start_in=start_in, extra=extra, period=period, prefix=prefix or name
     )
+
+
+def other_model(gain, filter_time="3 s", **fields):
+    """A value for that loop's Tuning.Model."""
+    model = {"time_unit": "s", "y": {"u": f"{gain} exp(-2s) / (4s + 1)"}}
+    return json.dumps({"model": model, "law": {"type": "imc", "filter_time": filter_time}} | fields)
 
 
 async def until(condition, timeout=60):
