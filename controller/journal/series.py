@@ -20,6 +20,7 @@ from numpy.typing import NDArray
 from pydantic_core import from_json
 
 from controller.errors import InputError
+from controller.journal.blocks import SCANS_PER_BLOCK
 from controller.journal.codec import decode_opening, to_json, unpack
 from controller.journal.export import reporting_damage
 from controller.journal.extremes import OUTAGE_PERIODS, SegmentSignals
@@ -37,6 +38,7 @@ LIMITS = ("", "low", "high", "rate", "wind-up", "out of service")
 CONSTRAINTS = tuple(Constraint)
 MAX_BYTES = 2 * 1024**3
 _CHARACTERS_AT_ONCE = 200_000
+_SHORTEN = "choose a shorter time with --from"
 
 Codes = NDArray[np.int8]
 Flags = NDArray[np.bool_]
@@ -101,20 +103,24 @@ def read_series(
     start: float = -math.inf,
     end: float = math.inf,
     report: Callable[[float], None] = lambda share: None,
+    most: float = math.inf,
 ) -> Series:
-    """Raises InputError if no scan lies between these times. `report` is told the share done."""
+    """Raises InputError if there are no scans between these times, or clearly more than `most`.
+
+    `report` is told the share done.
+    """
     collecting = gc.isenabled()
     gc.disable()  # it would spend a third of the time on lists that are about to be freed
     try:
         with reporting_damage(folder), History(folder) as history:
-            return _read(history, (loop, start, end), report)
+            return _read(history, (loop, start, end), report, most)
     finally:
         if collecting:
             gc.enable()
 
 
 def _read(
-    history: History, window: tuple[str, float, float], report: Callable[[float], None]
+    history: History, window: tuple[str, float, float], report: Callable[[float], None], most: float
 ) -> Series:
     loop, start, end = window
     blocks = history.db.execute(
@@ -124,11 +130,15 @@ def _read(
     recent = history.db.execute(
         f"SELECT segment, scan FROM recent WHERE {RECENT_BETWEEN} ORDER BY id", window
     ).fetchall()
-    most = sum(count for *_, count in blocks) + len(recent)
+    total = sum(count for *_, count in blocks) + len(recent)
+    if total > most + 2 * SCANS_PER_BLOCK:  # the first block and the last reach beyond the times
+        raise InputError(
+            f"this time holds {total:,} scans of {loop}, and the limit is {most:,}; {_SHORTEN}"
+        )
     arrays: dict[str, NDArray[Any]] = {}
     definitions: list[tuple[int, Mapping[str, Any]]] = []
     rows = 0
-    if most:
+    if total:
         wanted = history.layout(recent[-1][0] if recent else blocks[-1][1])
         query = "SELECT scans FROM blocks WHERE id = ?"
         sealed = (
@@ -140,13 +150,13 @@ def _read(
             inside = (columns["time"] >= start) & (columns["time"] <= end)
             if not (count := int(inside.sum())):
                 continue
-            arrays = arrays or _allocated(columns, most, loop)
+            arrays = arrays or _allocated(columns, total, loop)
             for name, values in columns.items():
                 arrays[name][rows : rows + count] = values[inside]
             if not definitions or definitions[-1][1] is not definition:
                 definitions.append((rows, definition))
             rows += count
-            report(rows / most)
+            report(rows / total)
     if not rows:
         raise InputError(_nothing_found(history, loop))
     return Series(loop, wanted, tuple(definitions), **{k: v[:rows] for k, v in arrays.items()})
@@ -163,7 +173,7 @@ def _allocated(first: Mapping[str, NDArray[Any]], rows: int, loop: str) -> dict[
     if rows * sum(values[:1].nbytes for values in first.values()) > MAX_BYTES:
         raise InputError(
             f"{rows:,} scans of {loop} would take more than {MAX_BYTES >> 30} GiB of memory; "
-            "choose a shorter time with --from"
+            + _SHORTEN
         )
     return {name: np.empty((rows, *v.shape[1:]), dtype=v.dtype) for name, v in first.items()}
 

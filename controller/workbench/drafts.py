@@ -10,6 +10,7 @@ from typing import Any
 import tomlkit
 from tomlkit.exceptions import TOMLKitError
 
+from controller.config.errors import Place
 from controller.config.load import load_loops
 from controller.config.settings import LoopConfig
 from controller.errors import InputError
@@ -42,7 +43,7 @@ def text_with_keys(text: str, path: Path, loop: str, keys: Mapping[str, Any]) ->
     )
 
 
-def _edit(document: Any, place: tuple[str, ...], was: dict[str, Any], now: dict[str, Any]) -> None:
+def _edit(document: Any, place: Place, was: dict[str, Any], now: dict[str, Any]) -> None:
     for key in {**was, **now}:
         # Looked up afresh, since tomlkit's view of a table in several parts goes stale.
         table = document
@@ -52,8 +53,16 @@ def _edit(document: Any, place: tuple[str, ...], was: dict[str, Any], now: dict[
             del table[key]
         elif isinstance(was.get(key), dict) and isinstance(now[key], dict):
             _edit(document, (*place, key), was[key], now[key])
+        elif _as_many_tables(was.get(key), now[key]):
+            for k, pair in enumerate(zip(was[key], now[key], strict=True)):
+                _edit(document, (*place, key, k), *pair)
         elif was.get(key) != now[key]:
             table[key] = _inline(now[key])
+
+
+def _as_many_tables(was: Any, now: Any) -> bool:
+    alike = isinstance(was, list) and isinstance(now, list) and len(was) == len(now)
+    return alike and all(isinstance(each, dict) for each in was + now)
 
 
 def _inline(value: Any) -> Any:

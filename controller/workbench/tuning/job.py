@@ -47,7 +47,7 @@ def tune_design(
     progress: Callable[[float], None] = lambda share: None,
 ) -> tuple[Tuned | TunedSchedule, list[str]]:
     """The tuning and any warnings. Raises InputError."""
-    _check_numbers(max_sensitivity, mismatch or 0.0, max_effort)
+    check_numbers(max_sensitivity, mismatch or 0.0, max_effort)
     warnings: list[str] = []
     design = _tunable(design, warnings)
     scenario = None if given is None else _scenario(given, design)
@@ -178,7 +178,7 @@ def moved_paths(path: Path, output: Path) -> Iterator[str]:
         )
 
 
-def _check_numbers(max_sensitivity: float, mismatch: float, max_effort: float | None) -> None:
+def check_numbers(max_sensitivity: float, mismatch: float, max_effort: float | None) -> None:
     problems = []
     if not max_sensitivity > 1:
         problems.append(
