@@ -21,6 +21,7 @@ if typing.TYPE_CHECKING:
     from steadyloop._identify import Identification, identify
     from steadyloop._loop import Configuration, Loop, load
     from steadyloop._model import Model
+    from steadyloop._refit import Refit, refit
     from steadyloop._simulate import Comparison, Run, compare, simulate
     from steadyloop._tune import Tuning, tune
 
@@ -32,12 +33,14 @@ __all__ = [
     "InputError",
     "Loop",
     "Model",
+    "Refit",
     "Run",
     "SteadyloopError",
     "Tuning",
     "compare",
     "identify",
     "load",
+    "refit",
     "simulate",
     "tune",
 ]
@@ -48,6 +51,7 @@ _MODULES = {
     "_identify": ("Identification", "identify"),
     "_loop": ("Configuration", "Loop", "load"),
     "_model": ("Model",),
+    "_refit": ("Refit", "refit"),
     "_simulate": ("Comparison", "Run", "compare", "simulate"),
     "_tune": ("Tuning", "tune"),
 }

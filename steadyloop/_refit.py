@@ -80,10 +80,6 @@ def refit(
         keep_tuning: Whether to leave the law's keys as they are.
         max_sensitivity: As for `tune`.
         mismatch: As for `tune`.
-
-    >>> import steadyloop as sl
-    >>> proposal = sl.refit("plant.toml", since="8 h ago")  # doctest: +SKIP
-    >>> proposal.loop.to_toml("refitted.toml")  # doctest: +SKIP
     """
     request = Request(
         None if loop is None else checked(loop, "loop", values.text),

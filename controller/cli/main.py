@@ -26,6 +26,8 @@ COMMANDS: tuple[str, ...] = (
     "excite",
     "identify",
     "tune",
+    "refit",
+    "apply",
     "certificate",
     "user",
 )

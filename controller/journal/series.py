@@ -64,6 +64,7 @@ class Series:
     cv: Array
     cv_out_of_service: Flags
     setpoint: Array
+    prediction_error: Array
     applied: Array  # as read back at the scan, so what the plant had in the period before it
     output: Array  # as the scan decided; NaN while it decides nothing
     limit: Codes  # per MV, in LIMITS
@@ -246,6 +247,7 @@ def _taken_apart(
     of_cvs = {
         "cv": np.where(faulty, np.nan, _numbers(result("cv"))),
         "setpoint": _numbers(result("setpoint")),
+        "prediction_error": _numbers(result("prediction_error")),
         "cv_out_of_service": _named(result("out_of_service"), had.cv),
     }
     of_mvs = {

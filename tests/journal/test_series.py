@@ -32,7 +32,7 @@ def test_every_column_of_an_optimising_loop(tmp_path):
         scans = list(history.between("loop"))
     results = [scan.result for scan in scans]
     assert series.time.tolist() == [scan.time for scan in scans]
-    for name in ("cv", "setpoint", "applied", "output", "cost_rate"):
+    for name in ("cv", "setpoint", "prediction_error", "applied", "output", "cost_rate"):
         np.testing.assert_array_equal(getattr(series, name), [getattr(r, name) for r in results])
     assert series.dv[:, 0].tolist() == [scan.inputs.dv[0].value for scan in scans]
     assert [MODES[code] for code in series.mode] == [r.mode for r in results]

@@ -59,8 +59,16 @@ async def test_going_back_to_the_file_leaves_no_change_and_so_does_revert(tmp_pa
     [
         (('"3 s"', '"6 s"'), ("2", 6), ""),
         (("[5, 95]", "[5, 90]"), ("2", 8), ""),
-        (("exp(-1s) /", "3 exp(-1s) /"), ("3", 3), 'no longer in use; law.filter_time went from "8'),
-        (("range = [0, 100]", 'range = [0, 100], transform = "sqrt"'), ("exp(-1s)", 3), "no longer"),
+        (
+            ("exp(-1s) /", "3 exp(-1s) /"),
+            ("3", 3),
+            'no longer in use; law.filter_time went from "8',
+        ),
+        (
+            ("range = [0, 100]", 'range = [0, 100], transform = "sqrt"'),
+            ("exp(-1s)", 3),
+            "no longer",
+        ),
     ],
 )
 async def test_the_file_wins_where_it_is_edited(tmp_path, edit, then, alarm):

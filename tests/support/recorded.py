@@ -24,6 +24,7 @@ def scanned(time, *cv, loop="loop", mv=63.0, reason=""):
         setpoint=(350.0,) * len(cv),
         cv=tuple(350.0 if y is None else y for y in cv),
         cv_fault=tuple("has status Bad" if y is None else "" for y in cv),
+        prediction_error=(0.0,) * len(cv),
         applied=(mv,),
         output=(mv + 1,),
     )

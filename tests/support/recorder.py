@@ -4,6 +4,7 @@ import asyncio
 import math
 
 import numpy as np
+import tomlkit
 
 from controller.config.loops import build_loop
 from controller.ipc.messages import Checkpoint, Record, Scanned
@@ -11,6 +12,9 @@ from controller.loop.handover import reconfigured
 from controller.loop.inputs import Action
 from controller.loop.result import AlarmKind
 from controller.loop.snapshot import snapshot
+from controller.workbench.excitation.dither import Dither, dither_plan
+from controller.workbench.excitation.patterns import Kind, shape
+from tests.support.configs import saved
 from tests.support.linear_plant import LinearPlant
 from tests.support.loops import Bench
 from tests.support.recorded import START, record
@@ -76,6 +80,24 @@ class Recorder(Bench):
         for value in values:
             self.command(action, signal, value).run(scans)
         return self
+
+    def dither(self, amplitudes, duration_s, settling_s):
+        """Runs a test in auto to its end."""
+        period_s, names = self.spec.period_s, self.spec.names
+        pattern = shape(Kind.PRBS, len(amplitudes), period_s, settling_s, None, duration_s)
+        setpoints = dict(zip(names.cv, self.state.requests.setpoint, strict=True))
+        cvs = dict(zip(names.cv, self.cv, strict=True))
+        plan = dither_plan("test", self.config, Dither(amplitudes, pattern, {}), setpoints, cvs)
+        self.command("start_test", "", plan.text()).run(plan.ticks(period_s) + 3)
+        assert self.results[-1].test.phase == "complete", self.results[-1]
+        return self
+
+    def configuration(self, folder, definition=None):
+        """Stores the journal, and returns the path of a file that names it."""
+        self.store(folder / "data")
+        station = {"opcua": "opc.tcp://127.0.0.1:1", "security": "none", "data": "data"}
+        loops = {self.spec.name: definition or self.messages[0].definition}
+        return saved(folder, tomlkit.dumps({"station": station, "loop": loops}))
 
     def store(self, folder):
         asyncio.run(record(folder, self.messages[:-5], self.messages[-5:]))

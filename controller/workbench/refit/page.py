@@ -7,7 +7,8 @@ from controller.models.responses import step_response
 from controller.workbench.refit import results
 from controller.workbench.refit.proposal import Proposal
 from controller.workbench.refit.selection import window_of
-from controller.workbench.report import MAX_PANELS, Panel, Plot, Report, Series
+from controller.workbench.report import Panel, Plot, Report, Series
+from controller.workbench.simulation.page import MAX_PANELS
 
 
 def report_of(proposal: Proposal) -> Report:

@@ -36,8 +36,6 @@ from controller.workbench.tuning.law_table import Laws, text_with_law
 
 Progress = Callable[[float], None]
 
-_MOST_HALVINGS = 3
-
 
 @dataclass(frozen=True)
 class Request:
@@ -108,13 +106,7 @@ def propose(path: Path, request: Request, progress: Progress = lambda share: Non
     if present.schedule:
         at, rows = selection.near_a_point(series, present, rows, request.at)
     plain = plain_at(present, at or 0.0)
-    for halvings_left in reversed(range(1 + _MOST_HALVINGS * (request.since is None))):
-        found = _reviewed(series, plain, rows, lambda share: progress(0.05 + 0.45 * share))
-        if not (found.drifted and halvings_left):
-            break
-        places = selection.telling(series, plain, rows)
-        rows = rows & (np.arange(len(rows)) >= places[len(places) // 2])
-        used = "the scans since the plant last seemed to change"
+    found = _reviewed(series, plain, rows, lambda share: progress(0.05 + 0.45 * share))
 
     proposed, gained, warnings = present, None, [*found.warnings, *_cautions(found, present, at)]
     if found.new and found.fit:
@@ -204,7 +196,9 @@ def _remodelled(present: LoopConfig, entries: Entries, at: float | None) -> Loop
     try:
         return build_loop(present.name, with_laws(definition, {"type": definition["law"]["type"]}))
     except InputError as error:
-        new = (f"{cv}.{name} = {_spelled(c, present.time_unit_s)}" for (cv, name), c in entries.items())
+        new = (
+            f"{cv}.{name} = {_spelled(c, present.time_unit_s)}" for (cv, name), c in entries.items()
+        )
         raise InputError(*error.problems, f"the data gave {'; '.join(new)}") from None
 
 

@@ -20,6 +20,7 @@ from controller.workbench.refit.samples import usable
 RECENT_SCANS, RECENT_WINDOWS = 20_000, 200  # used without --from or a test: the more of the two
 MAX_SCANS = 500_000
 _TESTS_WITHIN_S = 7 * 86400.0
+_CLEAR_RISE = 15.0  # twice the log-likelihood ratio
 _NEAR = 0.25  # of the way from a schedule's point to the next
 
 
@@ -59,7 +60,10 @@ def default_rows(series: Series, config: LoopConfig) -> tuple[Flags, str]:
     rows, window = np.arange(len(series.time)), window_of(config)
     since = _model_changed_at(series)
     if not (tests := series.stretches(series.testing & (rows >= since))):
-        return rows >= max(since, len(rows) - _recent(config)), "the latest scans"
+        latest = rows >= max(since, len(rows) - _recent(config))
+        if worse := _fits_worse_from(series, config, latest):
+            return latest & (rows >= worse - window), "the scans since the model began to miss"
+        return latest, "the latest scans"
     first, end = tests[-1].start, tests[-1].stop
     for test in reversed(tests[:-1]):  # such as one for each MV
         if first - test.stop > max(end - first, test.stop - test.start):
@@ -79,6 +83,27 @@ def _model_changed_at(series: Series) -> int:
             break
         at = row
     return at
+
+
+def _fits_worse_from(series: Series, config: LoopConfig, rows: Flags) -> int:
+    """The row from which the model clearly misses the responses to moves by more; else 0.
+
+    A fit across a change of the plant would be true of neither time. This is the likeliest place
+    for a rise in the variance of any CV's prediction error.
+    """
+    places, least = _telling(series, config, rows), 2 * window_of(config)
+    if len(places) <= 2 * least:
+        return 0
+    sums = np.cumsum(np.nan_to_num(series.prediction_error[places]) ** 2 + 1e-200, axis=0)
+    before, total = np.arange(least, len(places) - least)[:, None], len(places)
+    early = sums[least - 1 : -least - 1] / before
+    late = np.maximum(sums[-1] - early * before, 1e-200) / (total - before)
+    gain = (
+        total * np.log(sums[-1] / total) - before * np.log(early) - (total - before) * np.log(late)
+    )
+    # The watch forgets in a sixth of a window, so a window holds some six independent errors.
+    evidence = np.where(late > 2 * early, gain, 0.0).max(axis=1) * 6 / window_of(config)
+    return int(places[least + evidence.argmax()]) if evidence.max() > _CLEAR_RISE else 0
 
 
 def near_a_point(
@@ -107,7 +132,7 @@ def near_a_point(
     return at, near[at]
 
 
-def telling(series: Series, config: LoopConfig, rows: Flags) -> np.ndarray:
+def _telling(series: Series, config: LoopConfig, rows: Flags) -> np.ndarray:
     """Of the usable `rows`, the places of those in a test or after an operator's move; or all."""
     rows = rows & usable(series)
     manual = series.in_mode(Mode.MANUAL)[:, None]
@@ -121,7 +146,7 @@ def telling(series: Series, config: LoopConfig, rows: Flags) -> np.ndarray:
 def held_out(series: Series, config: LoopConfig, rows: Flags) -> Flags:
     """The last third of what is telling. With several MVs, which may have been tested in turn,
     it is the last third of each of several parts."""
-    places, held = telling(series, config, rows), np.zeros(len(rows), dtype=bool)
+    places, held = _telling(series, config, rows), np.zeros(len(rows), dtype=bool)
     count = min(len(config.loop.spec.mvs), len(places) // (6 * window_of(config)), 8) or 1
     parts = np.array_split(places, count)
     for part, end in zip(parts, [*(part[0] for part in parts[1:]), len(rows)], strict=True):
