@@ -71,8 +71,9 @@ def review(
     progress: Callable[[float], None],
 ) -> Review:
     """`split` gives the samples to fit once more, and those to hold out."""
-    whole, inputs = _with_values(whole), {**whole.mvs, **whole.dvs}
+    inputs = {**whole.mvs, **whole.dvs}
     try:
+        whole = _with_values(whole)
         fit = fit_samples(whole, present, lambda share: progress(0.6 * share))
         found, warnings = fit.channels, fit.warnings
     except InputError as error:
@@ -82,7 +83,7 @@ def review(
         for key, channel in entries_of(present).items()
     }
     result = Review(choices, fit, warnings=list(warnings))
-    for cv in whole.cvs:
+    for cv in dict.fromkeys(cv for cv, _ in result.new):
         _keep_what_is_as_good(result, present, _of_cv(whole, cv), cv)
     if result.new:
         _hold_out(result, present, split, lambda share: progress(0.6 + 0.4 * share))
@@ -91,7 +92,7 @@ def review(
 
 def _without_options(error: InputError) -> str:
     """Advice on `identify`'s options does not apply here."""
-    return error.problems[0].partition(". If ")[0].removesuffix("; is it the right column?")
+    return error.problems[0].partition(". If ")[0]
 
 
 def _doubt(present: Channel, found: FoundChannel | None, measured: bool) -> str:
@@ -110,10 +111,8 @@ def _doubt(present: Channel, found: FoundChannel | None, measured: bool) -> str:
 
 def _keep_what_is_as_good(result: Review, present: Model, samples: Samples, cv: str) -> None:
     """Puts each present channel back in turn, and leaves it there if it predicts as well."""
-    if not (keys := [key for key in result.new if key[0] == cv]):
-        return
     best = _score(samples, present, result.new)
-    for key in keys:
+    for key in [key for key in result.new if key[0] == cv]:
         rest = {other: channel for other, channel in result.new.items() if other != key}
         same = result.new[key] == result.choices[key].present
         if _advantage(best, back := best if same else _score(samples, present, rest)) < _BETTER_BY:
@@ -160,14 +159,17 @@ def _disagree(early: FoundChannel, whole: FoundChannel | None) -> bool:
 
 
 def _with_values(samples: Samples) -> Samples:
-    """Without the signals that were bad throughout, and the CVs that never changed."""
+    """Without the signals that were bad throughout, and the CVs that never changed. Raises
+    InputError if no CV is left."""
 
     def kept(signals: Mapping[str, np.ndarray], least: int) -> Iterator[tuple[str, np.ndarray]]:
         return (each for each in signals.items() if np.isfinite(each[1]).sum() >= least)
 
-    cvs = {cv: y for cv, y in kept(samples.cvs, MIN_ROWS) if np.nanmin(y) < np.nanmax(y)}
+    read = kept(samples.cvs, MIN_ROWS)
+    if not (cvs := {cv: y for cv, y in read if np.nanstd(y) > 1e-10 * np.nanmax(np.abs(y))}):
+        raise InputError(f"{samples.source}: no CV has readings that change")
     mvs, dvs = dict(kept(samples.mvs, 1)), dict(kept(samples.dvs, 1))
-    return replace(samples, mvs=mvs, dvs=dvs, cvs=cvs or samples.cvs)
+    return replace(samples, mvs=mvs, dvs=dvs, cvs=cvs)
 
 
 def _of_cv(samples: Samples, cv: str) -> Samples:

@@ -1,6 +1,7 @@
 """The whole job: read the journal, choose the channels, retune, and predict the benefit."""
 
 import math
+import re
 import time
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
@@ -165,6 +166,8 @@ def _reviewed(series: Series, plain: LoopConfig, rows: Flags, progress: Progress
 
 
 def _cautions(found: Review, present: LoopConfig, at: float | None) -> Iterator[str]:
+    if any(re.search(r" --(?!in-auto)[a-z]", warning) for warning in found.warnings):
+        yield "those are options of `identify`, which can read these scans from `steadyloop export`"
     if found.drifted:
         yield "the plant seems to have changed within this time; give a later --from"
     if present.schedule and present.schedule.points[1:] and found.new:
