@@ -9,6 +9,7 @@ from collections.abc import Awaitable, Callable, Iterable, Mapping
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from controller.config import model_message
 from controller.errors import InputError
 from controller.ipc.messages import Order
 from controller.journal.database import StorageError
@@ -314,6 +315,8 @@ def _obstacle_to_test(view: LoopView, wanted: plan.Plan) -> Refusal | None:
 
 
 def _longest(tag: Tag | None) -> int:
+    if tag and tag.type is str and isinstance(tag.effect, Change):
+        return model_message.MAX_CHARACTERS
     return plan.MAX_CHARACTERS if tag and tag.effect == Ask(Action.START_TEST) else MAX_TEXT
 
 

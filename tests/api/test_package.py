@@ -13,8 +13,10 @@ import pytest
 import threadpoolctl
 
 import steadyloop as sl
+from tests.support import ageing
 from tests.support.api import STEP, lag_loop, step_test
 from tests.support.configs import steadyloop
+from tests.support.recorder import Recorder
 
 ROOT = Path(__file__).parents[2]
 SHOWN = {"plot", "write_report"}
@@ -74,6 +76,7 @@ def objects(tmp_path_factory):
     fit = sl.identify(step_test(), mv="u", cv="y", form="first")
     results = fit, sl.tune(lag_loop("pid"), mismatch=0, scenario=STEP)
     results += sl.simulate(loop, STEP), sl.compare(loop, STEP, laws="pid")
+    results += (sl.refit(Recorder(ageing.LOOP).run(50).configuration(path.parent)),)
     made = loop, loop.model, loop.controller(), sl.load(path), *results
     return {type(each).__name__: each for each in made}
 
