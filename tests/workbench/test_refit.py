@@ -142,7 +142,10 @@ def test_of_an_optimising_unit_only_the_channel_that_changed_is_replaced(tmp_pat
         "z": {"u": "0.4 exp(-5s) / (15s + 1)", "v": "exp(-10s) / (25s + 1)", "d": "0"},
     }
     unit = ageing.LOOP | {
-        "cv": {"y": {"range": [0, 100], "setpoint": 50}, "z": {"range": [0, 100], "zone": [40, 60]}},
+        "cv": {
+            "y": {"range": [0, 100], "setpoint": 50},
+            "z": {"range": [0, 100], "zone": [40, 60]},
+        },
         "mv": {"u": {"limits": [0, 100]}, "v": {"limits": [0, 100], "cost": 1}},
         "dv": {"d": {"range": [0, 100]}},
         "model": model,
@@ -154,7 +157,10 @@ def test_of_an_optimising_unit_only_the_channel_that_changed_is_replaced(tmp_pat
     proposal = refit(loop.dither({"y": 1, "v": 1}, 3000, 120), tmp_path, "--keep-tuning")
     assert gains(proposal) == {"z.v": pytest.approx(1.7, rel=0.1)}
     reasons = {f"{c['cv']}.{c['input']}": c["reason"] for c in proposal["channels"]}
-    assert (reasons["y.u"], reasons["y.d"]) == ("it fits the data as well", "its input did not move")
+    assert (reasons["y.u"], reasons["y.d"]) == (
+        "it fits the data as well",
+        "its input did not move",
+    )
 
 
 def test_a_schedule_is_refitted_at_the_point_where_it_ran(tmp_path):
