@@ -43,4 +43,5 @@ def command(path: Path, loop: str | None, back: bool, **connection: Any) -> None
         undo = f"steadyloop apply {path} --loop {config.name} --back"
         return f"Loop {config.name} now runs on the model and tuning of {path}. To undo it: {undo}"
 
-    click.echo(with_operator(write, **connection | {"config": connection["config"] or path}))
+    connection["config"] = connection["config"] or path
+    click.echo(with_operator(write, **connection))

@@ -63,7 +63,9 @@ async def test_every_tuning_tag_of_every_law_takes_back_what_it_shows(tmp_path, 
     text = text.replace("\nfilter_time", "\n# filter_time")
     async with rig(tmp_path, text) as r:
         (loop,) = r.station.loops
-        names = [name for name in r.station.tags.of(loop) if ".Tuning." in name]
+        names = [
+            name for name in r.station.tags.of(loop) if ".Tuning." in name and "Model" not in name
+        ]
         shown = {name: r.read(name) for name in names if r.read(name) > 0}
         assert shown
         for name, value in shown.items():

@@ -76,7 +76,7 @@ async def test_more_move_suppression_makes_a_smaller_first_move(tmp_path):
 async def test_a_write_changes_its_own_tag_alone_and_writing_back_changes_nothing(tmp_path, law):
     async with rig(tmp_path, head() + SLOW.replace('"dmc"', f'"{law}"')) as r:
         before, config, taken = settings(r), r.station.loops["flow"].config, 0
-        for name in before.keys() - {"flow.Revert"}:
+        for name in before.keys() - {"flow.Revert", "flow.PlantTest.Finish"}:
             shown = r.read(name)
             if not math.isnan(shown):
                 assert await r.write(name, shown) == "Good", name

@@ -25,7 +25,8 @@ def samples_of(series: Series, spec: LoopSpec, where: Flags | None = None) -> Sa
     The series must have the spec's signals. Unmeasured DVs are left out.
     """
     stretches = series.stretches(usable(series) if where is None else usable(series) & where)
-    stretches = sorted(sorted(stretches, key=lambda rows: rows.start - rows.stop)[:_MOST_STRETCHES])
+    longest = sorted(stretches, key=lambda rows: rows.start - rows.stop)[:_MOST_STRETCHES]
+    stretches = sorted(longest, key=lambda rows: rows.start)
     if sum(rows.stop - rows.start - 1 for rows in stretches) < MIN_ROWS:
         raise InputError(
             f"the journal has too few usable scans of {spec.name} for this time; scans in off, "

@@ -138,7 +138,7 @@ def _telling(series: Series, config: LoopConfig, rows: Flags) -> np.ndarray:
     manual = series.in_mode(Mode.MANUAL)[:, None]
     set_by_hand = np.hstack([series.setpoint, np.where(manual, series.output, 0.0)])
     moved = np.cumsum((np.abs(np.diff(set_by_hand, axis=0, prepend=np.nan)) > 0).any(axis=1))
-    earlier = np.append(np.zeros(window_of(config)), moved)[: len(moved)]
+    earlier = moved[np.maximum(np.arange(len(moved)) - window_of(config), 0)]
     active = rows & (series.testing | (moved > earlier))
     return np.flatnonzero(active if active.any() else rows)
 
