@@ -3,8 +3,8 @@ PROGRAM Column
 VAR
     (* Steadyloop may write these. Publish Fence for a standby pair, or else Requests: never both. *)
     Watchdog : UDINT;
-    Fence : ARRAY[0..6] OF LREAL;
-    Requests : ARRAY[0..1] OF LREAL;
+    Fence : SteadyloopMessage;
+    Requests : SteadyloopRequests;
 
     (* Publish the outputs of these blocks, read-only. *)
     Guard : SteadyloopWatchdog;

@@ -1,18 +1,26 @@
 (* For a standby pair: takes all MVs as one message, and only from the newest owner.
    This is contract 2: write contract = 2 under [standby.fence.NAME].
-   It is sized for two MVs. For n, Message ends at 2n + 2, Echo at n + 2, and Requests and
-   LastMv at n - 1. *)
+   It is sized for two MVs. For n, the message ends at 2n + 2, the echo at n + 2, and the requests
+   and LastMv at n - 1. *)
+
+(* Some compilers pass an array to a block only if both sides name the same type. *)
+TYPE
+    SteadyloopMessage : ARRAY[0..6] OF LREAL;
+    SteadyloopEcho : ARRAY[0..4] OF LREAL;
+    SteadyloopRequests : ARRAY[0..1] OF LREAL;
+END_TYPE
+
 FUNCTION_BLOCK SteadyloopFence
 VAR_INPUT
     (* -2, epoch, sequence; then for each MV, 1 and its value, or 0 and 0 to leave it alone *)
-    Message : ARRAY[0..6] OF LREAL;
+    Message : SteadyloopMessage;
     Permissive : BOOL;
 END_VAR
 VAR_IN_OUT
-    Requests : ARRAY[0..1] OF LREAL;
+    Requests : SteadyloopRequests;
 END_VAR
 VAR_OUTPUT
-    Echo : ARRAY[0..4] OF LREAL;        (* -2, the newest epoch and sequence, the MVs in force *)
+    Echo : SteadyloopEcho;              (* -2, the newest epoch and sequence, the MVs in force *)
 END_VAR
 VAR RETAIN
     (* These outlive a power cut, or an old owner could come back after it. *)

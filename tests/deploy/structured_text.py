@@ -1,15 +1,17 @@
 """Runs the small subset of Structured Text that deploy/plc uses, by translating it to Python.
 
-This tries the logic alone: it checks no types, and is no PLC.
+This tries the logic alone: it checks only the types of arrays, and is no PLC.
 """
 
 import re
 from copy import copy
 from pathlib import Path
+from types import MappingProxyType
 
 FOLDER = Path(__file__).parents[2] / "deploy" / "plc"
 CYCLE_S = 0.1
 
+_DECLARATION = re.compile(r"(\w+) : ([^:;]+?)(?: := (.+?))?;")
 _WORDS = {"AND": "and", "OR": "or", "NOT": "not", "MOD": "%", "TRUE": "True", "FALSE": "False"}
 _FUNCTIONS = {"ABS": abs, "LIMIT": lambda low, x, high: min(max(x, low), high), "copy": copy}
 
@@ -17,7 +19,7 @@ _FUNCTIONS = {"ABS": abs, "LIMIT": lambda low, x, high: min(max(x, low), high), 
 class OnDelay:
     """The standard TON."""
 
-    in_out = ()
+    in_out, types = (), MappingProxyType({})
 
     def __init__(self):
         self._cycles = -1
@@ -31,9 +33,11 @@ class Block:
     """An instance of a function block or program; its variables are its attributes."""
 
     def __init__(self, name):
-        source = re.sub(r"\(\*.*?\*\)", "", (FOLDER / f"{name}.st").read_text(), flags=re.DOTALL)
+        source = _source(name).rpartition("END_TYPE")[2]
         head, _, body = source.rpartition("END_VAR")
-        for variable, kind, initial in re.findall(r"(\w+) : ([^:;]+?)(?: := (.+?))?;", head):
+        self.types = {}
+        for variable, kind, initial in _DECLARATION.findall(head):
+            self.types[variable] = kind
             setattr(self, variable, eval(_expression(initial)) if initial else _default(kind))
         in_out = re.search("VAR_IN_OUT(.*?)END_VAR", source, re.DOTALL)
         self.in_out = re.findall(r"(\w+) : ", in_out[1]) if in_out else ()
@@ -51,6 +55,12 @@ class Block:
             yield from ("    " * depth + line for line in lines)
             depth += bool(lines) and lines[0].endswith(":")
 
+    @staticmethod
+    def _check_array(given, wanted):
+        """As in matiec, each anonymous array type differs from every other."""
+        if given.startswith("ARRAY") or (given in _named_types() and given != wanted):
+            raise TypeError(f"{given} is passed as {wanted}")
+
     def _statement(self, text):
         if text in ("ELSE", "END_IF", "END_FOR"):
             return ["else:"] if text == "ELSE" else []
@@ -61,6 +71,8 @@ class Block:
         if match := re.fullmatch(r"(\w+)\((.*)\)", text):
             callee, pairs = match[1], [each.split(" := ") for each in match[2].split(", ")]
             shared = getattr(self, callee).in_out
+            for name, value in pairs:
+                self._check_array(self.types.get(value, ""), getattr(self, callee).types.get(name))
             return [
                 *(f"{callee}.{name} = copy({_expression(value)})" for name, value in pairs),
                 f"{callee}.cycle()",
@@ -70,8 +82,17 @@ class Block:
         return [f"{target} = {_expression(value)}"]
 
 
+def _source(name):
+    return re.sub(r"\(\*.*?\*\)", "", (FOLDER / f"{name}.st").read_text(), flags=re.DOTALL)
+
+
+def _named_types():
+    declared = _DECLARATION.findall(_source("SteadyloopFence").rpartition("END_TYPE")[0])
+    return {name: kind for name, kind, _ in declared}
+
+
 def _default(kind):
-    if array := re.match(r"ARRAY\[0\.\.(\d+)\]", kind):
+    if array := re.match(r"ARRAY\[0\.\.(\d+)\]", _named_types().get(kind, kind)):
         return [0.0] * (int(array[1]) + 1)
     if kind == "TON":
         return OnDelay()
