@@ -175,6 +175,9 @@ def transaction(conditions: Sequence[Json], operations: Sequence[Json]) -> Json:
 def _tls_context(settings: StandbySettings) -> ssl.SSLContext:
     """Read anew for each connection, so that renewed certificates need no restart."""
     context = ssl.create_default_context(cafile=settings.authority)
+    # Python 3.13 changed both defaults. Strict checks refuse what plain `openssl req -x509` makes.
+    context.verify_flags &= ~ssl.VERIFY_X509_STRICT
+    context.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN
     if settings.certificate:
         context.load_cert_chain(settings.certificate, settings.private_key, password="")
     return context

@@ -3,6 +3,7 @@
 import asyncio
 import datetime
 import ipaddress
+import ssl
 from contextlib import ExitStack
 from dataclasses import replace
 
@@ -35,7 +36,10 @@ async def eventually(call):
 
 
 def issue(folder, name, authority=None):
-    """Writes NAME.pem and NAME.key. Without an `authority` it is one."""
+    """Writes NAME.pem and NAME.key. Without an `authority` it is one.
+
+    As from plain `openssl req -x509`, there is no key usage, which strict checks refuse.
+    """
     key, now = ec.generate_private_key(ec.SECP256R1()), datetime.datetime.now(datetime.UTC)
     subject = x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, name)])
     issuer, signer = authority or (subject, key)
@@ -45,7 +49,6 @@ def issue(folder, name, authority=None):
     )
     for extension, critical in (
         (x509.BasicConstraints(ca=not authority, path_length=None), True),
-        (x509.KeyUsage(True, *[False] * 4, not authority, *[False] * 3), True),
         (x509.SubjectKeyIdentifier.from_public_key(key.public_key()), False),
         (x509.AuthorityKeyIdentifier.from_issuer_public_key(signer.public_key()), False),
         (x509.SubjectAlternativeName([x509.IPAddress(ipaddress.ip_address("127.0.0.1"))]), False),
@@ -58,7 +61,13 @@ def issue(folder, name, authority=None):
     return subject, key
 
 
-async def test_both_ends_must_show_a_certificate_of_the_authority(tmp_path):
+async def test_both_ends_must_show_a_certificate_of_the_authority(tmp_path, monkeypatch):
+    def as_since_python_3_13(usual=ssl.create_default_context, **arguments):
+        context = usual(**arguments)
+        context.verify_flags |= ssl.VERIFY_X509_STRICT
+        return context
+
+    monkeypatch.setattr(ssl, "create_default_context", as_since_python_3_13)
     authority = issue(tmp_path, "ca")
     issue(tmp_path, "server", authority)
     issue(tmp_path, "client", authority)
