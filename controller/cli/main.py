@@ -13,6 +13,7 @@ COMMANDS: tuple[str, ...] = (
     "demo",
     "init",
     "schema",
+    "browse",
     "check",
     "simulate",
     "compare",

@@ -59,6 +59,22 @@ def load_station(path: Path) -> StationSettings:
     return station
 
 
+def load_plant(path: Path, name: str | None) -> PlantSettings:
+    """One plant's table alone, from a file that may have no loops yet."""
+    tables, problems = _subtables(read_toml(path).get("plant")), list[KeyProblem]()
+    if not tables:
+        raise InputError(f"{path}: plant: missing; add a [plant.NAME], with its endpoint")
+    if name is None and len(tables) > 1:
+        raise InputError(f"{path}: has several plants; choose with --plant: {', '.join(tables)}")
+    if (name := name or next(iter(tables))) not in tables:
+        raise InputError(f"{path}: --plant: {values.unknown(name, 'one of its plants', tables)}")
+    context = Context(path.absolute().parent, live=True)
+    table = validated(PlantTable, tables[name], context, problems, ("plant", name))
+    refuse(problems, path)
+    assert table
+    return table.settings(name)
+
+
 def choose_loop(path: Path, loops: Mapping[str, LoopConfig], name: str | None) -> LoopConfig:
     """The loop that `--loop` names; without it, the only one that is no other's inner loop."""
     if name is not None:

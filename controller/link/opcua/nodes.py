@@ -1,5 +1,6 @@
 """From a tag as it is written in a configuration to a node of one server, and its attributes."""
 
+import base64
 import re
 from collections.abc import Sequence
 from urllib.parse import unquote
@@ -23,6 +24,7 @@ ANY_NUMBER = [ua.NodeId(ua.Int32(number)) for number in (_IDS.BaseDataType, _IDS
 DESCRIBED_BY = [_ATTRIBUTES[n] for n in ("DataType", "ValueRank", "AccessLevel", "UserAccessLevel")]
 
 _NODE_ID = re.compile(r"(?:ns=(\d+);|nsu=(.+?);)?([isgb]=.+)", re.DOTALL)
+_BARE = re.compile(r"(?!(?i:nsu?)\s*=|[isgb]=).+", re.DOTALL)
 _FIX = 'write it like "ns=3;i=7" or "nsu=urn:plc;s=Name"'
 _READ, _WRITE = 1, 2  # bits of AccessLevel
 
@@ -52,6 +54,21 @@ def node_id(tag: str, namespace: str | None, namespaces: Sequence[str]) -> ua.No
     return node
 
 
+def tag_of(node: ua.NodeId, namespace: str | None, namespaces: Sequence[str]) -> str:
+    """The reverse of `node_id`: bare where that is not ambiguous, and otherwise by URI."""
+    index, name = node.NamespaceIndex, node.Identifier
+    uri = namespaces[index] if index < len(namespaces) else ""
+    if isinstance(name, str) and uri == namespace and _BARE.fullmatch(name):
+        return name
+    if isinstance(name, bytes):
+        identifier = f"b={base64.b64encode(name).decode()}"
+    else:
+        identifier = (
+            f"{'s' if isinstance(name, str) else 'i' if isinstance(name, int) else 'g'}={name}"
+        )
+    return f"nsu={uri.replace(';', '%3B')};{identifier}" if uri else f"ns={index};{identifier}"
+
+
 def described(
     tag: str, namespace: str | None, namespaces: Sequence[str], *attributes: ua.DataValue
 ) -> TagInfo:
@@ -62,15 +79,22 @@ def described(
         return TagInfo(str(error))
     status = (attributes[0].StatusCode or ua.StatusCode()).name
     if status in ("BadNodeIdUnknown", "BadNodeIdInvalid"):
-        return TagInfo("the server has no such tag; check its spelling and its namespace")
+        return TagInfo(
+            "the server has no such tag; check its spelling and namespace with `steadyloop browse`"
+        )
     if status == "BadAttributeIdInvalid":
         return TagInfo("it is a folder or an object; name the variable inside it")
     if status.startswith("Bad"):
         return TagInfo(
             f"its type cannot be read ({status}); check this user's rights on the server"
         )
+    return rights(*attributes[1:])
+
+
+def rights(*attributes: ua.DataValue) -> TagInfo:
+    """From the last three of `DESCRIBED_BY`."""
     # An attribute that the server does not show counts as a scalar's rank, or as every right.
-    rank, anyone, user = (n if isinstance(n, int) else -1 for n in map(value_of, attributes[1:]))
+    rank, anyone, user = (n if isinstance(n, int) else -1 for n in map(value_of, attributes))
     readable = bool(anyone & user & _READ)
     return TagInfo("", rank >= 0, readable, bool(anyone & _WRITE), bool(user & _WRITE))
 
