@@ -110,7 +110,7 @@ class _Walk:
     async def _all_pages(self, page: ua.BrowseResult) -> list[ua.ReferenceDescription]:
         references = list(page.References or ())
         while page.ContinuationPoint and page.References and len(references) < MAX_NODES:
-            more = ua.BrowseNextParameters(ua.Boolean(False), [page.ContinuationPoint])
+            more = ua.BrowseNextParameters(ContinuationPoints=[page.ContinuationPoint])
             (page,) = await self._client.browse_next(more)
             references += page.References or ()
         return references
@@ -121,7 +121,7 @@ def _below(node: ua.NodeId) -> ua.BrowseDescription:
         NodeId=node,
         BrowseDirection=ua.BrowseDirection.Forward,
         ReferenceTypeId=ua.NodeId(ua.Int32(_IDS.HierarchicalReferences)),
-        IncludeSubtypes=ua.Boolean(True),
+        IncludeSubtypes=True,  # type: ignore[arg-type]
         NodeClassMask=ua.UInt32(ua.NodeClass.Object | ua.NodeClass.Variable),
         ResultMask=ua.UInt32(ua.BrowseResultMask.All),
     )
