@@ -28,6 +28,7 @@ _TYPES = {
     Kind.COUNTER: _Type.UInt32,
     Kind.STATUS: _Type.String,
     Kind.ARRAY: _Type.Double,
+    Kind.TEXT: _Type.String,
 }
 _ADMIN = User(role=UserRole.Admin)
 

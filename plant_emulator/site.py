@@ -10,6 +10,7 @@ from plant_emulator.clock import Clock, Instant
 from plant_emulator.errors import Refused
 from plant_emulator.instruments import Reading
 from plant_emulator.plant import Plant
+from plant_emulator.spares import spare_tags
 from plant_emulator.tags import Kind, Tag, plant_tags
 from plant_emulator.unit import Options, Unit
 
@@ -60,6 +61,7 @@ class Site:
                 lambda site, value: setattr(site, "reply_delay_s", value),
                 (0.0, LONGEST_REPLY_DELAY_S),
             ),
+            **spare_tags(),
         }
 
     def folders(self) -> list[str]:

@@ -23,6 +23,7 @@ class Kind(Enum):
     COUNTER = "a whole number"
     STATUS = 'the name of an OPC UA status, such as "BadSensorFailure" or "Good"'
     ARRAY = "an array of numbers"
+    TEXT = "text"
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,7 @@ class Tag:
         if self.write is None:
             raise Refused("BadNotWritable", "it is read-only")
         match self.kind, value:
-            case Kind.SWITCH, bool():
+            case (Kind.SWITCH, bool()) | (Kind.TEXT, str()):
                 return value
             case Kind.COUNTER, int() | float():  # any heartbeat will do, a toggled Boolean too
                 return self._number(value)
