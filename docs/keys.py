@@ -11,6 +11,7 @@ from pathlib import Path
 from controller.config.schema import (
     calculation,
     connections,
+    faceplate,
     loop,
     scenario,
     schedule,
@@ -31,6 +32,7 @@ TABLES = {
     "mv": signals.MvTable,
     "dv": signals.DvTable,
     "input": calculation.InputTable,
+    "mapped": faceplate.MappedTable,
     "schedule": schedule.ScheduleTable,
     "point": schedule.PointTable,
     "standby": standby.StandbyTable,

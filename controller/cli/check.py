@@ -10,6 +10,7 @@ from controller.errors import InputError, SteadyloopError
 
 if TYPE_CHECKING:
     from controller.config.settings import Config, LoopConfig, StandbySettings
+    from controller.link.mapped import Expected
     from controller.link.survey import Finding
 
 
@@ -35,7 +36,8 @@ def command(path: Path, loop: str | None, online: bool, as_json: bool) -> None:
         for each in chosen:
             reviews[each.name] = review(each)
             report(len(reviews) / len(chosen))
-    findings, unreachable = _survey(config, chosen) if online and config else ([], [])
+    expected = _maps(config, errors) if config else {}
+    findings, unreachable = _survey(config, chosen, expected) if online and config else ([], [])
     errors += [f'{path}: {f.key}: "{f.tag}": {f.problem}' for f in findings if f.problem]
 
     if as_json:
@@ -68,6 +70,22 @@ def _load(path: Path) -> tuple["Config | None", dict[str, "LoopConfig"], list[st
         return None, {}, errors
 
 
+def _maps(config: "Config", errors: list[str]) -> dict[str, "Expected"]:
+    """What the entries of from_plant and to_plant hold. Their problems are added to `errors`."""
+    if any(loop.tags.mapped for loop in config.loops.values()):
+        from controller.station.faceplate_check import expected_of, unguarded_zeros
+
+        try:
+            expected = expected_of(config)
+        except InputError as error:
+            errors += error.problems
+        else:
+            for warning in unguarded_zeros(config, expected):
+                warn(f"{config.path}: {warning}")
+            return expected
+    return {}
+
+
 def _cautions(config: "Config", loops: list["LoopConfig"]) -> list[str]:
     from controller.config.cautions import certificates_in_use, expiring, unguarded
     from controller.journal.capacity import shortfall
@@ -78,7 +96,9 @@ def _cautions(config: "Config", loops: list["LoopConfig"]) -> list[str]:
     return [*filter(None, [shortfall(config)]), *unguarded(config, loops), *certificates, *fences]
 
 
-def _survey(config: "Config", loops: list["LoopConfig"]) -> tuple[list["Finding"], list[str]]:
+def _survey(
+    config: "Config", loops: list["LoopConfig"], expected: dict[str, "Expected"]
+) -> tuple[list["Finding"], list[str]]:
     """What each plant's server says of its tags, and why any could not be asked."""
     import asyncio
     from contextlib import closing
@@ -91,7 +111,7 @@ def _survey(config: "Config", loops: list["LoopConfig"]) -> tuple[list["Finding"
 
     async def ask(plant: str) -> None:
         try:
-            findings.extend(await survey(config.plants[plant], loops, fences, warn))
+            findings.extend(await survey(config.plants[plant], loops, fences, warn, expected))
         except SteadyloopError as error:
             unreachable.append(str(error))
 

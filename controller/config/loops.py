@@ -9,6 +9,7 @@ import numpy as np
 from controller.config.errors import KeyProblem, Place, refuse
 from controller.config.model import model_of
 from controller.config.schedule import ScheduleError, schedule_of, scheduled_law, scheduled_problem
+from controller.config.schema.faceplate import TagMap
 from controller.config.schema.loop import LoopTable
 from controller.config.schema.table import Context, validated
 from controller.config.settings import Availability, LoopConfig, LoopTags
@@ -99,6 +100,7 @@ def _built(name: str, table: LoopTable, definition: Mapping[str, Any]) -> LoopCo
         given = wanted.given[schedule.points.index(schedule.middle)]
     elif table.law and model:
         law = design(table.law.type, problem_of(model, spec, mv_ranges), given)
+    from_plant, to_plant = table.from_plant or TagMap(), table.to_plant or TagMap()
     tags = LoopTags(
         plant=table.plant or "",
         cv=tuple(cv.tag or "" for cv in table.cv.values()),
@@ -112,6 +114,9 @@ def _built(name: str, table: LoopTable, definition: Mapping[str, Any]) -> LoopCo
             if signal.inputs
         },
         quality=_quality(table),
+        from_plant=from_plant.tags,
+        to_plant=to_plant.tags,
+        plant_role=from_plant.role,
     )
     first = table.model or (table.schedule and table.schedule.point[0].model)
     return LoopConfig(

@@ -7,6 +7,7 @@ from typing import Any
 
 from controller.laws.catalogue import LAWS
 from controller.loop.loop import Loop
+from controller.loop.scale import Scale
 from controller.models.schedule import ModelSchedule
 from controller.models.transfer import Model
 
@@ -97,6 +98,17 @@ class MvTags:
 
 
 @dataclass(frozen=True, kw_only=True)
+class MappedTag:
+    """An entry of `from_plant` or `to_plant`."""
+
+    name: str  # of the operator tag, without its loop
+    tag: str
+    scale: Scale | None = None
+    if_unknown: float | None = None
+    max_length: int = 250
+
+
+@dataclass(frozen=True, kw_only=True)
 class LoopTags:
     """In the order of the loop's spec."""
 
@@ -108,6 +120,13 @@ class LoopTags:
     # By calculated signal, the tags of its inputs. Its own tag is empty.
     inputs: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     quality: tuple[tuple[str, Availability], ...] = ()  # a tag, and the one that says it is good
+    from_plant: tuple[MappedTag, ...] = ()
+    to_plant: tuple[MappedTag, ...] = ()
+    plant_role: str = "operator"  # of the writes in `from_plant`
+
+    @property
+    def mapped(self) -> tuple[MappedTag, ...]:
+        return self.from_plant + self.to_plant
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -3,7 +3,13 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from controller.config.settings import Availability, FenceSettings, LoopConfig, PlantSettings
+from controller.config.settings import (
+    Availability,
+    FenceSettings,
+    LoopConfig,
+    MappedTag,
+    PlantSettings,
+)
 from controller.loop.scale import Scale
 from controller.loop.spec import MvSpec, SignalSpec
 
@@ -18,9 +24,12 @@ class Use(NamedTuple):
     echo_of: FenceSettings | None = None
     available: Availability | None = None
     is_input: bool = False  # of a calculated signal, for which a Boolean is 0 or 1
+    mapped: MappedTag | None = None
 
     @property
     def scale(self) -> Scale | None:
+        if self.mapped:
+            return self.mapped.scale
         if isinstance(self.signal, MvSpec) and self.key.endswith(".readback"):
             return self.signal.readback_scale
         return self.signal.scale if self.signal else None
@@ -45,6 +54,11 @@ def loop_uses(config: LoopConfig) -> Iterator[Use]:
                 yield Use(f"{owner}.quality", flag.tag)
     if config.tags.permissive:
         yield Use(f"loop.{config.name}.permissive", config.tags.permissive)
+    for entry in config.tags.from_plant:
+        yield Use(f"loop.{config.name}.from_plant.{entry.name}", entry.tag, mapped=entry)
+    for entry in config.tags.to_plant:
+        key = f"loop.{config.name}.to_plant.{entry.name}"
+        yield Use(key, entry.tag, read=False, written=True, mapped=entry)
 
 
 def _signal_uses(config: LoopConfig) -> Iterator[Use]:

@@ -79,7 +79,7 @@ def _cascade_problems(master: LoopConfig, mv: MvSpec, slave: LoopConfig) -> Iter
 def tag_problems(
     plants: Mapping[str, PlantSettings],
     loops: Mapping[str, LoopConfig],
-    fences: Iterable[FenceSettings] = (),
+    fences: Collection[FenceSettings] = (),
 ) -> Iterator[KeyProblem]:
     uses = {name: list(plant_uses(plant)) for name, plant in plants.items()}
     writers: dict[Hashable, tuple[str, str]] = {}
@@ -112,6 +112,7 @@ def tag_problems(
             its.append(Use(f"{key}.tag", fence.tag, written=True, doubles=1))
             its.append(Use(f"{key}.echo", fence.echo, doubles=1))
     yield from modbus_problems(plants, uses)
+    yield from _map_problems(plants, uses, fences)
     for name, plant in plants.items():
         tag = next((use.tag for use in uses[name] if not values.is_node_id(use.tag)), None)
         if tag and not (plant.namespace or plant.is_modbus):
@@ -120,6 +121,43 @@ def tag_problems(
                 f'missing; the bare tag "{tag}" needs namespace = "urn:...", '
                 f'or write it in full, as in "ns=2;s={tag}"',
             )
+
+
+def _map_problems(
+    plants: Mapping[str, PlantSettings],
+    uses: Mapping[str, Collection[Use]],
+    fences: Iterable[FenceSettings],
+) -> Iterator[KeyProblem]:
+    """A display must overwrite nothing that is used, and nothing that we write may come back to us
+    as an operator's entry. Only one operator tag in both directions may share a plant's tag."""
+    if not any(use.mapped for each in uses.values() for use in each):
+        return
+    sharing: dict[Hashable, list[Use]] = {}
+    for name, plant in plants.items():
+        own = (f for f in fences if f.plant == name)
+        of_fences = [
+            Use(f"standby.fence.{f.name}", tag, written=True)
+            for f in own
+            for tag in (f.tag, f.echo, *f.mvs)
+        ]
+        for use in (*uses[name], *of_fences):
+            sharing.setdefault(_node(plant, use.tag), []).append(use)
+    for shared in sharing.values():
+        for use in (use for use in shared if use.mapped):
+            if why := next(filter(None, (_map_clash(use, other) for other in shared)), ""):
+                yield KeyProblem(tuple(use.key.split(".", 3)), why)
+                break
+
+
+def _map_clash(use: Use, other: Use) -> str:
+    in_one_loop = use.key.split(".")[:2] == other.key.split(".")[:2]
+    if other is use or not (use.written or other.written or (in_one_loop and other.mapped)):
+        return ""
+    if not (in_one_loop and use.mapped and other.mapped and use.mapped.name == other.mapped.name):
+        return f'"{use.tag}" is the same tag as in {other.key}; give each its own'
+    if (use.tag, use.scale) != (other.tag, other.scale):
+        return f"differs from {other.key}; give both the same spelling and the same scale"
+    return ""
 
 
 def standby_problems(

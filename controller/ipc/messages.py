@@ -31,6 +31,7 @@ class Placement(NamedTuple):
     scanned_at: float = 0.0
     data: Path | None = None  # the service's folder, for the loop's mark
     idle_since: float = math.inf  # nothing has moved its MVs since then, if that is known
+    plant_mode: tuple[str, str] = ("", "")  # as last reported in `FaceplateState`
 
 
 class Chunk(NamedTuple):
@@ -149,8 +150,56 @@ class StandbyStatus(NamedTuple):
     units: tuple[UnitStatus, ...]
 
 
-ToWorker: TypeAlias = Assign | Chunk | Order | StateRequest | Synced
-ToStation: TypeAlias = Hello | Checkpoint | Scanned | LinkState | StateReply | StandbyStatus
+class Shown(NamedTuple):
+    """An operator tag's value, for each type that a plant's tag may have."""
+
+    number: float  # an int is a count, which wraps
+    text: str | None = None
+    flag: bool | None = None  # None is true for any number but 0
+
+
+class Display(NamedTuple):
+    """The values of a loop's mapped tags. Sent on each change."""
+
+    loop: str
+    values: Mapping[str, Shown]
+    answered: int  # the id of the last `PlantWrites` that these values reflect
+
+
+class PlantWrite(NamedTuple):
+    name: str  # as in `from_plant`
+    value: float | str
+    at: float  # the earliest that the plant's tag can have changed
+    tripped: bool  # whether the loop was, when its mode was asked for
+
+
+class PlantWrites(NamedTuple):
+    """One at a time for each loop. It is sent again after a gap, until it is answered."""
+
+    loop: str
+    id: int
+    writes: tuple[PlantWrite, ...]
+
+
+class FaceplateState(NamedTuple):
+    """Sent on each change, and after a gap."""
+
+    loop: str
+    troubles: tuple[tuple[str, str], ...]  # each subject, with its message
+    mode: tuple[str, str]  # the plant's tag for the requested mode, and what it last asked for
+
+
+ToWorker: TypeAlias = Assign | Chunk | Order | StateRequest | Synced | Display
+ToStation: TypeAlias = (
+    Hello
+    | Checkpoint
+    | Scanned
+    | LinkState
+    | StateReply
+    | StandbyStatus
+    | PlantWrites
+    | FaceplateState
+)
 
 
 def _as_plain_tuple(record: Any) -> tuple[Any, ...]:

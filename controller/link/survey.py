@@ -2,15 +2,16 @@
 
 import asyncio
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import NamedTuple
 
 from controller.config.settings import FenceSettings, LoopConfig, PlantSettings
 from controller.config.uses import Use, loop_uses, plant_uses
 from controller.link import fence_contract
-from controller.link.driver import Doubles, TagInfo
+from controller.link.driver import Doubles, TagInfo, Text
 from controller.link.link import Link, LinkDown
 from controller.link.lockstep import clock_tags
+from controller.link.mapped import Expected, misfit
 from controller.link.numbers import BOOLEAN, NumberType
 from controller.link.plausibility import looks_wrong, verdict
 from controller.link.ports import Port, Readings, availability, qualified, scaled
@@ -36,10 +37,12 @@ async def survey(
     loops: Iterable[LoopConfig],
     fences: Iterable[FenceSettings] = (),
     warn: Callable[[str], None] = lambda warning: None,
+    expected: Mapping[str, Expected] | None = None,
 ) -> list[Finding]:
     """One finding for each use of a tag by `plant` and its loops, and for each calculated signal.
 
     `warn` is told what is amiss with the connection itself. Raises LinkDown if no server will do.
+    `expected` is by the key of each entry of `from_plant` and `to_plant`.
     """
     loops, fences = list(loops), list(fences)
     found: dict[str, tuple[float, list[Finding]]] = {}
@@ -47,7 +50,7 @@ async def survey(
 
     async def ask(endpoint: str) -> None:
         try:
-            found[endpoint] = await _survey(plant.alone(endpoint), loops, fences, warn)
+            found[endpoint] = await _survey(plant.alone(endpoint), loops, fences, warn, expected)
         except LinkDown as down:
             failures.append(str(down))
 
@@ -69,6 +72,7 @@ async def _survey(
     loops: Iterable[LoopConfig],
     fences: Iterable[FenceSettings],
     warn: Callable[[str], None],
+    expected: Mapping[str, Expected] | None,
 ) -> tuple[float, list[Finding]]:
     """Of one server, with its ServiceLevel."""
     uses = [*plant_uses(plant), *_clock_uses(plant)]
@@ -90,6 +94,8 @@ async def _survey(
                 ]
                 some = list(dict.fromkeys(use.tag for use in odd))[:MAX_EXPLAINED]
                 alternatives = {tag: await driver.alternatives(tag) for tag in some}
+            if any(use.mapped for use in uses):
+                await _require_second_connection(link, tags[:1])
         except LinkDown as down:
             raise LinkDown(f"plant.{plant.name}: cannot use {plant.endpoint}: {down}") from None
     for warning in filter(None, [driver.warning, trust.peer_expiry_warning(driver.certificate)]):
@@ -100,10 +106,16 @@ async def _survey(
         reading = readings[use.tag]
         kind = driver.types.get(use.tag)
         wrong, doubt = verdicts.get(use.key, ("", ""))
+        if use.mapped:
+            holds = (expected or {}).get(use.key, Expected(object, None))
+            mistyped, note = misfit(use, kind, reading, holds)
+            doubt = doubt or note
+        else:
+            mistyped = (_array_problem if use.doubles else _type_problem)(use, kind, reading)
         problem = (
             info.problem
             or _whole_array(use, info)
-            or (_array_problem if use.doubles else _type_problem)(use, kind, reading)
+            or mistyped
             or _access_problem(use, info, reading)
             or _partial_write(use, info, uses)
             or wrong
@@ -116,6 +128,21 @@ async def _survey(
         findings.append(Finding(use.key, use.tag, reading.value, problem, warning))
     findings += [finding for loop in loops for finding in _calculated(loop, readings)]
     return driver.level, findings
+
+
+async def _require_second_connection(first: Link, tags: list[str]) -> None:
+    driver = first.driver
+    async with Link(first.settings) as second:
+        await second.first_attempt()
+        try:
+            for link in (second, first):
+                await link.read(tags)
+            if first.driver is not driver:
+                raise LinkDown("it closed the first")
+        except LinkDown as down:
+            raise LinkDown(
+                f"from_plant and to_plant need a second connection ({down}); allow more connections"
+            ) from None
 
 
 def _calculated(config: LoopConfig, readings: Readings) -> Iterator[Finding]:
@@ -235,7 +262,7 @@ def _scale_problem(use: Use, kind: NumberType | None, reading: Reading) -> str:
 
 
 def _warning(use: Use, reading: Reading) -> str:
-    if not use.read or isinstance(reading, Doubles):
+    if not use.read or isinstance(reading, Doubles | Text):
         return ""
     if not is_good(reading.status):
         return f"its status is {reading.status}"

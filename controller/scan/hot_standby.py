@@ -71,6 +71,16 @@ class HotStandby(Redundancy):
         with suppress(TimeoutError):
             await asyncio.wait_for(self._election.resign(), RESIGN_S)
 
+    def owns(self, loop: str, readings: Readings) -> bool:
+        unit, now = self._of_loop.get(loop), time.monotonic()
+        if not (unit and unit.controlling and unit.scanning(now)):
+            return False
+        proven = now < self._election.lease.proven_until
+        # Without etcd only the echo tells of a takeover, and the next scan may be a long way off.
+        if not proven and not (unit.fence and unit.fence.is_free_for(unit.epoch, readings)):
+            return False
+        return unit.may_write(proven) and not unit.contested
+
     def tags(self, runners: Sequence[Runner]) -> list[str]:
         return [unit.fence.settings.echo for unit in self._units_of(runners) if unit.fence]
 

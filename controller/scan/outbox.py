@@ -22,6 +22,7 @@ class Outbox:
 
     def __init__(self, on_gap: Callable[[], None]) -> None:
         self.gaps = 0
+        self.connected = False  # to a station
         # For each tick under way: a call that puts in the records that it has so far.
         self.unfinished: set[Callable[[], None]] = set()
         self._on_gap = on_gap
@@ -58,10 +59,14 @@ class Outbox:
 
     async def deliver(self, channel: Channel) -> None:
         """Runs until the connection is lost."""
-        while True:
-            await self._filled.wait()
-            self.flush(channel)
-            await channel.drain()
+        self.connected = True
+        try:
+            while True:
+                await self._filled.wait()
+                self.flush(channel)
+                await channel.drain()
+        finally:
+            self.connected = False
 
     def flush(self, channel: Channel) -> None:
         channel.send_framed(b"".join(self._take()))

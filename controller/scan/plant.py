@@ -13,6 +13,7 @@ from controller.ipc.messages import LinkState
 from controller.link.link import Link
 from controller.link.ports import Interlock
 from controller.scan.clocks import Clock, PlantClock, WallClock
+from controller.scan.dcs import Dcs
 from controller.scan.exchange import Exchange
 from controller.scan.handshake import Handshake
 from controller.scan.heartbeat import Heartbeat, Liveness
@@ -57,11 +58,13 @@ class PlantScanner:
         self._link_state = LinkState(settings.name, False, "connecting")
         self._gaps = outbox.gaps
         self._stopping = self._ticking = False
+        self.dcs = Dcs(outbox, redundancy)
         self.task = asyncio.create_task(self._run())
 
     def assign(self, settings: PlantSettings, runners: Sequence[Runner]) -> None:
         """Takes effect between ticks. `runners` are in scan order."""
         self._settings, self._assigned = settings, runners
+        self.dcs.assign(runners)
         self._wake.set()
 
     def report(self) -> None:
@@ -80,7 +83,7 @@ class PlantScanner:
         while not self._stopping:
             link = Link(self._settings, on_change=self._wake.set)
             link.write_tags = self._write_tags()
-            async with link:
+            async with link, self.dcs.beside(link):
                 try:
                     await self._scan_over(link)
                 finally:
@@ -110,6 +113,7 @@ class PlantScanner:
         )
         await clock.wait(clock.now(), self._wake)  # in lock-step, finds out if the plant follows
         await self._await_heartbeat(ticker)
+        await self.dcs.first_poll(link)
         while not self._stopping and _connection(self._settings) == _connection(link.settings):
             self._wake.clear()
             self._take_assignment(link)

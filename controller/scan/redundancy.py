@@ -37,6 +37,10 @@ class Redundancy(Protocol):
     async def stop(self) -> None:
         return
 
+    def owns(self, loop: str, readings: Readings) -> bool:
+        """Whether this host speaks for the loop just now. Any `readings` include its `tags`."""
+        return True
+
     def tags(self, runners: Sequence[Runner]) -> list[str]:
         """To be read together with these loops' own."""
         return []

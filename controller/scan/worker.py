@@ -14,6 +14,7 @@ from controller.ipc.channel import Channel, connect
 from controller.ipc.messages import (
     Assign,
     Chunk,
+    Display,
     Hello,
     Order,
     StateReply,
@@ -108,6 +109,8 @@ class Worker:
             return
         elif isinstance(message, Order):
             runner.orders[message.command.id] = message
+        elif isinstance(message, Display):
+            self._scanners[runner.config.tags.plant].dcs.show(message)
         elif isinstance(message, StateRequest):
             state = runner.state if runner.started else None
             self._outbox.put(StateReply(runner.name, runner.scanned_at, state))

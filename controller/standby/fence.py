@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from contextlib import suppress
 
 from controller.config.settings import FenceSettings
 from controller.link import fence_contract
@@ -38,6 +39,13 @@ class Fence:
 
     def overtaken(self, epoch: int) -> bool:
         return self.echoed > max(self._sent, (epoch, 0))
+
+    def is_free_for(self, epoch: int, readings: Readings) -> bool:
+        """Whether readings from between two scans show an echo, and no later epoch in it."""
+        if isinstance(reading := readings.get(self.settings.echo), Doubles):
+            with suppress(ValueError):
+                return fence_contract.read_echo(self.settings, reading.numbers)[0] <= epoch
+        return False
 
     def read_echo(self, readings: Readings, now: float) -> None:
         was_blind, reading = self.fault, readings.get(self.settings.echo, NO_READING)

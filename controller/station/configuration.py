@@ -25,6 +25,7 @@ from controller.errors import InputError
 from controller.journal.codec import to_json
 from controller.journal.ledger import Facts, Ledger
 from controller.station.changes import TUNING, Changes, Source, file_key, keys_of
+from controller.station.faceplate_check import expected_of
 
 _RELOADABLE = ("retention_s", "max_journal_bytes")  # of the station's own settings
 # One design at a time: a write that is repeated after a timeout then finds the first one's law.
@@ -45,6 +46,7 @@ class Configuration:
         """Raises InputError for online changes that do not suit the file. When `starting` there is
         no old configuration to stay with, so just those changes are dropped."""
         refuse_unsafe(filed)
+        expected_of(filed)
         loops = dict(filed.loops)
         sources = {name: Source(loop.definition, {}) for name, loop in loops.items()}
         kept = {n: earlier[n].under(loops[n].definition) for n in loops if n in earlier}

@@ -10,6 +10,11 @@ from controller.loop.result import ScanResult
 from controller.loop.spec import MvSpec, SignalSpec
 from controller.models.schedule import ModelSchedule
 from controller.security.users import Role
+from controller.station.alarm_tags import alarm_tags
+from controller.station.alarms import Alarms
+from controller.station.changes import Changes
+from controller.station.excitation_tags import excitation_tags
+from controller.station.setting_tags import setting_tags
 from controller.station.tags import Ask, Tag
 from controller.station.view import LoopView
 
@@ -17,6 +22,15 @@ _NOT_YET = "BadWaitingForInitialData"
 _OLD = "UncertainLastUsableValue"
 
 _commanded = partial(Tag, role=Role.OPERATOR)
+
+
+def all_loop_tags(view: LoopView, alarms: Alarms, online: Callable[[], Changes]) -> Iterator[Tag]:
+    """But for those of a standby pair. `online` gives the loop's online changes."""
+    yield from loop_tags(view)
+    yield from excitation_tags(view)
+    yield from alarm_tags(alarms, view.name)
+    yield from setting_tags(view, online)
+    yield from _from_plant_tags(view, alarms)
 
 
 def loop_tags(view: LoopView) -> Iterator[Tag]:
@@ -58,6 +72,20 @@ def loop_tags(view: LoopView) -> Iterator[Tag]:
         yield from _optimiser_tags(view)
     if view.config.schedule:
         yield from _schedule_tags(view, view.config.schedule)
+
+
+def _from_plant_tags(view: LoopView, alarms: Alarms) -> Iterator[Tag]:
+    def refused() -> tuple[int, str]:
+        names = [f"{view.name}.{entry.name}" for entry in view.config.tags.from_plant]
+        for alarm in alarms.listed(view.name):
+            if alarm.active and alarm.kind == "command" and alarm.subject in names:
+                return names.index(alarm.subject) + 1, alarm.message
+        return 0, ""
+
+    if view.config.tags.from_plant:
+        about = "The place in from_plant of the entry whose value was refused; 0 if none was"
+        yield Tag("FromPlant.Refused", int, lambda: refused()[0], about)
+        yield Tag("FromPlant.Reason", str, lambda: refused()[1], "Why it was refused")
 
 
 def _schedule_tags(view: LoopView, schedule: ModelSchedule) -> Iterator[Tag]:
@@ -137,6 +165,9 @@ def _cv_tags(view: LoopView, i: int) -> Iterator[Tag]:
             return Reading(result.cv[i], _OLD)  # the plant vouches for it, and the checks do not
         return reading
 
+    def predicted(result: ScanResult) -> float:
+        return math.nan if result.cv_fault[i] else result.cv[i] - result.prediction_error[i]
+
     yield _commanded(
         f"{cv.name}.Setpoint",
         float,
@@ -152,6 +183,14 @@ def _cv_tags(view: LoopView, i: int) -> Iterator[Tag]:
         str,
         _last(view, lambda result: result.cv_fault[i], ""),
         "Why the last reading was not used",
+    )
+    yield Tag(
+        f"{cv.name}.Prediction",
+        float,
+        _last(view, predicted, math.nan),
+        "The measurement that the model expected",
+        cv.unit,
+        cv.range,
     )
     yield Tag(
         f"{cv.name}.PredictionError",

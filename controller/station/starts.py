@@ -15,6 +15,7 @@ from controller.loop.spec import Mode
 from controller.station.alarms import Alarms
 from controller.station.view import LoopView
 
+PLANT_MODE = "plant_mode"  # a fact, by loop: as in `Placement`
 _FACT = "start_in"  # by loop: as configured when it last started; absent if it has never run
 # In its place, while the journal may hold a state of this name that must not be resumed:
 _REMOVED = "removed"  # the loop was taken out of the file
@@ -77,7 +78,9 @@ class Starts:
     def _fresh(self, config: LoopConfig) -> Placement:
         # A service that was killed may have made one scan more than it stored.
         idle_since = self.last_run.pop(config.name, math.inf) + config.loop.spec.period_s
-        return Placement(config, data=self._journal.settings.data, idle_since=idle_since)
+        tag, mode = self._ledger.fact(PLANT_MODE, config.name) or ("", "")
+        data = self._journal.settings.data
+        return Placement(config, data=data, idle_since=idle_since, plant_mode=(tag, mode))
 
     def _fitted(self, view: LoopView, fresh: Placement, found: Restored) -> Placement:
         loop = fresh.config.loop

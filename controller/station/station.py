@@ -13,7 +13,9 @@ from controller.config.settings import Config, StationSettings
 from controller.errors import InputError
 from controller.ipc.messages import (
     Checkpoint,
+    FaceplateState,
     LinkState,
+    PlantWrites,
     Scanned,
     StandbyStatus,
     ToStation,
@@ -32,13 +34,12 @@ from controller.station.changes import Changes, Source, file_key
 from controller.station.commands import Commands
 from controller.station.configuration import Configuration
 from controller.station.deadline import DeadlineExceeded, before_deadline
-from controller.station.excitation_tags import excitation_tags
+from controller.station.faceplates import Faceplates
 from controller.station.fleet import Fleet
-from controller.station.loop_tags import loop_tags
+from controller.station.loop_tags import all_loop_tags
 from controller.station.orders import OrderBook
 from controller.station.placement import require_no_move
 from controller.station.precondition import unmet_precondition
-from controller.station.setting_tags import setting_tags
 from controller.station.starts import Starts
 from controller.station.tags import STATION_FOLDER, Change, Do, Tag, Tags, Value, folder_of
 from controller.station.view import LoopView
@@ -81,6 +82,9 @@ class Station:
         self.fleet.on_message = self._receive
         self.commands = Commands(
             self.tags, self.loops, ledger, self._orders, self.fleet.deliver, self._change
+        )
+        self._faceplates = Faceplates(
+            self.loops, self.tags, self.fleet, self.alarms, ledger, self.commands, self.write_all
         )
         self.standby: Standby | None = None
         if configuration.config.standby:
@@ -147,7 +151,11 @@ class Station:
                 pruned_at = now
 
     async def keep_watch(self) -> None:
-        """Run as a task. It waits for no disk."""
+        """Run as a task."""
+        await asyncio.gather(self._patrol(), self._faceplates.serve())
+
+    async def _patrol(self) -> None:
+        """It waits for no disk."""
         while True:
             self._watch.patrol(self.fleet, self.journal, self.ledger)
             self.touch(STATION_FOLDER)
@@ -178,6 +186,8 @@ class Station:
         elif isinstance(message, StandbyStatus) and self.standby:
             self.standby.peers.receive(message)
             self._orders.stay_above(max((unit.last_command for unit in message.units), default=0))
+        elif isinstance(message, PlantWrites | FaceplateState):
+            self._faceplates.receive(message)
         elif isinstance(message, LinkState):
             self._watch.links(self.fleet)
             self.touch(STATION_FOLDER)
@@ -302,6 +312,7 @@ class Station:
         self.starts.forget_all_but(list(self.loops))
         self._orders.forget_overruled()
         self.fleet.reconfigure(config)
+        self._faceplates.reconfigure()
         if self.standby:
             self.standby.peers.reconfigure(config)
         for folder in (*changed, STATION_FOLDER):
@@ -311,11 +322,8 @@ class Station:
                 listener(folder)
 
     def _loop_tags(self, view: LoopView) -> Iterator[Tag]:
-        yield from loop_tags(view)
+        yield from all_loop_tags(view, self.alarms, lambda: self.sources[view.name].changes)
         yield from self.standby.tags(view.name) if self.standby else ()
-        yield from excitation_tags(view)
-        yield from alarm_tags(self.alarms, view.name)
-        yield from setting_tags(view, lambda: self._configuration.sources[view.name].changes)
 
     def _station_tags(self) -> Iterator[Tag]:
         yield from alarm_tags(self.alarms, None)

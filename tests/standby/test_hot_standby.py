@@ -244,3 +244,19 @@ async def test_nothing_is_sent_to_a_plc_that_has_changed_its_contract(standby):
     inner, moves = standby.runners["inner"], [Move("V", 51.0)]
     assert standby.redundancy.route("plc", {inner: moves})[0] == []
     assert "no echo" in standby.redundancy.outcomes({inner: moves}, {})["V"].status
+
+
+async def test_only_a_host_that_controls_speaks_to_the_plants_operators(standby):
+    def owns(*echo):
+        reading = Doubles(math.nan, "BadTypeMismatch")
+        reading.numbers = echo
+        return standby.redundancy.owns("outer", {"Echo": reading})
+
+    standby.win()
+    assert not owns(7, 1, 50)
+    standby.scan(echo=(7, 1, 50))
+    assert owns(8, 1, 50)
+    assert not owns(9, 1, 50)  # it has no etcd, and has yet to scan again
+    assert not owns()
+    standby.unit.scanned_at -= 600  # the process was paused
+    assert not owns(8, 1, 50)

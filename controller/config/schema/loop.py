@@ -8,6 +8,7 @@ from typing import Annotated, Any
 from pydantic import ValidationInfo, field_validator
 
 from controller.config import values
+from controller.config.schema.faceplate import FromPlant, ToPlant
 from controller.config.schema.law import AnyLaw, law_type_of
 from controller.config.schema.model import ModelTable
 from controller.config.schema.schedule import ScheduleTable
@@ -101,6 +102,10 @@ class LoopTable(OnAPlant):
     schedule: ScheduleTable | None = key(
         "Models and tunings that follow a signal. See [Schedules](schedules.md)", None
     )
+    from_plant: FromPlant | None = key(
+        "Operator tags that are written from the plant's. See [A DCS as the screen](dcs.md)", None
+    )
+    to_plant: ToPlant | None = key("Operator tags that are shown in the plant's", None)
 
     @classmethod
     def needed(cls, data: Mapping[str, Any], context: Context) -> Iterator[tuple[str, str]]:

@@ -78,7 +78,7 @@ def _require_within(given: tuple[float, ...], info: ValidationInfo, *keys: str) 
 
 def _require_around(outer: tuple[float, float], inner: tuple[float, float], name: str) -> None:
     if not (outer[0] <= inner[0] and inner[1] <= outer[1]):
-        said = "{:g} to {:g} must enclose the {}, {:g} to {:g}".format(*outer, name, *inner)
+        said = f"{outer[0]:g} to {outer[1]:g} must enclose the {name}, {inner[0]:g} to {inner[1]:g}"
         raise ValueError(f"{said}; change either")
 
 
