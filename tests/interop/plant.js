@@ -43,6 +43,26 @@ function addTags(server) {
   }
 }
 
+// The server holds these itself, and so applies index ranges in its own way.
+function addArrays(server) {
+  const { addressSpace } = server.engine;
+  const arrays = {
+    "s=Requests": ["Double", Float64Array.from([0, 10, 20, 30, 40, 50])],
+    "i=7": ["Int16", Int16Array.from([1, 2, 3])],
+  };
+  for (const [nodeId, [dataType, value]] of Object.entries(arrays)) {
+    addressSpace.getNamespace("urn:example:plc").addVariable({
+      organizedBy: addressSpace.rootFolder.objects,
+      nodeId,
+      browseName: `${dataType}s`,
+      dataType,
+      valueRank: 1,
+      arrayDimensions: [value.length],
+      value: new opcua.Variant({ dataType, arrayType: opcua.VariantArrayType.Array, value }),
+    });
+  }
+}
+
 function advance() {
   const share = 1 - Math.exp(-STEP_S / LAG_S);
   tags.Temperature += share * (0.1 * tags.Heater - tags.Temperature);
@@ -65,16 +85,19 @@ async function main() {
     serverInfo: { applicationUri: "urn:example:node-plc" },
     serverCertificateManager,
     userCertificateManager: manager("user-pki"),
-    securityModes: [opcua.MessageSecurityMode.SignAndEncrypt],
+    securityModes: [opcua.MessageSecurityMode.Sign, opcua.MessageSecurityMode.SignAndEncrypt],
     securityPolicies: [opcua.SecurityPolicy.Basic256Sha256],
     allowAnonymous: false,
     userManager: {
       isValidUser: (user, password) => user === "apc" && password === process.env.PLC_PASSWORD,
     },
-    serverCapabilities: { operationLimits: { maxNodesPerRead: 2, maxNodesPerWrite: 1 } },
+    serverCapabilities: {
+      operationLimits: { maxNodesPerRead: 2, maxNodesPerWrite: 1, maxNodesPerBrowse: 3 },
+    },
   });
   await server.initialize();
   addTags(server);
+  addArrays(server);
   await server.start();
   setInterval(advance, STEP_S * 1000);
   const state = { certificate: server.certificateFile, tags, written };

@@ -12,6 +12,7 @@ from controller.link.opcua.driver import OpcUaDriver
 from controller.link.opcua.requests import Items
 
 MAX_NODES = 200_000  # that one listing visits
+PAGE = 1000  # of one node's children
 _NODES_PER_BROWSE = 50
 _IDS, _ATTRIBUTES = ua.ObjectIds, ua.AttributeIds
 _SHOWN = (*nodes.DESCRIBED_BY, _ATTRIBUTES.Value)
@@ -95,6 +96,7 @@ class _Walk:
     ) -> list[list[ua.ReferenceDescription]] | None:
         """None if the server cannot take so many nodes at once."""
         request = ua.BrowseParameters(NodesToBrowse=[_below(node) for node in parents])
+        request.RequestedMaxReferencesPerNode = ua.UInt32(PAGE)
         try:
             results = await self._client.browse(request)
         except ua.UaStatusCodeError:
@@ -110,7 +112,7 @@ class _Walk:
     async def _all_pages(self, page: ua.BrowseResult) -> list[ua.ReferenceDescription]:
         references = list(page.References or ())
         while page.ContinuationPoint and page.References and len(references) < MAX_NODES:
-            more = ua.BrowseNextParameters(ContinuationPoints=[page.ContinuationPoint])
+            more = ua.BrowseNextParameters(False, [page.ContinuationPoint])  # type: ignore[arg-type]
             (page,) = await self._client.browse_next(more)
             references += page.References or ()
         return references
@@ -121,7 +123,6 @@ def _below(node: ua.NodeId) -> ua.BrowseDescription:
         NodeId=node,
         BrowseDirection=ua.BrowseDirection.Forward,
         ReferenceTypeId=ua.NodeId(ua.Int32(_IDS.HierarchicalReferences)),
-        IncludeSubtypes=True,  # type: ignore[arg-type]
         NodeClassMask=ua.UInt32(ua.NodeClass.Object | ua.NodeClass.Variable),
         ResultMask=ua.UInt32(ua.BrowseResultMask.All),
     )
