@@ -13,8 +13,10 @@ from asyncua import ua
 from asyncua.crypto.permission_rules import User, UserRole
 from asyncua.server.address_space import AddressSpace, AttributeService, AttributeValue, NodeData
 
+from plant_emulator.arrays import part_of
 from plant_emulator.errors import Refused
-from plant_emulator.site import ADVANCE_TO, Site
+from plant_emulator.instruments import Reading
+from plant_emulator.site import ADVANCE_TO, ServerFaults, Site
 from plant_emulator.tags import Kind, Tag
 
 NAMESPACE = "urn:steadyloop:emulator"
@@ -56,9 +58,13 @@ def _properties(tag: Tag) -> dict[str, tuple[int, object]]:
 class TagService(AttributeService):
     """Reads and writes for the site's namespace; the standard nodes stay with asyncua."""
 
-    def __init__(self, space: AddressSpace, site: Site, index: int) -> None:
+    def __init__(self, space: AddressSpace, site: Site, index: int, faults: ServerFaults) -> None:
         super().__init__(space)
         self._site, self._index = site, index
+        level = space[_standard(_Ids.Server_ServiceLevel)].attributes[_Attribute.Value]
+        level.value_callback = lambda *_: ua.DataValue(
+            ua.Variant(round(faults.service_level), _Type.Byte)
+        )
         self._published: dict[ua.NodeId, tuple[str, object]] = {}
         self._publishing = asyncio.Lock()
         space._nodes = _Nodes(space._nodes, site, index, self)
@@ -67,8 +73,23 @@ class TagService(AttributeService):
         name = node.Identifier
         return name if node.NamespaceIndex == self._index and isinstance(name, str) else ""
 
-    def _data_value(self, name: str, tag: Tag, served: datetime) -> ua.DataValue:
+    def _part(self, name: str, index_range: str) -> Reading:
+        try:
+            part = part_of(index_range)
+        except Refused as refusal:
+            return Reading(None, refusal.status, self._site.now.stamp)
+        if array := self._site.arrays.get(name):
+            return array.read(self._site.now, part)
         value, status, stamp = self._site.read(name)
+        numbers = value[part] if isinstance(value, list) else []
+        return Reading(numbers, status if numbers else "BadIndexRangeNoData", stamp)
+
+    def _data_value(
+        self, name: str, tag: Tag, served: datetime, index_range: str | None = None
+    ) -> ua.DataValue:
+        value, status, stamp = (
+            self._part(name, index_range) if index_range else self._site.read(name)
+        )
         code = _status(status)
         variant = ua.Variant() if code.is_bad() else ua.Variant(value, _TYPES[tag.kind])
         return ua.DataValue(variant, code, stamp, served)  # type: ignore[arg-type]
@@ -85,7 +106,7 @@ class TagService(AttributeService):
             name = self._tag_name(item.NodeId)
             found = self._site.find(name)
             if found and item.AttributeId == _Attribute.Value:
-                results.append(self._data_value(name, found[1], served))
+                results.append(self._data_value(name, found[1], served, item.IndexRange))
             elif found and item.AttributeId in _QUICK_ATTRIBUTES:
                 results.append(ua.DataValue(_variable_attributes(found[1])[item.AttributeId]))
             else:
@@ -116,9 +137,15 @@ class TagService(AttributeService):
             raise Refused("BadNodeIdUnknown", "there is no such node")
         if not self._site.find(name) or item.AttributeId != _Attribute.Value:
             raise Refused("BadNotWritable", "only the values of tags can be written")
-        if item.IndexRange or (item.Value.StatusCode and not item.Value.StatusCode.is_good()):
-            raise Refused("BadWriteNotSupported", "write a whole value, with no status of its own")
-        self._site.write(name, item.Value.Value.Value if item.Value.Value else None)
+        if item.Value.StatusCode and not item.Value.StatusCode.is_good():
+            raise Refused("BadWriteNotSupported", "write a value with no status of its own")
+        value = item.Value.Value.Value if item.Value.Value else None
+        if not item.IndexRange:
+            self._site.write(name, value)
+        elif array := self._site.arrays.get(name):
+            array.write(self._site.now, part_of(item.IndexRange), value)
+        else:
+            raise Refused("BadWriteNotSupported", "write this tag whole")
         return name
 
     async def publish(self) -> None:

@@ -49,6 +49,9 @@ def _list_plants(context: click.Context, _: click.Parameter, wanted: bool) -> No
 @click.option("--port", type=click.IntRange(0, 65535), default=4840, help="0 picks a free one.")
 @click.option("--host", default="127.0.0.1", help="The address to listen on.")
 @click.option(
+    "--backup", type=click.IntRange(0, 65535), metavar="PORT", help="Serve a redundant pair."
+)
+@click.option(
     "--modbus", type=click.IntRange(0, 65535), metavar="PORT", help="Serve Modbus TCP too."
 )
 @click.option(
@@ -78,6 +81,7 @@ def _list_plants(context: click.Context, _: click.Parameter, wanted: bool) -> No
     type=click.Path(exists=True, file_okay=False, path_type=Path),
     help="A folder with the certificates of the clients to admit.",
 )
+@click.option("--allow-sign", is_flag=True, help="With a certificate, offer Sign as well.")
 @click.option("--user", help=f"Demand this user, with the password in ${PASSWORD_VARIABLE}.")
 @click.option("--exit-with-stdin", is_flag=True, help="Stop when standard input closes.")
 def main(**arguments: Any) -> None:

@@ -38,6 +38,7 @@ class Arguments:
     plant: str
     port: int
     host: str
+    backup: int | None
     modbus: int | None
     word_order: str
     register_map: bool
@@ -53,6 +54,7 @@ class Arguments:
     certificate: Path | None
     private_key: Path | None
     trust: Path | None
+    allow_sign: bool
     user: str | None
     password: str = field(repr=False)
     exit_with_stdin: bool
@@ -104,7 +106,7 @@ def _watchdog_s(plant: Plant, arguments: Arguments) -> float:
 
 def _security(arguments: Arguments) -> Security | None:
     certificate, key, trust = arguments.certificate, arguments.private_key, arguments.trust
-    if not (certificate or key or trust or arguments.user):
+    if not (certificate or key or trust or arguments.user or arguments.allow_sign):
         return None
     if arguments.modbus is not None:
         raise BadInput("Modbus has no security, and would let anyone in; remove --modbus")
@@ -112,7 +114,8 @@ def _security(arguments: Arguments) -> Security | None:
         raise BadInput("sign-and-encrypt needs all of --certificate, --private-key and --trust")
     if arguments.user and not arguments.password:
         raise BadInput(f"--user needs a password; put it in the variable {PASSWORD_VARIABLE}")
-    return Security(certificate, key, trust, arguments.user or None, arguments.password)
+    login = arguments.user or None, arguments.password
+    return Security(certificate, key, trust, *login, arguments.allow_sign)
 
 
 async def _serve(site: Site, arguments: Arguments, security: Security | None) -> None:
@@ -120,6 +123,8 @@ async def _serve(site: Site, arguments: Arguments, security: Security | None) ->
     host, endpoints = arguments.host, []
     async with AsyncExitStack() as stack:
         servers = [serving(site, host, arguments.port, security)]
+        if arguments.backup is not None:
+            servers.append(serving(site, host, arguments.backup, security, backup=True))
         if arguments.modbus is not None:
             registers = Registers(site, arguments.word_order == "low-first")
             servers.append(serving_modbus(site, registers, host, arguments.modbus))

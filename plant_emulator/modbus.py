@@ -70,8 +70,8 @@ async def serving_modbus(
                 except Refused as refusal:
                     code = _EXCEPTIONS.get(refusal.status, _DEVICE_FAILURE)
                     reply = bytes([request[0] | 0x80, code])
-                if site.reply_delay_s:
-                    await asyncio.sleep(site.reply_delay_s)
+                if site.server.reply_delay_s:
+                    await asyncio.sleep(site.server.reply_delay_s)
                 writer.write(_HEADER.pack(number, 0, 1 + len(reply), unit) + reply)
                 await writer.drain()
         clients.discard(writer)

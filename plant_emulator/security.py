@@ -25,6 +25,7 @@ class Security:
     """A folder of client certificates, read at each login."""
     user: str | None = None
     password: str = field(default="", repr=False)
+    allow_sign: bool = False
 
 
 class _Everyone(UserManager):
@@ -124,6 +125,7 @@ async def secure(server: Server, security: Security) -> None:
             ua.SecurityPolicyType.Basic256Sha256_SignAndEncrypt,
             ua.SecurityPolicyType.Aes128Sha256RsaOaep_SignAndEncrypt,
             ua.SecurityPolicyType.Aes256Sha256RsaPss_SignAndEncrypt,
+            *[ua.SecurityPolicyType.Basic256Sha256_Sign] * security.allow_sign,
         ]
     )
     anonymous = security.user is None

@@ -12,7 +12,7 @@ from plant_emulator import wire
 from plant_emulator.address_space import NAMESPACE, TagService
 from plant_emulator.errors import cannot_listen
 from plant_emulator.security import Security, open_to_all, secure
-from plant_emulator.site import Site
+from plant_emulator.site import ServerFaults, Site
 from plant_emulator.standard_nodes import trim_standard_nodes
 
 PUBLISH_EVERY_S = 0.1
@@ -25,10 +25,10 @@ async def _repeat(action: Callable[[], Awaitable[None]], every_s: float) -> NoRe
         await action()
 
 
-def _delay_replies(server: Server, site: Site) -> None:
+def _delay_replies(server: Server, faults: ServerFaults) -> None:
     async def delay(event: ServerItemCallback, _: object) -> None:
-        if site.reply_delay_s and event.is_external:
-            await asyncio.sleep(site.reply_delay_s)
+        if faults.reply_delay_s and event.is_external:
+            await asyncio.sleep(faults.reply_delay_s)
 
     # A slow write lands first and is answered late: the case that a timeout cannot tell apart.
     for moment in (CallbackType.PostRead, CallbackType.PostWrite):
@@ -37,7 +37,7 @@ def _delay_replies(server: Server, site: Site) -> None:
 
 @asynccontextmanager
 async def serving(
-    site: Site, host: str, port: int, security: Security | None
+    site: Site, host: str, port: int, security: Security | None, backup: bool = False
 ) -> AsyncIterator[str]:
     """Serve the site, and give the endpoint's URL. Raises OSError if it cannot listen."""
     wire.install()
@@ -51,9 +51,11 @@ async def serving(
         await secure(server, security)
     else:
         await open_to_all(server)
-    service = TagService(server.iserver.aspace, site, await server.register_namespace(NAMESPACE))
+    faults = site.backup if backup else site.server
+    index = await server.register_namespace(NAMESPACE)
+    service = TagService(server.iserver.aspace, site, index, faults)
     server.iserver.attribute_service = service
-    _delay_replies(server, site)
+    _delay_replies(server, faults)
     try:
         await server.start()
     except OSError as error:

@@ -4,8 +4,10 @@ import asyncio
 import sys
 from collections import deque
 from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 from typing import NamedTuple
 
+from plant_emulator import arrays
 from plant_emulator.clock import Clock, Instant
 from plant_emulator.errors import Refused
 from plant_emulator.instruments import Reading
@@ -28,6 +30,26 @@ class Event(NamedTuple):
     value: object
 
 
+@dataclass
+class ServerFaults:
+    reply_delay_s: float = 0.0
+    service_level: float = 255.0
+
+    def tags(self, folder: str) -> dict[str, Tag]:
+        def tag(field: str, highest: float) -> Tag:
+            return Tag(
+                Kind.NUMBER,
+                lambda _: getattr(self, field),
+                lambda _, value: setattr(self, field, value),
+                (0.0, highest),
+            )
+
+        return {
+            f"{folder}.Fault.ReplyDelay": tag("reply_delay_s", LONGEST_REPLY_DELAY_S),
+            f"{folder}.Fault.ServiceLevel": tag("service_level", 255.0),
+        }
+
+
 class Site:
     """Call `tick` once per request, so that all of a batch happens at one instant.
 
@@ -44,28 +66,26 @@ class Site:
     ) -> None:
         self.clock = clock
         self.now = Instant(0.0, clock.now().stamp)
-        self.reply_delay_s = 0.0
+        self.server, self.backup = ServerFaults(), ServerFaults()
         numbers = range(1, copies + 1) if copies else [""]
         prefixes = [f"{plant.prefix}{number}" for number in numbers]
         self.units = {prefix: Unit(plant, prefix, options, self.now) for prefix in prefixes}
         self._unit_tags = plant_tags(plant)
+        self.arrays = arrays.arrays_of(list(self.units.values()), self._unit_tags)
         self._script = deque(sorted(script, key=lambda event: event.time_s))
         self._target_s = 0.0
         self._stepping = asyncio.Lock()
         self._own_tags = {
             "Clock.Time": Tag(Kind.NUMBER, lambda site: site.now.time_s),
             ADVANCE_TO: Tag(Kind.NUMBER, lambda site: site._target_s, Site._aim_at),
-            "Server.Fault.ReplyDelay": Tag(
-                Kind.NUMBER,
-                lambda site: site.reply_delay_s,
-                lambda site, value: setattr(site, "reply_delay_s", value),
-                (0.0, LONGEST_REPLY_DELAY_S),
-            ),
+            **self.server.tags("Server"),
+            **self.backup.tags("Server.Backup"),
+            **{name: array.tag() for name, array in self.arrays.items()},
             **spare_tags(),
         }
 
     def folders(self) -> list[str]:
-        return [*self.units, "Clock", "Server"]
+        return list(dict.fromkeys([*self.units, arrays.FOLDER, "Clock", "Server"]))
 
     def names(self, folder: str) -> Iterator[str]:
         """The full names of all tags under one of `folders`."""

@@ -118,6 +118,8 @@ class LinkState(NamedTuple):
     up: bool
     reason: str = ""
     certificate: bytes = b""  # the server's, in DER, while a secure connection stands
+    endpoint: str = ""  # of the server in use, if the plant has several
+    spare_trouble: str = ""  # why another could not take over
 
 
 class StateReply(NamedTuple):

@@ -207,14 +207,16 @@ class PlantScanner:
         if not reason and self._settings.heartbeat and not ticker.has_written:
             return  # the heartbeat may yet be refused, and its alarm must not clear meanwhile
         driver = link.driver
-        state = LinkState(
-            link.settings.name, not reason, reason, driver.certificate if driver else b""
-        )
+        certificate = driver.certificate if driver else b""
+        pair = (link.endpoint, link.spare_trouble) if link.settings.backups else ("", "")
+        state = LinkState(link.settings.name, not reason, reason, certificate, *pair)
         if state != self._link_state:
             self._link_state = state
             self._outbox.put(state)
             if state.up:
                 log.info("link up", plant=state.plant, endpoint=link.endpoint)
+                if state.spare_trouble:
+                    log.warning("spare server down", plant=state.plant, reason=state.spare_trouble)
                 if driver and driver.warning:
                     log.warning("link not secure", plant=state.plant, reason=driver.warning)
             else:

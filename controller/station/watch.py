@@ -64,6 +64,14 @@ class Watch:
         ]
         unheard = {view.config.tags.plant for view in self._loops.values()} - reported
         self._alarms.conditions(STATION, ("link",), down, {("link", plant) for plant in unheard})
+        up = {plant: link for plant, link in fleet.links.items() if link.up}
+        lost = [
+            ("spare", plant, f"a redundant server of plant {plant} is down: {link.spare_trouble}")
+            for plant, link in up.items()
+            if link.spare_trouble
+        ]
+        unknown = {("spare", plant) for plant in (reported | unheard) - up.keys()}
+        self._alarms.conditions(STATION, ("spare",), lost, unknown)
 
     def patrol(self, fleet: Fleet, journal: Journal, ledger: Ledger) -> None:
         """Call about once a second."""

@@ -172,6 +172,7 @@ async def test_sign_and_encrypt_needs_trust_both_ways_and_the_password(tmp_path,
         (tmp_path / name).mkdir()
         (tmp_path / name / "peer.pem").write_bytes(certificate.read_bytes())
     options = ["--certificate", theirs[0], "--private-key", theirs[1], "--user", "control"]
+    options += ["--allow-sign"]
     with emulator("mp", "--noise", 0, *options, "--trust", tmp_path / "they-trust") as plant:
 
         async def attempt(**changes):
@@ -183,7 +184,7 @@ async def test_sign_and_encrypt_needs_trust_both_ways_and_the_password(tmp_path,
                 await link.first_attempt()
                 return link.reason or (await link.read(["Plant.Y"]))["Plant.Y"].value
 
-        assert await attempt() == 50
+        assert await attempt() == await attempt(encrypt=False) == 50
         assert "trust" in await attempt(trusted=tmp_path / "they-trust")
         assert "password" in await attempt(password_file=None, password_env="WRONG")
         assert "is not set" in await attempt(password_file=None, password_env="STEADYLOOP_UNSET")

@@ -8,6 +8,7 @@ import pytest
 from controller.config.load import load_plant
 from controller.config.settings import PlantSettings
 from controller.errors import InputError
+from controller.ipc.messages import LinkState
 from controller.link import link as link_module
 from controller.link.link import Link, LinkDown
 from controller.link.survey import survey
@@ -111,6 +112,8 @@ async def test_a_loop_carries_on_through_the_loss_of_its_server(mishap):
             server.network.drop()
         before = len(server.writes)
         await until(lambda: len(server.writes) >= before + 3)
+        await until(lambda: desk.of(LinkState)[-1].endpoint == pair.backups[0])
+        assert pair.endpoint in desk.of(LinkState)[-1].spare_trouble
         # A reload that only drops the failed server is no change of plant.
         desk.assign(replace(pair, endpoint=pair.backups[0], backups=()), loop_config())
         await desk.scans(3)

@@ -51,6 +51,17 @@ async def test_acknowledged_alarms_stay_the_same_alarms_across_a_restart(tmp_pat
         await until(lambda: not before.keys() & listed(running).keys())
 
 
+async def test_the_alarm_of_a_lost_redundant_server_clears_only_when_it_is_back(tmp_path):
+    async with rig(tmp_path, head() + loop_text()) as running:
+        worker = await running.worker()
+        worker.channel.send(LinkState("rig", True, spare_trouble="b: no answer"))
+        worker.channel.send(LinkState("rig", False, "a: no answer; b: no answer"))
+        await until(lambda: "link" in listed(running))
+        assert listed(running)["spare"][1]
+        worker.channel.send(LinkState("rig", True))
+        await until(lambda: not listed(running)["spare"][1])
+
+
 async def test_a_signal_that_a_fault_took_out_can_be_locked_out(tmp_path):
     good, bad = (Reading(50.0),) * 2, (Reading(50.0), Reading(0.0, "BadSensorFailure"))
     async with rig(tmp_path, OPTIONAL) as running:
