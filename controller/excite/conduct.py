@@ -39,11 +39,13 @@ class Conductor:
     plan: Plan
     show: Callable[[float], None]  # the share done
     say: Callable[[str], None]
+    is_enough: Callable[[float], bool] = lambda share: False  # to finish early
     _sent_at: float | None = None
     _heard_at: float = 0.0
     _begun: bool = False
     _stops: int = 0
     _abort_sent: bool = False
+    _finish_sent: bool = False
 
     async def conduct(self) -> Progress:
         """Returns once the test has ended. Ctrl-C aborts it, and a second stops the waiting."""
@@ -60,7 +62,8 @@ class Conductor:
                 if self._sent_at is None or error.__cause__ is None:  # not a lost connection
                     raise
                 if not is_running(self.config.station.data):
-                    return Progress(self.plan.name, Phase.ABORTED, outcome=_SERVICE_STOPPED)
+                    outcome = "the service stopped" if self.plan.in_auto else _SERVICE_STOPPED
+                    return Progress(self.plan.name, Phase.ABORTED, outcome=outcome)
                 if self._stops > 1 or time.monotonic() > self._heard_at + RECONNECT_WITHIN_S:
                     raise Detached(f"the test can no longer be watched: {error}") from None
                 await asyncio.sleep(5 * POLL_S)
@@ -83,12 +86,21 @@ class Conductor:
                 if not test.phase.active:
                     await self._until_journalled()
                     return test
+                if (
+                    test.phase is Phase.RUNNING
+                    and not self._finish_sent
+                    and self.is_enough(test.share)
+                ):
+                    await station.write(f"{self.loop}.PlantTest.Finish", True)
+                    self._finish_sent = True
+                    self.say("The grades are good enough, so the test ends here.")
             else:
                 self._require_expected(test)
             if self._stops and not self._abort_sent:
                 await station.write(f"{self.loop}.PlantTest.Abort", True)
                 self._abort_sent = True
-                self.say("Aborting: the MVs go back from the loop's next scan on.")
+                what = "the dither stops" if self.plan.in_auto else "the MVs go back"
+                self.say(f"Aborting: {what} from the loop's next scan on.")
             if self._stops > 1:
                 raise Detached("the test is aborted, and the loop is still putting the MVs back")
             await asyncio.sleep(POLL_S)

@@ -31,7 +31,8 @@ _NARROWED = (
 
 class Proposal(NamedTuple):
     plan: Plan
-    expected: dict[str, tuple[float, float]]  # each CV's extremes, by the model; empty without one
+    # Each CV's extremes by the model, and in auto each MV's too. Empty without a model.
+    expected: dict[str, tuple[float, float]]
     warnings: list[str]
 
 
@@ -41,7 +42,7 @@ def propose(name: str, request: Request, now: Situation, models: Sequence[Model]
     tested = [mv for mv in spec.mvs if mv.name in request.mvs]
     bands = {cv.name: _band(cv, request.bands.get(cv.name), start) for cv in spec.cvs}
     plan = Plan(name, *request.shape.times_s(spec.period_s), _moves(tested, request, start), bands)
-    _refuse_if(plans.too_long(plan), plans.plan_error(plan, spec))
+    refuse_if(plans.too_long(plan), plans.plan_error(plan, spec))
 
     expected, warnings = _expected(plan, now, models), []
     if not (request.amplitudes or request.reaches):
@@ -56,13 +57,16 @@ def propose(name: str, request: Request, now: Situation, models: Sequence[Model]
             plan = plan._replace(moves=smaller)
             expected = _expected(plan, now, models)
             warnings = [_NARROWED] if request.kind is Kind.STAIRS else []
-    _refuse_if(*plans.breaches(plan, spec, start), *(_too_fast(plan, spec, mv) for mv in tested))
-    warnings += [
+    refuse_if(*plans.breaches(plan, spec, start), *(_too_fast(plan, spec, mv) for mv in tested))
+    return Proposal(plan, expected, warnings + leaving_bands(plan, expected))
+
+
+def leaving_bands(plan: Plan, expected: dict[str, tuple[float, float]]) -> list[str]:
+    return [
         f"by the model, {cv} will leave its band and abort the test; use smaller amplitudes"
-        for cv, (low, high) in expected.items()
-        if low < bands[cv][0] or high > bands[cv][1]
+        for cv, (low, high) in plan.bands.items()
+        if cv in expected and (expected[cv][0] < low or expected[cv][1] > high)
     ]
-    return Proposal(plan, expected, warnings)
 
 
 def _moves(tested: list[MvSpec], request: Request, start: dict[str, float]) -> dict[str, Moves]:
@@ -90,14 +94,14 @@ def _reach(mv: MvSpec, given: Band | None, at: float) -> tuple[float, float]:
     if given.relative:
         return given.low, given.high
     if not given.low <= at <= given.high:
-        _refuse_if(
+        refuse_if(
             f"--amplitude: {mv.name} is at {at:g}, outside {given.low:g} to {given.high:g}; widen"
             " that, or move it first"
         )
     return given.low - at, given.high - at
 
 
-def _refuse_if(*problems: str) -> None:
+def refuse_if(*problems: str) -> None:
     if any(problems):
         raise InputError(*filter(None, problems), "nothing was moved")
 

@@ -1,18 +1,20 @@
 """A plant test's scans, from the journal, as a table for `steadyloop identify`."""
 
 import csv
+import io
 import math
 import sqlite3
 from array import array
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from itertools import chain, pairwise
 from pathlib import Path
-from typing import NamedTuple, TextIO
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from controller.config.loops import build_loop
+from controller.config.settings import LoopConfig
 from controller.errors import SteadyloopError
 from controller.journal.codec import Scan
 from controller.journal.history import History, Segment
@@ -23,12 +25,40 @@ from controller.models.transfer import Array
 from controller.text import csv_safe
 
 
-class Saved(NamedTuple):
-    rows: int
-    cvs: list[str]
+class Recorded(NamedTuple):
+    """An MV's value is what the plant held from that row on, which the next scan read back."""
+
+    config: LoopConfig  # as the test found it
+    began: float  # on the journal's clock
+    time_s: Array
+    columns: dict[str, Array]
     mvs: list[str]  # that moved
     dvs: list[str]  # that moved by more than their noise
-    start: dict[str, float]  # each signal's first good value
+    dithered: list[str]
+    withdrawn: tuple[str, ...]
+
+    def csv(self) -> str:
+        file = io.StringIO()
+        table = csv.writer(file, lineterminator="\n")
+        table.writerow(map(csv_safe, ["time_s", *self.columns]))
+        for time_s, *numbers in zip(self.time_s, *self.columns.values(), strict=True):
+            table.writerow([f"{time_s:.12g}", *map(_cell, numbers)])
+        return file.getvalue()
+
+    def first(self, name: str) -> float | None:
+        """The signal's first good value."""
+        return next(filter(math.isfinite, self.columns.get(name, ())), None)
+
+
+def latest_scan(data: Path, loop: str) -> tuple[Mapping[str, Any], Scan] | None:
+    """With the loop's definition at the time."""
+    with _opened(data) as history:
+        segments = history.segments(loop, newest=2)[::-1]
+        definitions = [history.opening(segment.id).definition for segment in segments]
+        for segment, definition in zip(segments, definitions, strict=True):
+            if definition == definitions[0] and (scans := list(history.scans(segment.id))):
+                return definition, scans[-1]
+    return None
 
 
 def latest_test(data: Path, loop: str) -> Progress:
@@ -40,15 +70,13 @@ def latest_test(data: Path, loop: str) -> Progress:
     return Progress()
 
 
-def write_record(data: Path, loop: str, name: str, file: TextIO) -> Saved:
-    """An MV's cell is what the plant held from that row on, which the next scan read back."""
+def read_record(data: Path, loop: str, name: str) -> Recorded | None:
+    """None if the journal has no scans of this test."""
     with _opened(data) as history:
-        segments = _segments_of(history, loop, name)
-        if not segments:
-            return Saved(0, [], [], [], {})
-        spec = build_loop(loop, history.opening(segments[0].id).definition).loop.spec
-        scans = _scans_of(history, segments, name)
-        return _write(spec, scans, file)
+        if not (segments := _segments_of(history, loop, name)):
+            return None
+        config = build_loop(loop, history.opening(segments[0].id).definition)
+        return _recorded(config, _scans_of(history, segments, name))
 
 
 @contextmanager
@@ -103,30 +131,45 @@ def _scans_of(history: History, segments: list[Segment], name: str) -> Iterator[
                 return
 
 
-def _write(spec: LoopSpec, scans: Iterator[tuple[int, Scan]], file: TextIO) -> Saved:
+def _recorded(config: LoopConfig, scans: Iterator[tuple[int, Scan]]) -> Recorded | None:
+    if not (first := next(scans, None)):
+        return None
+    spec, opening = config.loop.spec, first[1]
     groups = spec.cvs, spec.mvs, spec.dvs
     cvs, mvs, dvs = ([s.name for s in group if s.measured] for group in groups)
-    table = csv.writer(file, lineterminator="\n")
-    table.writerow(map(csv_safe, ["time_s", *cvs, *mvs, *dvs]))
-    rows, last_cv = 0, (math.nan,) * len(cvs)
-    seen = {name: array("d") for name in dvs}
-    moved, start = set[str](), dict[str, float]()
-    for this, after in pairwise(chain(scans, [None])):
+    setpoints = [f"{cv}.setpoint" for cv in cvs]
+    dither = [f"{name}.dither" for name in (*cvs, *mvs)]
+    names = [*cvs, *mvs, *dvs, *setpoints, *dither]
+    numbers, last_cv, moved = array("d"), (math.nan,) * len(cvs), set[str]()
+    for this, after in pairwise(chain([first], scans, [None])):
         assert this
         tick, scan = this
-        following, disturbances = (after or this)[1], _disturbances(spec, scan)
-        numbers = _measured(spec, scan, last_cv) + _held(spec, scan, following) + disturbances
-        table.writerow([f"{tick * spec.period_s:.12g}", *map(_cell, numbers)])
-        named = zip((*cvs, *mvs, *dvs), numbers, strict=True)
-        start = {name: value for name, value in named if math.isfinite(value)} | start
-        rows, last_cv = rows + 1, scan.result.cv
-        for values, value in zip(seen.values(), disturbances, strict=True):
-            if math.isfinite(value):
-                values.append(value)
-        outputs = zip(mvs, scan.result.output, following.result.output, strict=True)
+        following, result = (after or this)[1], scan.result
+        assert result.test
+        numbers.append(tick * spec.period_s)
+        numbers.extend(_measured(spec, scan, last_cv) + _held(spec, scan, following))
+        numbers.extend(_disturbances(spec, scan))
+        numbers.extend(result.setpoint + (result.test.dither or (0.0,) * len(dither)))
+        last_cv = result.cv
+        outputs = zip(mvs, result.output, following.result.output, strict=True)
         moved.update(mv for mv, now, then in outputs if abs(now - then) > 0)
-    dvs = [dv for dv in dvs if _wandered(np.array(seen[dv]))]
-    return Saved(rows, cvs, [mv for mv in mvs if mv in moved], dvs, start)
+    time_s, *values = np.array(numbers).reshape(-1, 1 + len(names)).T
+    columns = dict(zip(names, values, strict=True))
+    dithered = [name for name in (*cvs, *mvs) if columns[f"{name}.dither"].any()]
+    kept = [*cvs, *mvs, *dvs]
+    if dithered:
+        kept += [f"{cv.name}.setpoint" for cv in spec.cvs if cv.has_setpoint]
+        kept += [f"{name}.dither" for name in dithered]
+    return Recorded(
+        config,
+        opening.time,
+        time_s,
+        {name: columns[name] for name in kept},
+        [mv for mv in mvs if mv in moved],
+        [dv for dv in dvs if _wandered(columns[dv][np.isfinite(columns[dv])])],
+        dithered,
+        opening.result.out_of_service,
+    )
 
 
 def _wandered(values: Array) -> bool:

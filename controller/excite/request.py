@@ -8,14 +8,14 @@ from controller.config import values
 from controller.config.settings import LoopConfig
 from controller.config.units import format_duration, parse_duration
 from controller.errors import InputError
-from controller.loop.plan import MAX_DURATION_S
-from controller.workbench.excitation.dither import Band, modelled_settling_s
+from controller.loop.plan import MAX_DURATION_S, ditherable
+from controller.workbench.excitation.dither import Band, modelled_settling_s, undithered
 from controller.workbench.excitation.patterns import DEFAULT_STAIRS, MAX_STAIRS, Kind, Shape, shape
 
 
 class Request(NamedTuple):
     kind: Kind
-    mvs: list[str]
+    mvs: list[str]  # in auto, the signals that are dithered
     settling_s: float
     shape: Shape
     amplitudes: dict[str, float]  # those given
@@ -35,14 +35,20 @@ def read_request(
     switching_time: str | None,
     duration: str | None,
     stairs: int | None = None,
+    in_auto: bool = False,
 ) -> Request:
     spec, kind = config.loop.spec, Kind(signal)
     spans = {each.name: each.limits[1] - each.limits[0] for each in spec.mvs}
     for name in mv:
         if name not in spans:
             raise InputError(f"--mv: {values.unknown(name, 'an MV of this loop', spans)}")
-    mvs = [name for name in spans if name in mv or not mv]
-    sizes = _by_signal("--amplitude", amplitude, mvs, "a tested MV")
+    ranges = {cv.name: cv.range[1] - cv.range[0] for cv in spec.cvs}
+    if in_auto:
+        sizes, spans = _dither_sizes(config, kind, mv, amplitude), spans | ranges
+        mvs = list(sizes)
+    else:
+        mvs = [name for name in spans if name in mv or not mv]
+        sizes = _by_signal("--amplitude", amplitude, mvs, "a tested MV")
     amplitudes, reaches = {}, {}
     if kind is Kind.STAIRS:
         reaches = {name: _band("--amplitude", text, spans[name]) for name, text in sizes.items()}
@@ -50,22 +56,40 @@ def read_request(
         amplitudes = {name: _size("--amplitude", text, spans[name]) for name, text in sizes.items()}
     if stairs is not None and not (kind is Kind.STAIRS and 2 <= stairs <= MAX_STAIRS):
         raise InputError(f"--stairs: is for --signal stairs, and lies between 2 and {MAX_STAIRS}")
-    ranges = {cv.name: cv.range[1] - cv.range[0] for cv in spec.cvs}
     bands = {
         name: _band("--band", text, ranges[name])
         for name, text in _by_signal("--band", band, list(ranges), "a CV of this loop").items()
     }
     settling_s = _time("--settling-time", settling_time, spec.period_s)
-    settling_s = settling_s or _settling_time_s(config, mvs)
+    settling_s = settling_s or _settling_time_s(config, spec.names.mv if in_auto else mvs)
     switch_s = _time("--switching-time", switching_time, spec.period_s)
     duration_s = _time("--duration", duration, spec.period_s)
-    timed = shape(kind, len(mvs), spec.period_s, settling_s, switch_s, duration_s)
+    timed = shape(kind, len(mvs), spec.period_s, settling_s, switch_s, duration_s, in_auto)
     return Request(
         kind, mvs, settling_s, timed, amplitudes, bands, reaches, stairs or DEFAULT_STAIRS
     )
 
 
-def _settling_time_s(config: LoopConfig, mvs: list[str]) -> float:
+def _dither_sizes(
+    config: LoopConfig, kind: Kind, mv: Sequence[str], amplitude: Sequence[str]
+) -> dict[str, str]:
+    """In the loop's order. Only the engineer knows how much upset the product can take."""
+    names = ditherable(config.loop.spec, config.loop.law)
+    if kind is Kind.STAIRS:
+        raise InputError("--signal: stairs are taken in manual; in auto use prbs, step or pulse")
+    if mv or not amplitude:
+        raise InputError(
+            f"--in-auto: name each signal to test with the size of its dither, as in --amplitude"
+            f" {names[0]}=0.5{', not with --mv' * bool(mv)}; this loop has {', '.join(names)}"
+        )
+    for name in (each.rpartition("=")[0].strip() for each in amplitude):
+        if name and (why := undithered(config, name)):
+            raise InputError(f"--amplitude: {why}")
+    sizes = _by_signal("--amplitude", amplitude, names, "a signal that can be dithered")
+    return {name: sizes[name] for name in names if name in sizes}
+
+
+def _settling_time_s(config: LoopConfig, mvs: Sequence[str]) -> float:
     if settling_s := modelled_settling_s(config, mvs):
         return settling_s
     raise InputError(

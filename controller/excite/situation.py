@@ -31,6 +31,13 @@ async def situation(config: Config, loop: LoopConfig, credentials: Credentials |
         return await _from_station(station, loop)
 
 
+def under_way(loop: str) -> str:
+    return (
+        f"a plant test is already running on loop {loop}; wait for it, or:"
+        f" steadyloop set {loop}.PlantTest.Abort true"
+    )
+
+
 async def _from_plant(config: Config, loop: LoopConfig) -> Situation:
     """Without a service, so that not even a heartbeat is written before the engineer agrees."""
     spec = loop.loop.spec
@@ -64,14 +71,11 @@ async def _from_station(station: Operator, loop: LoopConfig) -> Situation:
     await _require_same_loop(station, spec)
     if await station.read(f"{name}.Mode") == Mode.AUTO:
         raise InputError(
-            f"loop {name} is in auto, and a test is taken in manual; first:"
+            f"loop {name} is in auto, and a test is taken in manual; add --in-auto, or first:"
             f" steadyloop set {name}.RequestedMode manual"
         )
     if Phase(await station.read(f"{name}.PlantTest.State")).active:
-        raise InputError(
-            f"a plant test is already running on loop {name}; wait for it, or:"
-            f" steadyloop set {name}.PlantTest.Abort true"
-        )
+        raise InputError(under_way(name))
     tags = {mv.name: f"{name}.{mv.name}.Manual" for mv in spec.mvs}
     for cv in spec.cvs:
         if await station.read(f"{name}.{cv.name}.InService"):

@@ -5,12 +5,14 @@ to be put back for the loop to go on as before.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from operator import add
 
 import numpy as np
 
-from controller.laws.interface import Decision, MvDither
+from controller.laws.interface import MvDither
 from controller.loop.actuators import clip
+from controller.loop.control import Advice
 from controller.loop.excitation import (
     MAY_LAG_FOR,
     SCANS_TO_START,
@@ -51,12 +53,26 @@ def advance(
     return test._replace(phase=phase, plan="", centre=(), return_within_s=math.inf)
 
 
-def with_dither(requests: Requests, test: Excitation) -> Requests:
-    """As the law is to see them."""
-    if not test.dither:
-        return requests
-    pairs = zip(requests.setpoint, test.dither, strict=False)
-    return requests._replace(setpoint=tuple(setpoint + offset for setpoint, offset in pairs))
+def advised(
+    spec: LoopSpec, test: Excitation, requests: Requests, run: Callable[..., Advice]
+) -> tuple[Excitation, Requests, Advice]:
+    """Runs the law with the dither. Also returns the requests as the law saw them.
+
+    A setpoint may outrank a limit, but its dither must not. So if the law gives up a limit that it
+    held before the first move, the dither is left off from this scan to the next switch.
+    """
+    offsets = test.dither or (0.0,) * len(spec.cvs)
+    aims = requests._replace(setpoint=tuple(map(add, requests.setpoint, offsets)))
+    advice = run(aims, dither=mv_dither(test))
+    if advice.decision is None or test.phase is not Phase.RUNNING:
+        return test, aims, advice
+    place = parse_plan(test.plan).place(test.tick, spec.period_s)
+    if place < 0:
+        return test._replace(given_up=advice.decision.given_up), aims, advice
+    if not any(offsets) or set(advice.decision.given_up) <= set(test.given_up):
+        return test, aims, advice
+    test = test._replace(skipped=place, dither=(0.0,) * len(offsets))
+    return test, requests, run(requests, dither=mv_dither(test))
 
 
 def mv_dither(test: Excitation | None) -> MvDither | None:
@@ -64,19 +80,6 @@ def mv_dither(test: Excitation | None) -> MvDither | None:
         return None
     centre = np.array(test.centre)
     return MvDither(centre, centre + (test.dither[-len(centre) :] or 0.0))
-
-
-def after_decision(spec: LoopSpec, test: Excitation, decision: Decision | None) -> Excitation:
-    """A setpoint may outrank a limit, but its dither must not. So while the law gives up a limit
-    that it held before the first move, the dither is left off, up to the next switch."""
-    if decision is None or test.phase is not Phase.RUNNING:
-        return test
-    plan = parse_plan(test.plan)
-    if plan.place(test.tick, spec.period_s) < 0:
-        return test._replace(given_up=decision.given_up)
-    if set(decision.given_up) <= set(test.given_up):
-        return test
-    return test._replace(skipped=plan.place(test.tick + 1, spec.period_s))
 
 
 def _start(

@@ -1,6 +1,7 @@
 """One scan of one loop, in five stages."""
 
 import math
+from functools import partial
 
 from controller.laws.interface import Decision, Forecast, Law, Limits
 from controller.laws.schedule import ScheduledLaw
@@ -69,17 +70,19 @@ class Loop:
         requests, mode = with_tracked_values(spec, settled, locks.remote, seen), settled.mode
 
         # 4. Run the law, and the model beside it.
-        test, aims, targets = taken.test, requests, None
-        if dithering := test if test and taken.testing and test.in_auto else None:
-            test = dither.advance(spec, dithering, requests, seen, mode, settled.reason)
-            aims, targets = dither.with_dither(requests, test), dither.mv_dither(test)
-        advice = self.control.run(state.tracking, seen, health, aims, mode, locks.mirrored, targets)
-        if test and dithering:
-            taken = taken._replace(test=dither.after_decision(spec, test, advice.decision))
+        aims, steady = requests, mode is AUTO
+        if taken.testing and taken.test and taken.test.in_auto:
+            test = dither.advance(spec, taken.test, requests, seen, mode, settled.reason)
+            run = partial(
+                self.control.run, state.tracking, seen, health, mode=mode, mirrored=locks.mirrored
+            )
+            test, aims, advice = dither.advised(spec, test, requests, run)
+            taken, steady = taken._replace(test=test), False  # its swings are no oscillation
+        else:
+            advice = self.control.run(state.tracking, seen, health, aims, mode, locks.mirrored)
         move = operator_move(inputs.commands, mode, state.requests.setpoint, requests.setpoint)
         watch = state.watch
         if self.watch:
-            steady = mode is AUTO and not dithering  # swings that a test asks for are no fault
             watch = self.watch.step(watch, seen, aims.setpoint, steady, move)
 
         # 5. Bound the outputs.

@@ -160,6 +160,37 @@ async def test_a_loop_in_auto_is_refused(site):
     assert (code, "is in auto" in said) == (2, True)
 
 
+async def test_a_test_in_auto_ends_when_its_grades_are_good_and_replays(site):
+    async with site.operator() as station:
+        await station.write("flow.RequestedMode", "auto")
+        await station.wait_for("flow.Mode", "auto")
+        await station.write("flow.y.Setpoint", 51.0)
+        await station.wait_for("flow.y.Value", lambda y: abs(y - 51) < 0.01)
+        options = ("--in-auto", "--amplitude", "y=1.5", "--switching-time", "20 min", "--json")
+        options += ("--duration", "14 d")
+        before = await station.read("flow.PlantTest.Name")
+        plan = steadyloop("excite", site.config, *options, "--dry-run").json["plan"]
+        assert plan["cv"]["y"]["expected"] == pytest.approx([49.5, 52.5], abs=0.1)
+        assert await station.read("flow.PlantTest.Name") == before
+
+        more = ("--until", "good", "--yes", "-o", "auto.csv")
+        code, said = finished(excite(site, *options, *more))
+        assert code == 0, said
+        assert (await station.read("flow.Mode"), await station.read("flow.y.Setpoint")) == (
+            "auto",
+            51,
+        )
+    found = json.loads(said.splitlines()[-1])
+    assert (found["test"]["state"], found["test"]["progress"] < 90) == ("complete", True)
+    (channel,) = found["grades"]
+    assert (channel["grade"], channel["gain"]) == ("good", pytest.approx(1, rel=0.02))
+    rows = record(site.folder / "auto.csv")
+    assert {(row["y.setpoint"], row["y.dither"]) for row in rows} == {
+        ("51", dither) for dither in ("0", "1.5", "-1.5")
+    }
+    assert steadyloop("replay", site.config).code == 0
+
+
 async def test_its_own_service_outlives_a_killed_client_until_the_mv_is_back(tmp_path):
     log = tmp_path / "writes"
     with emulator("short-lag", "--lock-step", "--speed", 6000, "--write-log", log) as plant:

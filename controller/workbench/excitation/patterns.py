@@ -14,6 +14,7 @@ SWITCHES_TO_SETTLE = 6
 PULSES_TO_SETTLE = 4
 FEWEST_SCANS = 120  # in a PRBS, so that the noise averages out
 FEWEST_LEAD_SCANS = 10
+LONGER_IN_AUTO = 4  # the moves are gentler, and must be told from those that answer loads
 DEFAULT_STAIRS, MAX_STAIRS = 8, 50
 
 
@@ -44,6 +45,7 @@ def shape(
     settling_s: float,
     switch_s: float | None = None,
     duration_s: float | None = None,
+    in_auto: bool = False,
 ) -> Shape:
     """`duration_s` is that of the moves, without the rests before and after them."""
     settle = math.ceil(settling_s / period_s)
@@ -54,6 +56,7 @@ def shape(
         if duration_s is None:
             # Each MV is a settling time or more ahead of the next, so their effects come apart.
             needed = max(31, FEWEST_SCANS / switch, (mvs + 2) * settle / switch)
+            needed *= LONGER_IN_AUTO if in_auto else 1
             switches = min(2 ** math.ceil(math.log2(needed + 1)) - 1, MAX_SWITCHES)
         else:
             switches = round(duration_s / period_s / switch)

@@ -95,7 +95,7 @@ def _dither(table: ExciteTable, config: LoopConfig) -> Dither:
         raise ValueError('the model does not say when it settles; add settling_time = "20 min"')
     times = settling_s, table.switching_time_s, table.duration_s
     try:
-        timed = shape(Kind.PRBS, len(table.amplitude), spec.period_s, *times)
+        timed = shape(Kind.PRBS, len(table.amplitude), spec.period_s, *times, in_auto=True)
     except InputError as error:  # which names the command's options
         raise ValueError(str(error).replace("--", "").replace("-time", "_time")) from None
     names = (name for name in (*spec.names.cv, *spec.names.mv) if name in table.amplitude)
