@@ -248,12 +248,11 @@ class _Job:
         self._show(f"Wrote {output}: {len(record.time_s)} rows.")
 
     def _next(self, record: "Recorded", output: str) -> list[str]:
-        from controller.journal.times import format_time
-
         config, schedule = self.config, self.loop.schedule
         where = [str(config.path), *["--loop", self.loop.name] * (len(config.loops) > 1)]
         if record.dithered:
-            return ["steadyloop", "refit", *where, "--from", format_time(record.began)]
+            proposed = _free_name(config.path.with_stem(f"{config.path.stem}-refitted"))
+            return ["steadyloop", "refit", *where, "--output", str(proposed)]
         words, cvs = ["steadyloop", "identify", output], record.config.loop.spec.names.cv
         for option, names in (("--mv", record.mvs), ("--cv", cvs), ("--dv", record.dvs)):
             words += [word for name in names for word in (option, name)]

@@ -80,7 +80,13 @@ def grades_text(grades: list[Graded]) -> str:
     rows: list[list[object]] = [["CV", "MV", "Grade", "Gain", "95 % interval"]]
     for cv, mv, grade, gain, interval in grades:
         rows.append(
-            [cv, mv, grade, "" if gain is None else gain, _range(*interval, 3) if interval else ""]
+            [
+                cv,
+                mv,
+                grade,
+                "" if gain is None else gain,
+                _range(*interval, digits=3) if interval else "",
+            ]
         )
     return columns(rows)
 
@@ -97,7 +103,7 @@ def _dither_text(plan: Plan, spec: LoopSpec) -> str:
     return "\n".join([*lines, "Loads and noise come on top of the model's figures."])
 
 
-def _range(low: float, high: float, digits: int = 5) -> str:
+def _range(low: float, high: float, *, digits: int = 5) -> str:
     return f"{low:.{digits}g} to {high:.{digits}g}"
 
 

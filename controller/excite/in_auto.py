@@ -9,7 +9,6 @@ import numpy as np
 
 from controller.config.loops import build_loop
 from controller.config.settings import Config, LoopConfig
-from controller.config.units import format_duration
 from controller.errors import InputError
 from controller.excite.proposal import Proposal, leaving_bands, refuse_if
 from controller.excite.record import latest_scan
@@ -26,7 +25,7 @@ from controller.workbench.simulation.scenario import Event, Scenario
 
 _JOURNAL_CATCHES_UP_S = 3.0
 # A longer test is rehearsed for the longer of these, so that the engineer is not kept waiting.
-_SCANS_REHEARSED, _SWITCHES_REHEARSED = 5000, 31
+_SCANS_REHEARSED, _SWITCHES_REHEARSED = 2000, 31
 _NO_BAND = Band(-1e99, 1e99, relative=False)
 _PAST_A_ZONE = 0.05  # of the CV's swing
 _HARDLY_MOVES = 0.01  # of the most that any MV moves, each measured by its span
@@ -117,8 +116,6 @@ def rehearse(
     warnings += [f"by the model, {trouble}" for trouble in troubles]
     if now.mastered:
         warnings.append("a cascade's master will answer the dither, which the figures leave out")
-    if scans < ticks:
-        warnings.append(f"the figures are for the first {format_duration(scenario.duration_s)}")
     return Proposal(plan, expected, warnings)
 
 
