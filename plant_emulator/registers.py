@@ -5,11 +5,13 @@ import struct
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+from plant_emulator import spares
 from plant_emulator.errors import BadInput, Refused
 from plant_emulator.site import ADVANCE_TO, Site
 
 BIT_TABLES = ("coil", "discrete")
 SIGNATURE, GOOD = "Signature", ".Good"
+_SPARE_AREA = 65000
 _OWN_AREA = 65520  # from here on: the signature, by which a client knows the emulator; the clock
 _CODES = {"uint32": "I", "float32": "f", "float64": "d"}
 _LARGEST_FLOAT32 = 3.4028234e38
@@ -59,8 +61,12 @@ def _entries(site: Site) -> Iterator[Entry]:
         for name in (f"{prefix}.{name}" for prefix in site.units for name in names):
             yield (entry := Entry(table, free.get(table, 0), name, kind, length))
             free[table] = entry.end
-    if max(free.values()) > _OWN_AREA:
+    if max(free.values()) > _SPARE_AREA:
         raise BadInput(f"{len(site.units)} copies do not fit Modbus's addresses; lower --copies")
+    for k in range(spares.NUMBERS):
+        yield Entry("holding", _SPARE_AREA + 2 * k, f"{spares.FOLDER}.Number{k + 1}", "float32")
+    for k in range(spares.SWITCHES):
+        yield Entry("coil", _SPARE_AREA + k, f"{spares.FOLDER}.Switch{k + 1}")
     yield Entry("input", _OWN_AREA, SIGNATURE, "uint32")
     yield Entry("input", _OWN_AREA + 4, "Clock.Time", "float64")
     yield Entry("holding", _OWN_AREA + 4, ADVANCE_TO, "float64")

@@ -6,10 +6,11 @@ from typing import Any
 from plant_emulator.tags import Kind, Tag
 
 FOLDER = "Server.Spare"
+NUMBERS, SWITCHES = 64, 16
 # By name: the kind, how many there are, and the value at the start.
 _SPARES = {
-    "Number": (Kind.NUMBER, 64, 0.0),
-    "Switch": (Kind.SWITCH, 16, False),
+    "Number": (Kind.NUMBER, NUMBERS, 0.0),
+    "Switch": (Kind.SWITCH, SWITCHES, False),
     "Text": (Kind.TEXT, 8, ""),
 }
 
