@@ -173,6 +173,7 @@ class PlantWrite(NamedTuple):
     value: float | str
     at: float  # the earliest that the plant's tag can have changed
     tripped: bool  # whether the loop was, when its mode was asked for
+    objection: str  # why the worker thinks that no operator asked for it
 
 
 class PlantWrites(NamedTuple):

@@ -80,6 +80,7 @@ class Dcs:
         self._closing = False
         self._polled.clear()
         task = asyncio.create_task(self._run(control))
+        task.add_done_callback(_log_failure)
         try:
             yield
         finally:
@@ -91,21 +92,22 @@ class Dcs:
     async def _run(self, control: Link) -> None:
         """Connected only while the scans are, so that a device's last free socket goes to them."""
         link: Link | None = None
+        beside: Driver | None = None  # the scans' connection when `link` was opened
         opened_at, pause_s, retry_at = 0.0, 0.0, 0.0
         handshake = Handshake(replace(control.settings, plant_heartbeat=None))
         async with AsyncExitStack() as connection:
             while True:
                 now, closing, wanted = time.monotonic(), self._closing, bool(self._faceplates)
                 self._wake.clear()
-                if link and not (wanted and control.driver):
+                if link and not (wanted and control.driver is beside):
                     # Some devices make room for a new connection by closing an old one.
                     crowded = wanted and now - opened_at < CROWDED_S
                     pause_s = min(max(4 * pause_s, 0.5), LONGEST_PAUSE_S) if crowded else 0.0
                     link, retry_at = None, now + pause_s
                     await connection.aclose()
-                elif not link and wanted and control.driver and now >= retry_at and not closing:
+                if not link and wanted and control.driver and now >= retry_at and not closing:
                     link = await connection.enter_async_context(Link(control.settings))
-                    opened_at = now
+                    opened_at, beside = now, control.driver
                     await link.first_attempt()
                     continue
                 await self._poll(link, control, handshake, closing)
@@ -155,10 +157,12 @@ class Dcs:
             raise LinkDown("the connection has just changed")
         now, began = time.monotonic(), time.thread_time()
         frozen = bool(handshake.judge(readings, now).fault)
-        reset = were_reset((tag for each in group for tag in each.tags), readings)
+        # Another owner's displays fall to zero as a matter of course.
+        mine = [each for each in group if self._redundancy.owns(each.name, readings)]
+        reset = were_reset((tag for each in mine for tag in each.tags), readings)
         writes: list[tuple[Faceplate, FaceplateTag, Raw]] = []
         for faceplate in group:
-            owned = self._redundancy.owns(faceplate.name, readings)
+            owned = faceplate in mine
             faceplate.read(readings, driver.types, now, owned, frozen, reset)
             if owned:
                 writes += [(faceplate, *write) for write in faceplate.to_write(now, closing)]
@@ -202,6 +206,11 @@ class Dcs:
         if unknown := [tag for tag in tags if tag not in driver.types and tag not in self._lacking]:
             self._lacking |= await driver.learn_types(unknown)
             self._learned_at = time.monotonic()
+
+
+def _log_failure(task: asyncio.Task[None]) -> None:
+    if not task.cancelled() and (error := task.exception()):
+        log.error("faceplates stopped", exc_info=error)
 
 
 def _watched(settings: PlantSettings) -> PlantSettings:

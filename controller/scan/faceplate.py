@@ -28,7 +28,8 @@ from controller.scan.outbox import Outbox
 from controller.scan.runner import Runner
 
 STATION_WAIT_S = 1.0  # for its answer to a lesser mode
-BOUNCE_S = 3.0  # auto that returns this soon after we overwrote it is the plant's logic at work
+# Auto that returns this soon is no operator's: after we overwrote it, and after it vanished unseen.
+BOUNCE_S, RESTORE_S = 3.0, 10.0
 TAKEOVER_S = 60.0  # with two periods added: how long a standby keeps a lesser mode for a takeover
 TROUBLE_S = 5.0  # a trouble is reported for this long after it was last seen
 _RANK: dict[object, int] = {OFF: 0, SHADOW: 1, MANUAL: 2, AUTO: 3}
@@ -38,7 +39,7 @@ def were_reset(tags: Iterable[FaceplateTag], readings: Readings) -> bool:
     """Whether these look like the registers of a PLC that restarted while the link stayed up."""
     read = [(tag, raw_of(readings[tag.entry.tag])) for tag in tags]
     zeroed = [tag for tag, raw in read if tag.is_zeroed(raw)]
-    all_zero = len(zeroed) > 1 and not any(raw for _, raw in read)
+    all_zero = len({tag.entry.tag for tag in zeroed}) > 1 and not any(raw for _, raw in read)
     return all_zero or any(not tag.taken for tag in zeroed)
 
 
@@ -54,7 +55,7 @@ class Faceplate:
         self._sent: PlantWrites | None = None  # until it has been answered
         self._sent_before_gap = 0
         self._stop: tuple[Mode, float] | None = None  # and when the worker is to take it alone
-        self._overwrote_auto_at = -math.inf
+        self._auto_barred = -math.inf, ""  # until when, and why
         self._tripped = False  # when the plant's mode was last seen to change
         self._troubles: dict[str, tuple[str, float]] = {}
         self._reported: tuple[int, FaceplateState] | None = None
@@ -104,16 +105,22 @@ class Faceplate:
 
     def observe(self, tag: FaceplateTag, raw: Raw | None, now: float) -> None:
         name, node, is_first = tag.entry.name, tag.entry.tag, tag.known is None
-        if name == REQUESTED_MODE and tag.taken and tag.changed_after is None:
-            self._tripped = bool(self._requests().trip)
+        is_mode, was_auto = name == REQUESTED_MODE and tag.taken, False
+        if is_mode and raw != tag.known:
+            was_auto = self._mode == (node, AUTO) if is_first else self._asks_for_auto(tag)
+            if tag.changed_after is None:
+                self._tripped = bool(self._requests().trip)
         news = tag.observe(raw, now)
+        if was_auto and news is News.FOUND:
+            why = "the tag may only have been restored after a restart; ask again"
+            self._auto_barred = now + RESTORE_S, why
         if tag.throttled:
             message = f"{node} changes too often, so {name} is taken once in {INTERVAL_S:g} s"
             self.trouble(f"{name} rate", message, now + INTERVAL_S)
         if news is News.NONE or raw is None or not tag.taken:
             return
         value = decoded(tag.entry, tag.kind, raw)
-        if name != REQUESTED_MODE:
+        if not is_mode:
             if news is News.CHANGED:
                 self._ask(tag, value, now)
         elif not is_first or (self._mode[0] == node and self._mode[1] != value):
@@ -128,14 +135,10 @@ class Faceplate:
         self._waiting.pop((REQUESTED_MODE, None), None)
         if news is not News.MOVING and value in _RANK:
             self._stop = None  # the plant's operator has thought again
-        if news is not News.CHANGED:
-            return
-        if value == AUTO and (tag.changed_after or now) - self._overwrote_auto_at < BOUNCE_S:
-            message = f"{tag.entry.tag} went straight back to auto, and is not obeyed"
-            self.trouble(REQUESTED_MODE, f"{message}; if logic holds it there, use two tags", now)
-            tag.settle(now)
-        else:
-            self._ask(tag, value, now)
+        if news is News.CHANGED:
+            until, why = self._auto_barred
+            barred = value == AUTO and (tag.changed_after or now) < until
+            self._ask(tag, value, now, objection=why * barred)
 
     def to_write(self, now: float, closing: bool) -> Iterator[tuple[FaceplateTag, Raw]]:
         """Call only on the loop's owner, and write them all."""
@@ -161,7 +164,8 @@ class Faceplate:
                     message = f"{node} does not keep the value of {name} that is written to it"
                     self.trouble(name, message, now + TROUBLE_S)
                 if tag.taken and self._asks_for_auto(tag):
-                    self._overwrote_auto_at = now
+                    why = "it came straight back; if logic holds the tag at auto, use two tags"
+                    self._auto_barred = max(self._auto_barred, (now + BOUNCE_S, why))
                 tag.writing(raw, now)
                 yield tag, raw
 
@@ -198,10 +202,15 @@ class Faceplate:
             self._outbox.put(report[1])
 
     def _ask(
-        self, tag: FaceplateTag, value: float | str, now: float, is_stop: bool = False
+        self,
+        tag: FaceplateTag,
+        value: float | str,
+        now: float,
+        is_stop: bool = False,
+        objection: str = "",
     ) -> None:
         name, age_s = tag.entry.name, now - (tag.changed_after or now)
-        write = PlantWrite(name, value, time.time() - age_s, self._tripped)
+        write = PlantWrite(name, value, time.time() - age_s, self._tripped, objection)
         # A later value replaces an earlier one, but the audit trail must hear of every stop.
         key = name, value if is_stop else None
         for replaced in (key, (name, None)):

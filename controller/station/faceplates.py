@@ -17,17 +17,18 @@ from controller.station.commands import Commands
 from controller.station.fleet import Fleet
 from controller.station.orders import GRACE_S
 from controller.station.starts import PLANT_MODE
-from controller.station.tags import STATION_FOLDER, Ask, Tag, Tags, folder_of
+from controller.station.tags import STATION_FOLDER, Ask, Tag, Tags
 from controller.station.time_slices import in_slices
 from controller.station.view import LoopView
 
 UPDATE_S = 0.2
+MAX_BUSY = 0.1  # the share of the station's time that displays may take
 _LATE_S = 3.0  # beyond this, the audit trail also says when a mode was asked for
 _TROUBLE, _REFUSED = "dcs", "command"  # kinds of alarm
 
 
-def full_name(loop: str, name: str) -> str:
-    return name if folder_of(name) == STATION_FOLDER else f"{loop}.{name}"
+def _full_name(loop: str, name: str) -> str:
+    return name if name.startswith(f"{STATION_FOLDER}.Alarms") else f"{loop}.{name}"
 
 
 class Faceplates:
@@ -45,11 +46,10 @@ class Faceplates:
         self._alarms, self._ledger = alarms, ledger
         self._commands, self._write_all = commands, write_all
         self._mapped: list[LoopView] = []
-        self._received: list[PlantWrites] = []
+        self._received: asyncio.Queue[PlantWrites] = asyncio.Queue()
         self._last_received: dict[str, int] = {}
         self._answered: dict[str, int] = {}
         self._told: dict[str, tuple[object, ...]] = {}
-        self._wake = asyncio.Event()
 
     def reconfigure(self) -> None:
         self._mapped = [view for view in self._loops.values() if view.config.tags.mapped]
@@ -57,7 +57,6 @@ class Faceplates:
             if not view.config.tags.mapped:
                 self._alarms.conditions(view.name, (_TROUBLE,), ())
         self._told.clear()
-        self._wake.set()
 
     def receive(self, message: PlantWrites | FaceplateState) -> None:
         loop = message.loop
@@ -69,24 +68,23 @@ class Faceplates:
                 self._ledger.remember({(PLANT_MODE, loop): list(message.mode)})
         elif self._last_received.get(loop) != message.id:  # or it was only sent again
             self._last_received[loop] = message.id
-            self._received.append(message)
-            self._wake.set()
+            self._received.put_nowait(message)
 
     async def serve(self) -> None:
         """Run as a task. Each loop's writes have their own, so that a design delays no other's."""
         async with asyncio.TaskGroup() as tasks:
+            tasks.create_task(self._keep_shown())
             while True:
-                self._wake.clear()
-                received, self._received = self._received, []
-                for message in received:
-                    tasks.create_task(self._take(message))
-                async for view in in_slices(self._mapped):
-                    self._show(view)
-                timer = asyncio.get_running_loop().call_later(UPDATE_S, self._wake.set)
-                if not self._mapped:
-                    timer.cancel()
-                await self._wake.wait()
-                timer.cancel()
+                tasks.create_task(self._take(await self._received.get()))
+
+    async def _keep_shown(self) -> None:
+        while True:
+            busy_s = 0.0
+            async for view in in_slices(self._mapped):
+                began = time.thread_time()
+                self._show(view)
+                busy_s += time.thread_time() - began
+            await asyncio.sleep(max(UPDATE_S, busy_s / MAX_BUSY))
 
     def _show(self, view: LoopView) -> None:
         channel = view.name in self._loops and self._fleet.channel_if_current(view.name)
@@ -100,7 +98,7 @@ class Faceplates:
         """Those to show, and those that the plant's tag should agree with."""
         tags = view.config.tags
         for place, entry in enumerate(tags.mapped):
-            tag = self._tags.find(full_name(view.name, entry.name))
+            tag = self._tags.find(_full_name(view.name, entry.name))
             if tag and (place >= len(tags.from_plant) or _stands(tag, view)):
                 yield entry.name, codes.shown(tag, view, self._alarms)
 
@@ -111,7 +109,8 @@ class Faceplates:
         if view := self._loops.get(loop):
             await self._write(view, message.writes)
         self._answered[loop] = message.id
-        self._wake.set()
+        if view:
+            self._show(view)
 
     async def _write(self, view: LoopView, asked: tuple[PlantWrite, ...]) -> None:
         loop, mapped = view.name, {entry.name for entry in view.config.tags.from_plant}
@@ -125,7 +124,7 @@ class Faceplates:
             if write.name == REQUESTED_MODE and time.time() - write.at > _LATE_S:
                 message = f"the plant asked for {write.value}; the station heard of it only later"
                 self._ledger.note(Event(write.at, "service", loop, tag.name, message=message))
-            outcomes[write] = late = _too_late(view, tag, write)
+            outcomes[write] = late = _stale(view, tag, write)
             if late:
                 self._commands.refused(user, tag.name, write.value, late)
             else:
@@ -148,8 +147,10 @@ def _stands(tag: Tag, view: LoopView) -> bool:
     return not (tag.button or follows or action in (Action.MODE, Action.MANUAL))
 
 
-def _too_late(view: LoopView, tag: Tag, write: PlantWrite) -> Refusal | None:
+def _stale(view: LoopView, tag: Tag, write: PlantWrite) -> Refusal | None:
     """What starts or moves an output is carried out at once or not at all."""
+    if write.objection:
+        return Refusal("BadInvalidState", write.objection)
     is_mode = write.name == REQUESTED_MODE
     starts = write.value == Mode.AUTO or (
         write.value == Mode.MANUAL and not view.requests.target.writes

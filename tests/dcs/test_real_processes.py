@@ -59,8 +59,6 @@ async def test_a_faceplate_over_modbus_outlasts_a_frozen_station_and_a_plc_resta
         async with tags(plant.endpoint) as dcs, running.operator() as station:
             await enter(dcs, SETPOINT, 96.3)
             await station.wait_for("column.xD.Setpoint", 96.3)
-            await enter(dcs, REQUEST, 3)
-            await dcs.wait_for(STATE, 3)
             await enter(dcs, "Server.Spare.Reset", True)
             await dcs.wait_for(SETPOINT, lambda value: value == pytest.approx(96.3))
             await station.wait_for("column.Mode", "off")
@@ -80,7 +78,7 @@ async def test_a_faceplate_over_modbus_outlasts_a_frozen_station_and_a_plc_resta
             running.stop()
             assert await dcs.read(STATE) == 0
     written = [(e["user"], e["new"]) for e in running.events("write")]
-    assert written == [("plant column", new) for new in ("96.3", "auto", "off", "auto", "manual")]
+    assert written == [("plant column", new) for new in ("96.3", "off", "auto", "manual")]
     assert steadyloop("replay", running.config).code == 0
 
 

@@ -101,7 +101,8 @@ async def test_of_what_changed_unseen_only_a_lesser_mode_is_taken(tmp_path, plan
         assert not plant.writes
 
 
-async def test_the_zeros_of_a_restarted_plc_are_not_taken(tmp_path, plant):
+async def test_the_zeros_of_a_restarted_plc_are_not_taken(tmp_path, plant, monkeypatch):
+    monkeypatch.setattr(faceplate, "RESTORE_S", 600)
     async with service(tmp_path, text().replace("[10, 90]", "[0, 90]")) as s:
         await until(lambda: plant["Period"] and plant["State"] == AUTO)
         await plant.polled(2)
@@ -109,6 +110,8 @@ async def test_the_zeros_of_a_restarted_plc_are_not_taken(tmp_path, plant):
         await s.shows("Mode", "off")
         await until(lambda: plant["SP"] == 50 and "fell to zero" in s.alarm("dcs"))
         assert await s.audit() == [("write", MODE, "off")]
+        plant["Request"] = AUTO  # the PLC has loaded what it had retained
+        await until(lambda: plant["Request"] == OFF and "restored" in s.alarm("command"))
         await until(lambda: plant["Period"] == 0.05)
         plant["SP"] = 0  # an operator's own zero
         await s.shows("y.Setpoint", 0)
@@ -124,8 +127,8 @@ async def test_logic_that_holds_the_tag_at_auto_does_not_overrule_an_operator(
             await until(lambda: plant["Request"] == OFF)
             await plant.polled(2)
             plant["Request"] = AUTO
-        await until(lambda: "went straight back" in s.alarm("dcs"))
-        assert (s.read("flow.Mode"), await s.audit()) == ("off", [])
+        await until(lambda: plant["Request"] == OFF and "straight back" in s.alarm("command"))
+        assert (s.read("flow.Mode"), await s.audit("write")) == ("off", [])
 
 
 @pytest.mark.parametrize("habit", ["late", "clamps"])
