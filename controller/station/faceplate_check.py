@@ -1,5 +1,6 @@
 """Checks the operator tags that `from_plant` and `to_plant` name, without a running station."""
 
+import math
 from collections.abc import Iterator, Mapping
 
 from controller.config import values
@@ -42,9 +43,9 @@ def unguarded_zeros(config: Config, expected: Mapping[str, Expected]) -> Iterato
             continue
         for entry in loop.tags.from_plant:
             kind, span = expected[f"loop.{name}.from_plant.{entry.name}"]
-            if kind is float and (
-                not span or span[0] <= float(decoded(entry, None, 0.0)) <= span[1]
-            ):
+            low, high = span or (-math.inf, math.inf)
+            is_number = kind is float and low <= float(decoded(entry, None, 0.0)) <= high
+            if is_number or entry.name == REQUESTED_MODE:
                 yield (
                     f'loop {name}: if a PLC\'s restart zeroes "{entry.tag}", that may be taken for '
                     f"a new {entry.name}; show Scans in to_plant, so that a restart is noticed"

@@ -65,6 +65,7 @@ def test_a_zero_that_could_be_taken_unnoticed_is_warned_of(tmp_path):
     for name, shown, warnings in [
         ("u.HighLimit", "", 0),  # outside 5 to 95
         ("Tuning.filter_time", "", 1),
+        ("RequestedMode", "", 1),
         ("Tuning.filter_time", 'Station.Alarms.Active = "B"', 0),
     ]:
         config = load(written(tmp_path, f'role = "engineer"\n{name} = "A"', shown))
