@@ -100,11 +100,10 @@ def test_an_mv_outside_its_limits_returns_within_its_rate():
     assert fitted(NUMBER_TYPES["Int16"], 100.5, (0, 100.5), (100.4, 105.6)) == 101
 
 
-@pytest.mark.parametrize("law", ["imc", "dmc"])
-def test_moves_of_less_than_a_coarse_count_add_up(law):
+def test_moves_of_less_than_a_coarse_count_add_up():
     """A count is 40 rpm and moves the CV by 0.4, which must end within that of its setpoint."""
     mv = {"scale": {"raw": [0, 250], "to": [0, 10000]}, "limits": [0, 10000]}
-    slow = {"filter_time": "40 s"} if law == "imc" else {"type": "dmc"}
+    slow = {"type": "pid", "gain": 20, "integral_time": "5 s"}
 
     def plant(tags):
         tags["y"] += 0.18 * (0.4 * tags["u"] - tags["y"])

@@ -112,7 +112,7 @@ class _Walk:
     async def _all_pages(self, page: ua.BrowseResult) -> list[ua.ReferenceDescription]:
         references = list(page.References or ())
         while page.ContinuationPoint and page.References and len(references) < MAX_NODES:
-            more = ua.BrowseNextParameters(False, [page.ContinuationPoint])  # type: ignore[arg-type]
+            more = ua.BrowseNextParameters(False, [page.ContinuationPoint])
             (page,) = await self._client.browse_next(more)
             references += page.References or ()
         return references
