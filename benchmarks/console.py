@@ -1,4 +1,4 @@
-"""Times the console in a real browser: a week of history, and an overview of many loops.
+"""Times the console in a real browser: a week of history, many loops, and a large unit.
 
 .venv/bin/pip install -e '.[test,browser]' && .venv/bin/python -m benchmarks.console
 """
@@ -12,15 +12,19 @@ from pathlib import Path
 
 import aiohttp
 import click
+import tomlkit
+from prometheus_client.parser import text_string_to_metric_families
 
 from tests.support import recorded
-from tests.support.browser import DESKTOP, chromium
+from tests.support.browser import DESKTOP, MONITOR, chromium
 from tests.support.emulator import emulator
 from tests.support.service import service
+from tests.support.sized_unit import unit_tables
 
 WEEK_S = 7 * 86400
 SPIKE = 99.0
 REPEATS = 5
+CVS, MVS = 80, 40
 
 _HEAD = """
 [station]
@@ -65,10 +69,14 @@ async def report(what, action, before=None):
     print(f"{what:<48}{1000 * statistics.median(times):7.0f} ms", flush=True)
 
 
+async def ready(http):
+    while not (await http.get("/readyz", raise_for_status=False)).ok:
+        await asyncio.sleep(1)
+
+
 async def time_requests(console):
     async with aiohttp.ClientSession(console, raise_for_status=True) as http:
-        while not (await http.get("/readyz", raise_for_status=False)).ok:
-            await asyncio.sleep(1)
+        await ready(http)
         for path in ("/api/loops/loop1/trend?from=7 d ago", "/api/loops", "/metrics"):
 
             async def fetch(path=path):
@@ -108,9 +116,97 @@ async def time_pages(console, loops):
         await report("open a week", lambda: show("7 d", True), lambda: show("1 min", False))
 
 
-@click.command()
-@click.option("--loops", type=click.IntRange(2, 10_000), default=2000, show_default=True)
-def main(loops):
+async def scan_counts(http):
+    """The scans, the overruns, and the sum of the scans' lateness in seconds."""
+    families = text_string_to_metric_families(await (await http.get("/metrics")).text())
+    found = {sample.name: sample.value for family in families for sample in family.samples}
+    names = "loop_scans_total", "loop_overruns_total", "scan_lateness_seconds_sum"
+    return [found[f"steadyloop_{name}"] for name in names]
+
+
+async def count_overruns(http, what, seconds, action=None):
+    """Repeats the action for that long, and meanwhile times the station's answers."""
+    before, until, waits = await scan_counts(http), time.monotonic() + seconds, []
+
+    async def probe():
+        while time.monotonic() < until:
+            began = time.perf_counter()
+            await (await http.get("/api/status")).read()
+            waits.append(time.perf_counter() - began)
+            await asyncio.sleep(0.1)
+
+    probing = asyncio.create_task(probe())
+    while action and time.monotonic() < until:
+        await action()
+    await probing
+    scans, overruns, late = (b - a for a, b in zip(before, await scan_counts(http), strict=True))
+    print(
+        f"{what}: {overruns:.0f} overruns in {scans:.0f} scans, {1000 * late / scans:.1f} ms late "
+        f"on average; the station answered within {1000 * max(waits):.0f} ms",
+        flush=True,
+    )
+
+
+async def time_unit(console, seconds):
+    async with aiohttp.ClientSession(console, raise_for_status=True) as http, chromium() as browser:
+        await ready(http)
+        await asyncio.sleep(5)
+        await count_overruns(http, "no console", seconds)
+        page = None
+
+        async def new_browser():
+            """With nothing in its cache."""
+            nonlocal page
+            if page:
+                await page.close()
+            page = await browser.new_page(**MONITOR)
+
+        async def open_unit():
+            await page.goto(f"{console}/#/loop/unit", wait_until="commit")
+            rows = f"document.querySelectorAll('.signal-row .pointer').length === {CVS + MVS}"
+            await page.wait_for_function(f"() => {rows}")
+            await page.evaluate(
+                "() => new Promise(f => requestAnimationFrame(() => setTimeout(f)))"
+            )
+
+        async def open_with_trends():
+            await open_unit()
+            for drawn in (".spark", ".chart .scatterlayer"):
+                await page.wait_for_selector(drawn, state="attached")
+
+        async def ask():
+            await page.keyboard.press("Escape")  # the last dialog, and then its form
+            await page.keyboard.press("Escape")
+            await page.get_by_role("button", name="Change the high limit of u0,").click()
+            await page.keyboard.type("-0.5")
+
+        async def preview():
+            await page.keyboard.press("Enter")
+            await page.wait_for_selector("dialog tbody tr")
+
+        async def ask_and_preview():
+            await ask()
+            await preview()
+
+        await report(f"open the {CVS} x {MVS} unit, until it is painted", open_unit, new_browser)
+        await report("the same, until every trend is drawn", open_with_trends, new_browser)
+        await count_overruns(http, "with the unit open", seconds)
+        await report("preview a limit", preview, ask)
+        await count_overruns(http, "with one preview after another", seconds, ask_and_preview)
+
+
+def large_unit(seconds):
+    with tempfile.TemporaryDirectory() as folder:
+        print(f"starting a unit of {CVS} CVs and {MVS} MVs", flush=True)
+        loop, plant = unit_tables(CVS, MVS)
+        (plant_file := Path(folder) / "plant.toml").write_text(tomlkit.dumps(plant))
+        with emulator(plant_file) as plant:
+            text = _HEAD.format(endpoint=plant.endpoint) + tomlkit.dumps({"loop": {"unit": loop}})
+            with service(folder, text, show_log=False) as running:
+                asyncio.run(time_unit(running.console, seconds))
+
+
+def many_loops(loops):
     with tempfile.TemporaryDirectory() as folder:
         print("writing a week of scans", flush=True)
         asyncio.run(recorded.record(Path(folder) / "data", week_of_scans()))
@@ -121,6 +217,17 @@ def main(loops):
             with service(folder, text) as running:
                 asyncio.run(time_requests(running.console))
                 asyncio.run(time_pages(running.console, loops))
+
+
+@click.command()
+@click.option("--loops", type=click.IntRange(2, 10_000), default=2000, show_default=True)
+@click.option("--seconds", type=click.IntRange(5), default=60, help="For each count of overruns.")
+@click.option("--only", type=click.Choice(["loops", "unit"]))
+def main(loops, seconds, only):
+    if only != "unit":
+        many_loops(loops)
+    if only != "loops":
+        large_unit(seconds)
 
 
 if __name__ == "__main__":

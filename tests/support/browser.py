@@ -4,8 +4,10 @@ import os
 import shutil
 from contextlib import asynccontextmanager
 
+MONITOR = {"viewport": {"width": 1920, "height": 950}}  # 1080p, less the browser's own bars
 DESKTOP = {"viewport": {"width": 1360, "height": 860}}
 TABLET = {"viewport": {"width": 768, "height": 1024}, "has_touch": True, "is_mobile": True}
+PHONE = {"viewport": {"width": 390, "height": 844}, "has_touch": True, "is_mobile": True}
 PATIENCE_MS = 90_000
 
 
@@ -23,3 +25,19 @@ async def chromium():
             yield browser
         finally:
             await browser.close()
+
+
+def expect(locator):
+    from playwright.async_api import expect
+
+    return expect(locator)
+
+
+async def enter(page, label, text):
+    field = page.get_by_role("textbox", name=label)
+    await field.fill(text)
+    await field.press("Enter")
+
+
+async def press(page, name):
+    await page.get_by_role("button", name=name, exact=True).first.click()

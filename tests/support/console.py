@@ -35,16 +35,21 @@ law = {{ type = "imc", filter_time = "1 s" }}
 LOOPS = ("level", "flow", "pressure", "heat")
 
 
-@contextmanager
-def console_service(folder, secure=False):
-    """Yields the emulator and the service. If secure, each role has a user of its own name."""
+def station_text(folder, endpoint, secure):
+    """A file's station, and its plant "rig". If secure, each role has a user of its own name."""
     if secure:
         certificates.create(folder / "pki", "station", hosts=["station.example"])
         (folder / "pki" / "trusted").mkdir(exist_ok=True)
         for role in Role:
             Users(folder / "users.toml").add(role.value, role, PASSWORD)
+    return f"[station]\n{_STATIONS[secure]}\n" + _PLANT.format(endpoint=endpoint)
+
+
+@contextmanager
+def console_service(folder, secure=False):
+    """Yields the emulator and the service."""
     with unhurried_plant("--noise", 0, "--copies", len(LOOPS)) as plant:
-        text = f"[station]\n{_STATIONS[secure]}\n" + _PLANT.format(endpoint=plant.endpoint)
+        text = station_text(folder, plant.endpoint, secure)
         for n, name in enumerate(LOOPS, 1):
             text += _LOOP.format(name=name, n=n, unit=MARKUP if name == "heat" else "%")
         with service(folder, text) as running:

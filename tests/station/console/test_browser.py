@@ -3,77 +3,18 @@
 import re
 
 import pytest
-import pytest_asyncio
 
 from controller.loop.plan import Moves, Plan
-from tests.support.browser import DESKTOP, PATIENCE_MS, TABLET, chromium
-from tests.support.console import MARKUP, PASSWORD, console_service
-from tests.support.emulator import tags
+from tests.support.browser import TABLET, enter, expect, press
+from tests.support.console import MARKUP, console_service
 
 pytestmark = [pytest.mark.tier2, pytest.mark.asyncio(loop_scope="module")]
-
-
-def expect(locator):
-    from playwright.async_api import expect
-
-    return expect(locator)
 
 
 @pytest.fixture(scope="module")
 def system(tmp_path_factory):
     with console_service(tmp_path_factory.mktemp("console"), secure=True) as running:
         yield running
-
-
-@pytest_asyncio.fixture(scope="module", loop_scope="module")
-async def browser():
-    async with chromium() as browser:
-        yield browser
-
-
-@pytest_asyncio.fixture(loop_scope="module")
-async def plant(system):
-    async with tags(system[0].endpoint) as plant:
-        yield plant
-
-
-@pytest_asyncio.fixture(loop_scope="module")
-async def visit(browser, system):
-    """Signs in at a view. No page may have a script error or ask another host for anything."""
-    console, pages, problems = system[1].console, [], []
-
-    def note_request(request):
-        if not request.url.startswith(console):
-            problems.append(request.url)
-
-    async def visit(user, view="", screen=DESKTOP):
-        page = await browser.new_page(ignore_https_errors=True, **screen)
-        pages.append(page)
-        page.set_default_timeout(PATIENCE_MS)
-        page.on("pageerror", problems.append)
-        page.on("request", note_request)
-        await page.goto(f"{console}/#/{view}")
-        await expect(page.get_by_label("User")).to_be_focused()
-        await page.keyboard.type(user)
-        await page.keyboard.press("Tab")
-        await page.keyboard.type(f"{PASSWORD}\n")
-        await expect(page.locator("#user")).to_have_text(f"{user} · {user}")
-        return page
-
-    yield visit
-    for page in pages:
-        await page.close()
-    assert not problems
-
-
-async def enter(page, label, text):
-    field = page.get_by_role("textbox", name=label)
-    await field.fill(text)
-    await field.press("Enter")
-
-
-async def press(page, name):
-    await page.get_by_role("button", name=name, exact=True).first.click()
 
 
 async def tab_to(page, target):
