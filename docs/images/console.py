@@ -8,7 +8,7 @@ import tempfile
 from pathlib import Path
 
 from controller.config.examples import example
-from tests.support.browser import DESKTOP, chromium
+from tests.support.browser import chromium
 from tests.support.emulator import emulator, tags
 from tests.support.service import service
 
@@ -17,20 +17,20 @@ async def photograph(plant_endpoint, running):
     async with chromium() as browser, running.operator() as operator, tags(plant_endpoint) as plant:
 
         async def wait(minutes):
-            until = await operator.read("composition.Scans") + minutes
-            await operator.wait_for("composition.Scans", lambda scans: scans >= until, timeout=180)
+            until = await operator.read("fractionator.Scans") + minutes // 2
+            await operator.wait_for("fractionator.Scans", lambda scans: scans >= until, timeout=300)
 
-        page = await browser.new_page(**DESKTOP)
-        await page.goto(f"{running.console}/#/loop/composition")
+        await wait(220)
+        await plant.write("Column.MiddleReflux", 0.1)
+        await wait(150)
+        await operator.write("fractionator.Bottoms.ZoneLow", -0.45)
+        page = await browser.new_page(viewport={"width": 1680, "height": 860})
+        place = "signal=Duty&trend=TopEnd,Bottoms,Duty,MiddleReflux"
+        await page.goto(f"{running.console}/#/loop/fractionator?{place}")
         await page.locator(".chart .scatterlayer").first.wait_for(state="attached")
-        await page.get_by_role("button", name="Zoom out").click()
-        await wait(20)
-        await operator.write("composition.xB.Setpoint", 0.8)
-        await wait(45)
-        await plant.write("Column.Feed", 2.6)
-        await wait(45)
-        await operator.write("composition.xD.Setpoint", 97.0)
-        await wait(8)
+        await wait(80)
+        await plant.write("Column.MiddleReflux", 0.4)
+        await wait(40)
         await page.mouse.move(0, 0)
         await page.screenshot(path=Path(__file__).with_suffix(".png"))
 
@@ -38,9 +38,11 @@ async def photograph(plant_endpoint, running):
 def main():
     with (
         tempfile.TemporaryDirectory() as folder,
-        emulator("wood-berry", "--lock-step", "--speed", 120) as plant,
+        emulator("shell-fractionator-case-1", "--lock-step", "--speed", 400) as plant,
     ):
-        text = example("wood-berry", endpoint=plant.endpoint, lock_step=True, start_in="auto")
+        text = example(
+            "shell-fractionator", endpoint=plant.endpoint, lock_step=True, start_in="auto"
+        )
         with service(folder, text) as running:
             asyncio.run(photograph(plant.endpoint, running))
 

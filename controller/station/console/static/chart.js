@@ -12,14 +12,15 @@ const CONFIG = { displayModeBar: false, responsive: true, scrollZoom: true, doub
 
 let library;
 
-// It is 5 MB, so only a page with a trend loads it.
+// It is 5 MB, so only a page with a trend loads it, and only once the values have been painted.
 function loadLibrary() {
   library ??= new Promise((resolve, reject) => {
     const onerror = () => {
       library = undefined;
       reject(new Error("plotly.js did not load"));
     };
-    document.head.append(el("script", { src: "static/plotly.js", onload: resolve, onerror }));
+    const script = el("script", { src: "static/plotly.js", onload: resolve, onerror });
+    requestAnimationFrame(() => setTimeout(() => document.head.append(script)));
   });
   return library;
 }
