@@ -46,6 +46,14 @@ mv.u = {{ tag = "Plant{n}.U", unit = "%", limits = [0, 100] }}
 model = {{ time_unit = "min", y.u = "exp(-1s) / (4s + 1)" }}
 law = {{ type = "imc" }}
 """
+# By the page's own clock: the chart library loads next, and would delay a question from outside.
+_NOTE_PAINT = """
+new MutationObserver((_, observer) => {
+  if (!document.querySelector(".signal-row")) return;
+  observer.disconnect();
+  requestAnimationFrame(() => setTimeout(() => (window.paintedAt = performance.now())));
+}).observe(document, { childList: true, subtree: true });
+"""
 
 
 def week_of_scans():
@@ -152,7 +160,7 @@ async def time_unit(console, seconds):
         await ready(http)
         await asyncio.sleep(5)
         await count_overruns(http, "no console", seconds)
-        page = None
+        page, painted_ms = None, []
 
         async def new_browser():
             """With nothing in its cache."""
@@ -162,17 +170,12 @@ async def time_unit(console, seconds):
             page = await browser.new_page(**MONITOR)
 
         async def open_unit():
+            await page.add_init_script(_NOTE_PAINT)
             await page.goto(f"{console}/#/loop/unit", wait_until="commit")
-            rows = f"document.querySelectorAll('.signal-row .pointer').length === {CVS + MVS}"
-            await page.wait_for_function(f"() => {rows}")
-            await page.evaluate(
-                "() => new Promise(f => requestAnimationFrame(() => setTimeout(f)))"
-            )
-
-        async def open_with_trends():
-            await open_unit()
             for drawn in (".spark", ".chart .scatterlayer"):
                 await page.wait_for_selector(drawn, state="attached")
+            assert await page.locator(".signal-row .pointer").count() == CVS + MVS
+            painted_ms.append(await page.evaluate("window.paintedAt"))
 
         async def ask():
             await page.keyboard.press("Escape")  # the last dialog, and then its form
@@ -188,8 +191,10 @@ async def time_unit(console, seconds):
             await ask()
             await preview()
 
-        await report(f"open the {CVS} x {MVS} unit, until it is painted", open_unit, new_browser)
-        await report("the same, until every trend is drawn", open_with_trends, new_browser)
+        await report(f"open the {CVS} x {MVS} unit, with every trend", open_unit, new_browser)
+        print(
+            f"{'the same, until the table is painted':<48}{statistics.median(painted_ms):7.0f} ms"
+        )
         await count_overruns(http, "with the unit open", seconds)
         await report("preview a limit", preview, ask)
         await count_overruns(http, "with one preview after another", seconds, ask_and_preview)

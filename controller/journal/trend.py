@@ -84,7 +84,7 @@ def _batches(
 
 
 # A live trend reads the same blocks every second, and a large unit's are slow to decode.
-@lru_cache(maxsize=128)
+@lru_cache(maxsize=96)
 def _decoded(block: bytes, with_targets: bool) -> Array:
     scans = [decode_scan(0, line) for line in unpack(block).split("\n")]
     packed = b"".join(extremes.plotted(scan.inputs, scan.result, with_targets) for scan in scans)

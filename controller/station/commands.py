@@ -240,9 +240,10 @@ class Commands:
             target = targets.get(view.name) or view.requests.target
             is_stop = _is_stop(view, command.action, value, target)
             targets[view.name] = target
-            objection = unmet_precondition() or view.config.loop.objection(command, target)
-            outcomes[place] = objection or (
-                None if is_stop else self._obstacle(view, command, target, queued[view.name])
+            outcomes[place] = (
+                view.config.loop.objection(command, target)
+                or (None if is_stop else self._obstacle(view, command, target, queued[view.name]))
+                or unmet_precondition()
             )
             if outcomes[place] is None:
                 order = self._orders.draft(view, command, target)

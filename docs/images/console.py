@@ -24,7 +24,7 @@ async def photograph(plant_endpoint, running):
         await plant.write("Column.MiddleReflux", 0.1)
         await wait(150)
         await operator.write("fractionator.Bottoms.ZoneLow", -0.45)
-        page = await browser.new_page(viewport={"width": 1680, "height": 860})
+        page = await browser.new_page(viewport={"width": 1780, "height": 880})
         place = "signal=Duty&trend=TopEnd,Bottoms,Duty,MiddleReflux"
         await page.goto(f"{running.console}/#/loop/fractionator?{place}")
         await page.locator(".chart .scatterlayer").first.wait_for(state="attached")

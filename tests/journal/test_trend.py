@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from controller.journal import trend as trend_module
+from controller.journal import writer
 from controller.journal.extremes import SegmentSignals
 from controller.journal.history import History
 from controller.journal.trend import MOST_SCANS_DECODED, read_trend
@@ -82,3 +83,15 @@ async def test_signals_are_matched_by_name_across_a_change_of_configuration(tmp_
 async def test_other_loops_and_other_times_give_an_empty_trend(tmp_path):
     await record(tmp_path, [scanned(START, 1.0, loop="other"), scanned(START + 99, 1.0)])
     assert trend_of(tmp_path, -10, 10).low.shape == (0, 4)
+
+
+@either_way
+async def test_segments_from_before_targets_were_plotted_have_a_gap_for_them(
+    tmp_path, count, monkeypatch
+):
+    monkeypatch.setattr(writer, "encode_layout", lambda _: '[1.0, ["y"], ["u"], [], true, []]')
+    await record(tmp_path, [scanned(START + k, 300.0) for k in range(count)])
+    trend = trend_of(tmp_path, 0, count, layout=LAYOUT._replace(plots_targets=True))
+    assert trend.series[OUTPUT + 1 :] == [("cv", "y", "target"), ("mv", "u", "target")]
+    assert np.isnan(trend.low[:, OUTPUT + 1 :]).all()
+    assert np.nanmin(trend.low[:, Y]) == np.nanmax(trend.high[:, Y]) == 300

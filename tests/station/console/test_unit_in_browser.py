@@ -105,7 +105,7 @@ async def test_an_operator_sees_where_a_limit_leads_and_is_asked_again_if_it_mov
     await expect(below(page, "u5")).to_contain_text("Done: the high limit of u5 is 0.2 t/h")
     await expect(row(page, "u5").locator(".high")).to_have_text("0.2*")
     limit = page.get_by_role("region", name="Limits").get_by_role("row").filter(has_text="u5")
-    await expect(limit).to_contain_text("Tighter than the file's 1; costs up to")
+    await expect(limit).to_contain_text(re.compile("Tighter than the file's 1.*costs up to"))
     await plant.wait_for("Plant.u5.Applied", pytest.approx(0.2, abs=0.1))
 
 

@@ -79,19 +79,24 @@ export function entry(label, outcome, onvalue) {
   const input = el("input", { "aria-label": label, autocomplete: "off", maxLength: 40, placeholder: "New value" });
   input.addEventListener("keydown", (event) => event.key === "Escape" && element.reset());
 
+  let sending;
+
   async function onsubmit(event) {
     event.preventDefault();
     const typed = input.value;
+    if (typed === sending) return; // a doubled Enter
     let value;
     try {
       value = parseNumber(typed);
     } catch (error) {
       return say(outcome, `${capital(error.message)}.`, "alarm");
     }
+    sending = typed;
+    const accepted = await onvalue(value).finally(() => (sending = undefined));
     // By now the operator may be typing the next value.
-    if ((await onvalue(value)) && input.value === typed) element.reset();
+    if (accepted && input.value === typed) element.reset();
   }
-  const set = el("button", { "aria-label": `Set: ${label}` }, "Set");
+  const set = el("button", { "aria-label": `Set: ${label}`, onmousedown: (event) => event.preventDefault() }, "Set"); // the field keeps the focus
   const element = el("form.entry", { onsubmit }, input, set);
   return { element, input };
 }

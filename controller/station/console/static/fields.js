@@ -2,7 +2,7 @@
 
 import { button, el, fill } from "./dom.js";
 import { change, entry } from "./entry.js";
-import { NO_VALUE, plain, withUnit } from "./format.js";
+import { NO_VALUE, fixed, plain, withUnit } from "./format.js";
 
 // A change of more than this share of the span between the limits must be confirmed.
 const LARGE_SHARE = 0.1;
@@ -38,10 +38,11 @@ export function fieldEntry(node, latest, outcome, refresh) {
   return entry(`New ${what}`, outcome, (to) => {
     const { loop, signal } = latest();
     const tag = `${loop.name}.${signal.name}.${node}`;
+    const { value } = signal.tags[node];
     const previewIn = loop.optimises && !noTargets ? loop : null;
-    const shown = (value) => (typeof value === "number" ? withUnit(plain(value), bare ? "" : signal.unit) : "none");
+    const shown = (number) => (typeof number === "number" ? withUnit(plain(number), bare ? "" : signal.unit) : "none");
 
-    function question({ [tag]: from }, again) {
+    function question({ [tag]: from = value }, again) {
       const asked = `Change the ${what} from ${from === null ? "none" : plain(from)} to ${shown(to)}?`;
       if (!limits) return asked;
       const [low, high] = limits(signal);
@@ -51,7 +52,8 @@ export function fieldEntry(node, latest, outcome, refresh) {
       if (share > LARGE_SHARE) return `${asked} That is ${Math.round(100 * share)} % of its span.`;
       return previewIn || again ? asked : null;
     }
-    const seen = { [tag]: signal.tags[node].value };
+    // The manual output of an MV in trouble follows its read-back, and may never stand still.
+    const seen = node === "Manual" && signal.abnormal ? {} : { [tag]: value };
     return change({ tag, value: to, seen, question, previewIn, outcome, refresh, done: `Done: the ${what} is ${shown(to)}.` });
   });
 }
@@ -64,6 +66,7 @@ export function field(node, latest, outcome, refresh) {
   let form;
 
   function open() {
+    if (form) return form.input.focus();
     form = fieldEntry(node, latest, outcome, refresh);
     form.element.onreset = () => {
       const focused = element.contains(document.activeElement);
@@ -72,7 +75,9 @@ export function field(node, latest, outcome, refresh) {
       if (focused) opener.focus();
     };
     form.input.placeholder = text.textContent;
-    form.input.onblur = () => setTimeout(() => form?.input.value === "" && document.activeElement !== form.input && form.element.reset());
+    // It covers the value in force, so it must not stay behind when the operator turns elsewhere.
+    const left = () => !element.contains(document.activeElement) && !document.querySelector("dialog").open;
+    form.element.addEventListener("focusout", () => setTimeout(() => left() && form?.element.reset()));
     element.append(form.element);
     form.input.focus();
   }
@@ -81,7 +86,8 @@ export function field(node, latest, outcome, refresh) {
     const { loop, signal } = latest();
     const tag = offered ? signal.tags[node] : undefined;
     const differs = tag !== undefined && "file" in tag;
-    fill(text, tag ? `${plain(tag.value)}${differs ? "*" : ""}` : "");
+    const number = tag && (node === "Manual" ? fixed(tag.value, signal.scale) : plain(tag.value));
+    fill(text, number, differs && "*");
     text.title = differs ? `The file has ${tag.file === null ? "none" : plain(tag.file)}` : "";
     text.classList.toggle("differs", differs);
     element.classList.toggle("unset", tag?.value === null);

@@ -5,9 +5,9 @@ import { NO_VALUE, plain, rough } from "./format.js";
 import { table } from "./table.js";
 
 function tighter({ tighter: is, file, cost_of_tightening: cost }) {
-  if (!is) return "";
-  const loss = cost > 0 ? `; costs up to ${rough(cost)} per hour` : "";
-  return el("span.mark", {}, `Tighter than the file${file === null ? ", which has none" : `'s ${plain(file)}`}${loss}`);
+  if (!is) return [];
+  const mark = el("span.mark", {}, `Tighter than the file${file === null ? ", which has none" : `'s ${plain(file)}`}`);
+  return [mark, cost > 0 && el("p.muted", {}, `That costs up to ${rough(cost)} per hour.`)];
 }
 
 export function limitList(choose) {
@@ -16,7 +16,7 @@ export function limitList(choose) {
     {
       title: "Limit",
       style: ".prose",
-      cell: (limit) => [button(limit.signal, () => choose(limit.signal)), ` ${limit.constraint} ${plain(limit.value)} `, tighter(limit)],
+      cell: (limit) => [button(limit.signal, () => choose(limit.signal)), ` ${limit.constraint} ${plain(limit.value)} `, ...tighter(limit)],
     },
     { title: "Per 1 % of range", style: ".number.live", cell: price("cost_per_percent") },
     { title: "Per unit", style: ".number.live", cell: price("shadow_price") },

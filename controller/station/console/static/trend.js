@@ -68,7 +68,7 @@ export function trend(name, { picked } = {}) {
       if (signals === "") return say(note, "Tick a signal in the table to see its trend.");
       const [history, forecast] = await Promise.all([
         get(`${loopPath(name)}/trend`, { ...shown, points: POINTS, signals }, SLOW_TIMEOUT_MS),
-        to >= loop.now - span ? get(`${loopPath(name)}/forecast`, { signals }) : null,
+        to >= loop.now - span ? get(`${loopPath(name)}/forecast`, { signals }).catch(() => null) : null,
         plot.ready(),
       ]);
       if (mine !== round || plot.held()) return;

@@ -18,8 +18,10 @@ const FILTERS = new Map([
   ["abnormal", ["Abnormal", (signal) => signal.abnormal]],
 ]);
 
-/** Until the operator picks: the CVs and the MV that most want watching, and a load. */
+/** Until the operator picks: all of a small loop, or else the CVs and the MV that most want watching, and a load. */
 function firstPicks(loop) {
+  const all = [...loop.cv, ...loop.mv, ...loop.dv];
+  if (all.length <= 5) return all.map((signal) => signal.name);
   const weight = (signal) => 4 * signal.abnormal + 2 * signal.constrained + Boolean(signal.has_setpoint || signal.cost);
   const top = (signals, count) => [...signals].sort((a, b) => weight(b) - weight(a)).slice(0, count);
   return [...top(loop.cv, 2), ...top(loop.mv, loop.dv.length ? 1 : 2), ...top(loop.dv, 1)].map((signal) => signal.name);
