@@ -17,6 +17,7 @@ import typing
 from controller.errors import InputError, SteadyloopError
 
 if typing.TYPE_CHECKING:
+    from steadyloop._assess import Assessment, assess
     from steadyloop._controller import Controller
     from steadyloop._identify import Identification, identify
     from steadyloop._loop import Configuration, Loop, load
@@ -26,6 +27,7 @@ if typing.TYPE_CHECKING:
     from steadyloop._tune import Tuning, tune
 
 __all__ = [
+    "Assessment",
     "Comparison",
     "Configuration",
     "Controller",
@@ -37,6 +39,7 @@ __all__ = [
     "Run",
     "SteadyloopError",
     "Tuning",
+    "assess",
     "compare",
     "identify",
     "load",
@@ -47,6 +50,7 @@ __all__ = [
 
 # numpy and scipy take most of a second to load, so each module waits until it is used.
 _MODULES = {
+    "_assess": ("Assessment", "assess"),
     "_controller": ("Controller",),
     "_identify": ("Identification", "identify"),
     "_loop": ("Configuration", "Loop", "load"),

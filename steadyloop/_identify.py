@@ -1,11 +1,8 @@
 """A model from the record of a plant test."""
 
-import os
 import tomllib
-from collections.abc import Iterable, Mapping
-from dataclasses import replace
-from pathlib import Path
-from typing import Any, TypeAlias
+from collections.abc import Iterable
+from typing import Any
 
 from controller.config import values
 from controller.errors import InputError
@@ -19,16 +16,12 @@ from controller.workbench.identification.model_table import (
     series_period_s,
     tables_text,
 )
-from controller.workbench.records.columns import Columns
 from controller.workbench.report import Plot, Report
-from steadyloop._frames import column_of, columns_in, name_of
+from steadyloop._data import Labels, Words, signals_in, source_of, word, words
 from steadyloop._libraries import as_commands_compute
 from steadyloop._model import Model, model_of_table
 from steadyloop._notebook import Shown
-from steadyloop._values import Duration, listed, path_of, plain
-
-Labels: TypeAlias = str | int | Iterable[str | int] | Mapping[str, str | int]
-Words: TypeAlias = str | Iterable[str] | Mapping[str, Any]
+from steadyloop._values import Duration, listed, plain
 
 
 class Identification(Shown):
@@ -155,73 +148,33 @@ def identify(
     >>> sl.identify(data, mv=["u"], cv=["y"]).model.entries
     {'y': {'u': '2 exp(-3s) / (12s + 1)'}}
     """
-    source: Path | Columns
-    if isinstance(data, str | os.PathLike):
-        source = path_of(data, "data")
-    else:
-        source = columns_in(data, has_time_unit=time_unit is not None)
-    if len(listed(time)) > 1 and not isinstance(time, tuple):
-        if isinstance(source, Path):
-            raise InputError("time: must name a column of the file")
-        source = replace(source, columns=[*source.columns, column_of("time", time)])
-        time_column: str | None = str(len(source.columns))
-    else:
-        time_column = None if time is None else _column(source, time)
+    source, time_column = source_of(data, time, has_time_unit=time_unit is not None)
     options = Options(
-        mv=_signals(source, mv, "mv"),
-        cv=_signals(source, cv, "cv"),
-        dv=_signals(source, dv, "dv") if listed(dv) else (),
+        mv=signals_in(source, mv, "mv"),
+        cv=signals_in(source, cv, "cv"),
+        dv=signals_in(source, dv, "dv") if listed(dv) else (),
         time=time_column,
-        period=_word(period, "period"),
-        time_unit=_word(time_unit, "time_unit"),
-        model_unit=_word(model_unit, "model_unit"),
+        period=word(period, "period"),
+        time_unit=word(time_unit, "time_unit"),
+        model_unit=word(model_unit, "model_unit"),
         cut=[_stretch(each) for each in listed(cut)],
-        sign=_words(sign),
-        zero=_words(zero),
-        form=_words(form),
-        was=_words(was),
+        sign=words(sign),
+        zero=words(zero),
+        form=words(form),
+        was=words(was),
         drift=bool(drift),
-        transform=_words(transform),
-        schedule_on=_word(schedule_on, "schedule_on"),
+        transform=words(transform),
+        schedule_on=word(schedule_on, "schedule_on"),
         inputs_before=bool(inputs_before),
-        series=_word(series, "series"),
-        loop_period=_word(loop_period, "loop_period"),
-        date_order=_word(date_order, "date_order"),
-        time_zone=_word(time_zone, "time_zone"),
-        decimal=_word(decimal, "decimal"),
-        sheet=_word(sheet, "sheet"),
+        series=word(series, "series"),
+        loop_period=word(loop_period, "loop_period"),
+        date_order=word(date_order, "date_order"),
+        time_zone=word(time_zone, "time_zone"),
+        decimal=word(decimal, "decimal"),
+        sheet=word(sheet, "sheet"),
     )
     return Identification(*identify_data(source, options))
 
 
-def _signals(source: Path | Columns, given: Labels, where: str) -> list[str]:
-    if not listed(given):
-        raise InputError(f"{where}: is empty; name at least one column")
-    if isinstance(given, Mapping):
-        return [f"{name}={_column(source, label)}" for name, label in given.items()]
-    return [_column(source, label) for label in listed(given)]
-
-
-def _column(source: Path | Columns, label: object) -> str:
-    """The reader counts columns from 1, so a label such as 0 or 1 must become its place."""
-    name = name_of(label)
-    names = [] if isinstance(source, Path) else [column.name for column in source.columns]
-    if names.count(name) == 1:
-        return str(names.index(name) + 1)
-    if name.isdigit() and any(each.isdigit() for each in names):
-        raise InputError(f"data: has no one column {name}; its columns are {', '.join(names[:40])}")
-    return name
-
-
-def _word(value: object, where: str) -> str | None:
-    return None if value is None else str(plain(value, where))
-
-
 def _stretch(given: object) -> str:
     return "..".join(map(str, listed(plain(given, "cut"))))
-
-
-def _words(given: Words) -> list[str]:
-    if isinstance(given, Mapping):
-        return [f"{key}={value}" for key, value in given.items()]
-    return list(map(str, listed(given)))

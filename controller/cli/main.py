@@ -28,6 +28,7 @@ COMMANDS: tuple[str, ...] = (
     "identify",
     "tune",
     "refit",
+    "assess",
     "apply",
     "certificate",
     "user",

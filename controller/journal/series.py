@@ -91,11 +91,15 @@ class Series:
         A single lost tick is no outage.
         """
         good = np.ones(len(self.time), dtype=bool) if where is None else where
-        steps = np.diff(self.time) / self.period_s
-        joined = good[1:] & good[:-1] & (steps > 0.5) & (steps < OUTAGE_PERIODS)
-        starts = np.flatnonzero(good & ~np.insert(joined, 0, False))
-        ends = np.flatnonzero(good & ~np.append(joined, False)) + 1
-        return list(map(slice, starts.tolist(), ends.tolist()))
+        return stretches_of(self.time, self.period_s, good)
+
+
+def stretches_of(time: Array, period_s: float, good: Flags) -> list[slice]:
+    steps = np.diff(time) / period_s
+    joined = good[1:] & good[:-1] & (steps > 0.5) & (steps < OUTAGE_PERIODS)
+    starts = np.flatnonzero(good & ~np.insert(joined, 0, False))
+    ends = np.flatnonzero(good & ~np.append(joined, False)) + 1
+    return list(map(slice, starts.tolist(), ends.tolist()))
 
 
 def read_series(

@@ -28,6 +28,8 @@ body { font: 15px/1.5 system-ui, sans-serif; color: #1c2530; background: #fff;
        max-width: 68rem; margin: 2rem auto; padding: 0 1rem; }
 h1 { font-size: 1.6rem; overflow-wrap: anywhere; }
 h2 { font-size: 1.2rem; margin-top: 2rem; border-bottom: 1px solid #d5dae0; }
+h3 { font-size: 1rem; margin-bottom: 0; }
+ul { margin-top: .3rem; }
 .scroll, pre { overflow-x: auto; }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; margin: .5rem 0; }
 th, td { padding: .3rem .8rem; text-align: left; border-bottom: 1px solid #e3e7eb; }
@@ -115,6 +117,10 @@ class Report:
 
     def paragraph(self, text: str) -> None:
         self._parts.append(f"<p>{escape(text)}</p>")
+
+    def items(self, title: str, texts: Iterable[str]) -> None:
+        listed = "".join(f"<li>{escape(text)}</li>" for text in texts)
+        self._parts.append(f"<h3>{escape(title)}</h3><ul>{listed}</ul>")
 
     def warning(self, text: str) -> None:
         self._parts.append(f'<p class="warning">{escape(text)}</p>')

@@ -43,6 +43,7 @@ PROMISED = {
     | {"explanation"},
     "Identification": RESULT | {"model", "fit", "schedule", "transform"},
     "Tuning": RESULT | {"loop", "peak_sensitivity", "error", "worst_error", "effort"},
+    "Assessment": RESULT | {"loops"},
     "Refit": RESULT | {"loop", "changed", "grades"},
     "Run": RESULT
     | {
@@ -58,7 +59,7 @@ PROMISED = {
     | {"time_s", "cv", "setpoint", "mv", "dv", "explanation"},
     "Comparison": RESULT | {"runs", "refused", "to_frame"},
 }
-FUNCTIONS = {"compare", "identify", "load", "refit", "simulate", "tune"}
+FUNCTIONS = {"assess", "compare", "identify", "load", "refit", "simulate", "tune"}
 
 
 def python(code, folder):
@@ -76,6 +77,7 @@ def objects(tmp_path_factory):
     fit = sl.identify(step_test(), mv="u", cv="y", form="first")
     results = fit, sl.tune(lag_loop("pid"), mismatch=0, scenario=STEP)
     results += sl.simulate(loop, STEP), sl.compare(loop, STEP, laws="pid")
+    results += (sl.assess(step_test(), cv="y", mv="u"),)
     results += (sl.refit(Recorder(ageing.LOOP).run(50).configuration(path.parent)),)
     made = loop, loop.model, loop.controller(), sl.load(path), *results
     return {type(each).__name__: each for each in made}
@@ -101,7 +103,7 @@ def test_the_docstrings_examples_run(name):
 
 
 def test_every_argument_of_a_function_is_explained():
-    for function in (sl.identify, sl.simulate, sl.compare, sl.tune, sl.refit, sl.Loop, sl.Model):
+    for function in (getattr(sl, name) for name in {*FUNCTIONS, "Loop", "Model"} - {"load"}):
         for name in inspect.signature(function).parameters:
             assert re.search(rf"^ +\**{name}: ", function.__doc__, re.M), (function, name)
 

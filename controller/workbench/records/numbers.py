@@ -99,10 +99,11 @@ def _plain_numbers(cells: Cells, mark: str | None, hint: str | None) -> Array | 
         except ValueError:
             written = cells[start : start + _CELLS_AT_ONCE][filled].tolist()
             readings = list(map(_read, written))
-            if any(
-                r.unit or ("," in cell) > has_commas
-                for r, cell in zip(readings, written, strict=True)
-            ):
+            if has_commas:
+                is_doubtful = any(reading.mark == "." for reading in readings)
+            else:
+                is_doubtful = "," in "".join(written)
+            if is_doubtful or any(reading.unit for reading in readings):
                 return None
             into[filled] = [r.with_comma if has_commas else r.with_point for r in readings]
     values[np.isinf(values)] = np.nan

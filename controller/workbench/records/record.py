@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 from pathlib import Path
@@ -53,7 +53,12 @@ class Record:
     start: datetime | None = None  # when time 0 was, if the file has dates
 
 
-def read_record(path: Path, wanted: Sequence[str], reading: Reading) -> Record:
+def read_record(
+    path: Path,
+    wanted: Sequence[str],
+    reading: Reading,
+    progress: Callable[[float], None] = lambda share: None,
+) -> Record:
     """`wanted` holds headers, column numbers from 1, or the tags that a column names."""
     sheet, layout = _choose_sheet(path, [*wanted, *filter(None, [reading.time])], reading)
     warnings: list[str] = []
@@ -64,7 +69,8 @@ def read_record(path: Path, wanted: Sequence[str], reading: Reading) -> Record:
             "--period overrides."
         )
     sources = find_sources(layout, wanted, reading.time, bool(reading.period_s))
-    table = gather(sheet, layout, {c for source in sources for c in source.columns}, warnings)
+    columns = {column for source in sources for column in source.columns}
+    table = gather(sheet, layout, columns, warnings, progress)
     return record_of(table, sources, reading, warnings)
 
 

@@ -50,6 +50,7 @@ class Sheet:
     head: list[Row]
     rest: Iterator[Row]
     separator: str = ""
+    lines: int = MAX_ROWS  # about how many there are
 
 
 def is_value(cell: str) -> bool:
@@ -79,7 +80,7 @@ def read_sheets(path: Path, needs_clock: bool = True) -> list[Sheet]:
             separator = _separator([_ARROW.sub("", text) for text in texts])
             whole = ((number, _without_arrow(line, separator)) for number, line in whole)
     rows = (_text_row(number, line, separator) for number, line in whole)
-    return [Sheet("", list(islice(rows, HEAD_ROWS)), rows, separator)]
+    return [Sheet("", list(islice(rows, HEAD_ROWS)), rows, separator, content.count(b"\n") + 1)]
 
 
 def _numbered(lines: Iterable[str], path: Path) -> Iterator[tuple[int, str]]:

@@ -1,7 +1,7 @@
 """The needed cells of a sheet, and their division among signals that have rows of their own."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain, islice
 
@@ -55,7 +55,13 @@ class Part:
         return np.strings.replace(date[0], "T00:00:00", "") + " " + clock if date else clock
 
 
-def gather(sheet: Sheet, layout: SheetLayout, columns: set[int], warnings: list[str]) -> Table:
+def gather(
+    sheet: Sheet,
+    layout: SheetLayout,
+    columns: set[int],
+    warnings: list[str],
+    progress: Callable[[float], None],
+) -> Table:
     """Keep only the needed cells, packed a chunk at a time: millions of rows must fit in memory."""
     first = layout.sample[0].line
     rows = (
@@ -64,7 +70,7 @@ def gather(sheet: Sheet, layout: SheetLayout, columns: set[int], warnings: list[
         if row.line >= first and not row.is_comment and not _SUMMARY.fullmatch(row.cells[0])
     )
     lines = np.empty(0, np.int32)
-    cells = {column: np.empty(0, StringDType()) for column in columns}
+    cells: dict[int, Cells] = {column: np.empty(0, StringDType()) for column in columns}
     misshapen: list[int] = []
     count = 0
     while chunk := list(islice(rows, _CHUNK_CELLS // layout.width + 1)):
@@ -86,6 +92,7 @@ def gather(sheet: Sheet, layout: SheetLayout, columns: set[int], warnings: list[
                 texts = _shortened(texts)
             cells[column] = _put(cells[column], count, texts)
         count += len(chunk)
+        progress(min(count / sheet.lines, 1.0))
     if misshapen:
         problem = f"not {layout.width} cells, the first on line {misshapen[0]}"
         if len(misshapen) > count / 5:

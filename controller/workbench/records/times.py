@@ -43,7 +43,8 @@ def read_stamps(cells: Cells, edges: np.ndarray, calendar: Calendar) -> Array:
     times[rows] = _with_dates(days, codes[rows], times[rows], calendar)
     zoned = ~np.isnan(offset_s)
     if zoned[rows].mean() > 0.5:
-        return np.subtract(times, offset_s, out=times)
+        times -= offset_s
+        return times
     del codes, offset_s
     times[zoned] = np.nan
     for run in np.split(times, edges):
@@ -78,7 +79,7 @@ def _by_minute(cells: Cells) -> tuple[list[str], np.ndarray, Array]:
 
     def digit(after: int) -> np.ndarray:
         """This far after the first colon. Above 9 it is none."""
-        return codes[rows, np.minimum(first + after, width - 1)] - np.uint32(ord("0"))
+        return np.asarray(codes[rows, np.minimum(first + after, width - 1)] - np.uint32(ord("0")))
 
     going = (first > 0) & (codes[rows, first + 3] == ord(":")) & (digit(4) < 6) & (digit(5) < 10)
     count, scale = np.zeros(len(cells)), np.ones(len(cells))

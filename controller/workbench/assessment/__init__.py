@@ -1,0 +1,1 @@
+"""How well loops have performed, from the journal or from a historian's export."""
