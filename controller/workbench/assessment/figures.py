@@ -61,6 +61,7 @@ class Figures:
     start: datetime | None
     duration_s: float
     hours: float  # that the record covers
+    samples: int  # in auto, of the CV that has most
     in_auto: float
     in_test: float
     at_limit: float  # of the time in auto
@@ -89,6 +90,7 @@ def figures_of(operation: Operation) -> Figures:
         start=operation.start,
         duration_s=float(np.ptp(operation.time_s)) + operation.period_s,
         hours=len(in_control) * operation.period_s / 3600,
+        samples=max(int((in_control & ~np.isnan(cv.value)).sum()) for cv in operation.cvs),
         in_auto=_mean(operation.auto),
         in_test=0.0 if operation.testing is None else _mean(operation.testing),
         at_limit=_mean(at_limit[in_control]),

@@ -34,6 +34,7 @@ _JOURNALS_OPTIONS = {"since", "until", "against", "loop", "spec", "dead_time"}
 
 
 class Period(NamedTuple):
+    start_s: float
     figures: Figures
     trends: Trends  # hours from its start, and values
 
@@ -43,6 +44,15 @@ class Assessed:
     name: str
     now: Period
     against: Period | None
+
+    @property
+    def periods(self) -> dict[str, Period]:
+        """By what to call each."""
+        if not self.against:
+            return {"Now": self.now}
+        is_earlier = self.against.start_s < self.now.start_s
+        labels = ("Before", "Now") if is_earlier else ("Compared with", "Assessed")
+        return dict(zip(labels, (self.against, self.now), strict=True))
 
 
 @dataclass(frozen=True)
@@ -82,7 +92,7 @@ def assess(
             if (dead_time_s := dead_times.of(*names)) is not None:
                 cv = replace(cv, dead_time_s=dead_time_s)
             operation.cvs[k] = request.with_specification(cv, specs.of(*names))
-        found = Period(figures_of(operation), _trends(operation))
+        found = Period(float(operation.time_s[0]), figures_of(operation), _trends(operation))
         advance(done + 1)
         return found
 
@@ -110,7 +120,7 @@ def _rank(loops: list[Assessed]) -> None:
     """Only the worst keep their trends: thousands of loops must fit in memory."""
     loops.sort(key=lambda loop: loop.now.figures.score)
     for loop in loops[LOOPS_WITH_TRENDS:]:
-        for period in filter(None, (loop.now, loop.against)):
+        for period in loop.periods.values():
             period.trends.clear()
 
 

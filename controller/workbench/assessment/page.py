@@ -1,7 +1,5 @@
 """An assessment as an HTML report, for a reader who is no control engineer."""
 
-from collections import Counter
-
 from controller.workbench.assessment import wording
 from controller.workbench.assessment.job import LOOPS_WITH_TRENDS, Assessed, Assessment
 from controller.workbench.report import Panel, Plot, Report, Series
@@ -12,9 +10,9 @@ _TERMS = (
     ("Typical error", "How far the value was from its setpoint in auto: the root mean square."),
     ("Least possible error", "What a perfect controller would leave, given the plant's delay."),
     ("Harris index", "1 is as steady as any controller could be. Under 0.4, a retune may pay."),
-    ("Time at a limit", "The share of the time in auto in which a valve could go no further."),
+    ("At a limit", "The share of the time in auto in which a valve could go no further."),
     ("Travel, reversals", "How far a valve was moved, and how often it turned. Both wear it."),
-    ("Cost per unit of room", "What moving that limit by one unit would have saved, by the model."),
+    ("Cost of a limit", "What moving that limit by one unit would have saved, by the model."),
 )
 
 
@@ -23,9 +21,9 @@ def report_of(assessment: Assessment) -> Report:
     subject = f"loop {loops[0].name}" if len(loops) == 1 else f"{len(loops)} loops"
     report = Report(f"Performance of {subject}")
     if len(loops) > 1:
-        verdicts = Counter(wording.verdict(loop.now.figures) for loop in loops)
-        counts = "; ".join(f"{words}: {count}" for words, count in verdicts.most_common())
-        report.paragraph(f"The loops that most need attention come first. In all, {counts}.")
+        count = sum(wording.verdict(loop.now.figures) != wording.HEALTHY for loop in loops)
+        verb = "needs" if count == 1 else "need"
+        report.paragraph(f"Of these, {count or 'none'} {verb} attention. The worst come first.")
     header, *rows = wording.ranking(assessment)
     report.table(header, rows)
     for loop in loops[:_MOST_SECTIONS]:
@@ -60,15 +58,14 @@ def trend_plot(loop: Assessed) -> Plot:
     """Both times side by side, on one scale."""
     panels: dict[str, list[Series]] = {}
     offset = 0.0
-    for label, period in (("before", loop.against), ("now", loop.now)):
-        if period:
-            for (kind, name), (hours, values) in period.trends.items():
-                unit = (period.figures.mv if kind == "mv" else period.figures.cv)[name].unit
-                series = (
-                    Series("setpoint", offset + hours, values, "dashed")
-                    if kind == "setpoint"
-                    else Series(label, offset + hours, values)
-                )
-                panels.setdefault(f"{name}, {unit}" if unit else name, []).append(series)
-            offset += period.figures.duration_s / 3600
+    for label, period in loop.periods.items():
+        for (kind, name), (hours, values) in period.trends.items():
+            unit = (period.figures.mv if kind == "mv" else period.figures.cv)[name].unit
+            series = (
+                Series("Setpoint", offset + hours, values, "dashed")
+                if kind == "setpoint"
+                else Series(label, offset + hours, values)
+            )
+            panels.setdefault(f"{name}, {unit}" if unit else name, []).append(series)
+        offset += period.figures.duration_s / 3600
     return Plot([Panel(title, series) for title, series in panels.items()], "hours")

@@ -25,7 +25,8 @@ _CAUSES = {
         "The cause is unclear. If the swing goes on in manual, it comes from outside.",
     ),
 }
-_LOW_HARRIS = 0.4
+_LOW_HARRIS, _LEAST_SAMPLES = 0.4, 200
+HEALTHY = "no fault found"
 
 
 def as_json(assessment: Assessment) -> dict[str, Any]:
@@ -93,9 +94,10 @@ def verdict(figures: Figures) -> str:
         "out of specification": figures.in_spec < 0.9,
         "often at a limit": figures.at_limit > 0.2 and math.isnan(figures.cost_rate),
         "often not in auto": figures.in_auto < 0.9,
+        "too little data": figures.samples < _LEAST_SAMPLES,
         "could be steadier": any(map(_could_be_steadier, figures.cv.values())),
     }
-    return next((words for words, holds in troubles.items() if holds), "no fault found")
+    return next((words for words, holds in troubles.items() if holds), HEALTHY)
 
 
 def _could_be_steadier(cv: CvFigures) -> bool:
@@ -135,8 +137,8 @@ def findings(figures: Figures) -> Iterator[str]:
             unit = (figures.cv.get(limit.signal) or figures.mv[limit.signal]).unit or "unit"
             yield (
                 f"The {limit.limit} of {limit.signal} held the loop back for"
-                f" {percent(limit.share)} of the time. That cost {amount(limit.cost_per_unit)}"
-                f" for each {unit} of room."
+                f" {percent(limit.share)} of the time. Easing it by 1 {unit} would have saved"
+                f" about {amount(limit.cost_per_unit)}."
             )
     if figures.in_test:
         yield f"Plant tests took {percent(figures.in_test)} of the time; the errors leave them out."
@@ -156,14 +158,14 @@ def changes(loop: Assessed) -> Iterator[str]:
     for what, was, now in (
         ("Time in auto", old.in_auto, new.in_auto),
         ("Time in specification", old.in_spec, new.in_spec),
-        ("Time at a limit", old.at_limit, new.at_limit),
+        ("Time with an output at its limit", old.at_limit, new.at_limit),
     ):
         if abs(now - was) >= 0.01:
             yield f"{what} went from {percent(was)} to {percent(now)}."
     for name in (name for name in new.mv if name in old.mv):
         was, now = old.mv[name].travel_per_hour, new.mv[name].travel_per_hour
         if was > 0 and abs(now / was - 1) >= 0.1:
-            yield f"The travel of {name}, which wears it, {_went(was, now)}."
+            yield f"The movement of {name}, which causes wear, {_went(was, now)}."
     if abs(saved := old.cost_rate - new.cost_rate) > 1e-3 * abs(old.cost_rate):
         yield (
             f"The cost went from {amount(old.cost_rate)} to {amount(new.cost_rate)} an hour:"
@@ -214,19 +216,17 @@ def ranking(assessment: Assessment) -> list[list[str]]:
 
 def details(loop: Assessed) -> list[list[str]]:
     """A header, then a row for each figure that either time has."""
-    periods = [period.figures for period in (loop.against, loop.now) if period]
-    columns = [dict(_details(figures)) for figures in periods]
+    columns = [dict(_details(period.figures)) for period in loop.periods.values()]
     labels = dict.fromkeys(label for column in reversed(columns) for label in column)
     rows = [[label, *(column.get(label, "-") for column in columns)] for label in labels]
-    header = ["", "Before", "Now"] if loop.against else ["", "Value"]
-    return [header, *(row for row in rows if set(row[1:]) != {"-"})]
+    return [["", *loop.periods], *(row for row in rows if set(row[1:]) != {"-"})]
 
 
 def _details(figures: Figures) -> Iterator[tuple[str, str]]:
     yield "Period", when(figures)
     yield "Time in auto", percent(figures.in_auto)
     yield "Time in specification", percent(figures.in_spec)
-    yield "Time at a limit", percent(figures.at_limit)
+    yield "Time with an output at its limit", percent(figures.at_limit)
     yield "Cost per hour", amount(figures.cost_rate)
     for name, cv in figures.cv.items():
         if math.isnan(cv.rms_error):
@@ -242,5 +242,5 @@ def _details(figures: Figures) -> Iterator[tuple[str, str]]:
         yield f"{name}: travel per hour", amount(mv.travel_per_hour, mv.unit)
         yield f"{name}: reversals per hour", amount(mv.reversals_per_hour)
     for limit in figures.limits:
-        cost = f", {amount(limit.cost_per_unit)} per unit of room" * bool(limit.cost_per_unit)
+        cost = f", costing {amount(limit.cost_per_unit)} a unit" * bool(limit.cost_per_unit)
         yield f"{limit.signal}: held at its {limit.limit}", percent(limit.share) + cost

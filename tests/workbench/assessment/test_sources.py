@@ -162,6 +162,10 @@ def test_an_outage_is_left_out_and_said():
     assert "The record covers only 50 % of this time." in loop["findings"]
 
 
+def test_a_short_record_is_not_called_healthy():
+    assert sl.assess(table()[:90], cv="PV", mv="OP").loops["PV"]["verdict"] == "too little data"
+
+
 def test_interpolated_values_get_no_index():
     rows = np.arange(len(ERROR))
     data = table().assign(PV=50 + np.interp(rows, rows[::7], ERROR[::7]))
