@@ -1,7 +1,7 @@
 """A model from the record of a plant test."""
 
 import tomllib
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from controller.config import values
@@ -32,6 +32,9 @@ class Identification(Shown):
         schedule: With `schedule_on`, the table for a loop's `schedule`; otherwise None.
         fit: For each CV's column, the free-run fit in per cent: 100 is perfect, and 0 is no better
             than the mean. With a schedule, that of its worst point.
+        grades: By CV and input, "good", "fair", "poor" or "undetermined". With a schedule, those
+            of its middle point.
+        doubts: Why `steadyloop identify --into` would refuse this model. Empty if it is believed.
         warnings: What was dropped from the data, and what is doubtful in the model. Read them.
     """
 
@@ -47,6 +50,11 @@ class Identification(Shown):
         tables = tomllib.loads(tables_text(found, style))["loop"][style.loop]
         self.schedule: dict[str, Any] | None = tables.get("schedule")
         self.fit: dict[str, float] = self.to_dict()["fit"]
+        self.grades: dict[str, dict[str, str]] = {
+            output.cv.key: {each.source.key: each.grade.value for each in output.channels}
+            for output in found.outputs
+        }
+        self.doubts: list[str] = found.doubts
         self.warnings: list[str] = list(found.warnings)
 
     def transform(self, signal: str, range: tuple[float, float] | None = None) -> list[list[float]]:
@@ -108,6 +116,7 @@ def identify(
     time_zone: str | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
+    progress: Callable[[float], None] | None = None,
 ) -> Identification:
     """Fit a model to the record of a plant test, as `steadyloop identify` does.
 
@@ -129,7 +138,8 @@ def identify(
             of pairs of times.
         sign: The sign of every gain, "+" or "-", or of some: `{"y.u": "-"}`.
         zero: Channels that have no effect, such as "y.u".
-        form: The form of every channel, such as "first-order", or `{"y.u": "integrating"}`.
+        form: The form of every channel, such as "first-order", or of a CV's or of one:
+            `{"level": "integrating", "y.u": "lead"}`.
         was: The inputs before the first row, `{"u": 40}`, if the record starts at the step.
         drift: Allow for a steady drift of each CV.
         transform: The signals on which to fit a monotonic curve. See `Identification.transform`.
@@ -141,6 +151,7 @@ def identify(
         time_zone: Of local date-times, such as "Europe/Oslo".
         decimal: "point" or "comma", for numbers given as text.
         sheet: The workbook's sheet.
+        progress: Called now and then with the share of the work that is done.
 
     >>> import numpy as np, steadyloop as sl
     >>> t = np.arange(100.0)
@@ -173,7 +184,7 @@ def identify(
         decimal=word(decimal, "decimal"),
         sheet=word(sheet, "sheet"),
     )
-    return Identification(*identify_data(source, options))
+    return Identification(*identify_data(source, options, None, progress or (lambda share: None)))
 
 
 def _stretch(given: object) -> str:

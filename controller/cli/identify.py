@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from controller.cli.file_options import file_options
-from controller.cli.terminal import columns, echo_json, warn
-from controller.errors import InputError
+from controller.cli.terminal import columns, echo_json, progress, warn
+from controller.errors import InputError, SteadyloopError
 from controller.text import check_writable, write_text
 
 if TYPE_CHECKING:
@@ -27,12 +27,12 @@ _FILE = click.Path(path_type=Path, readable=False)
 @click.option("--inputs-before", is_flag=True, help="Inputs held before their row, not after it.")
 @click.option("--was", multiple=True, metavar="INPUT=VALUE", help="An input before the first row.")
 @click.option("--cut", multiple=True, metavar="FROM..TO", help='Leave out "10 min..15 min".')
-@click.option("--sign", multiple=True, metavar="[CV.MV=]+|-", help="Fix a gain's sign.")
+@click.option("--sign", multiple=True, metavar="[CV[.MV]=]+|-", help="Fix a gain's sign.")
 @click.option("--zero", multiple=True, metavar="CV.MV", help="Fix a channel at zero.")
 @click.option(
     "--form",
     multiple=True,
-    metavar="[CV.MV=]FORM",
+    metavar="[CV[.MV]=]FORM",
     help="Fix a form: first-order, second-order, oscillating, lead, integrating, self-regulating.",
 )
 @click.option("--drift", is_flag=True, help="Allow for a steady drift of each CV.")
@@ -45,6 +45,7 @@ _FILE = click.Path(path_type=Path, readable=False)
 @click.option("--report", type=_FILE, metavar="FILE.html", help="Plot the data against the model.")
 @click.option("--output", type=_FILE, metavar="FILE", help="Write the model's table.")
 @click.option("--into", type=_FILE, metavar="CONFIG", help="Put the model into a configuration.")
+@click.option("--force", is_flag=True, help="With --into: even a model that is not believed.")
 @click.option("--loop", metavar="NAME", help="The loop that the model is for.")
 @click.option("--model-unit", metavar="UNIT", help="The model's time unit; s by default.")
 @click.option(
@@ -61,6 +62,7 @@ def command(
     report: Path | None,
     output: Path | None,
     into: Path | None,
+    force: bool,
     **options: Any,
 ) -> None:
     """Fit a model to the record of a plant test.
@@ -75,18 +77,27 @@ def command(
 
     _check_outputs(data, {"into": into, "report": report, "output": output})
     destination = Destination(into, options["loop"]) if into else None
-    found, style = identify_data(data, Options(**options), destination)
+    with progress("identifying") as share_done:
+        found, style = identify_data(data, Options(**options), destination, share_done)
+    is_refused = bool(into and found.doubts and not force)
     if report:
         presentation.report_of(found, style).write(report)
     if output:
         write_text(output, tables_text(found, style))
-    if destination:
+    if destination and not is_refused:
         remarks = destination.write(found, style, options["schedule_on"], options["at"])
         found.warnings.extend(remarks)
     if as_json:
         echo_json(presentation.as_json(found, style))
     else:
-        _show(found, style, [path for path in (report, output, into) if path])
+        _show(
+            found, style, [path for path in (report, output, None if is_refused else into) if path]
+        )
+    if is_refused:
+        raise SteadyloopError(
+            f"{into} was left as it is, because this model cannot be believed: "
+            f"{'; '.join(found.doubts)}. The warnings say what would help; --force writes it."
+        )
 
 
 def _check_outputs(data: Path, given: dict[str, Path | None]) -> None:

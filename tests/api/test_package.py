@@ -41,7 +41,7 @@ PROMISED = {
     "Configuration": {"path", "loops"},
     "Controller": {"step", "reset", "resume", "mode", "reason", "alarms", "setpoint", "period_s"}
     | {"explanation"},
-    "Identification": RESULT | {"model", "fit", "schedule", "transform"},
+    "Identification": RESULT | {"model", "fit", "grades", "doubts", "schedule", "transform"},
     "Tuning": RESULT | {"loop", "peak_sensitivity", "error", "worst_error", "effort"},
     "Assessment": RESULT | {"loops"},
     "Refit": RESULT | {"loop", "changed", "grades"},

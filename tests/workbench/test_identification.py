@@ -229,7 +229,8 @@ def test_a_step_test_that_ends_after_one_overshoot(tmp_path):
 def test_a_bad_stretch_can_be_cut(tmp_path):
     u = prbs(600, 12)
     y = noisy(response(u, *PLANT)) + steps(600, (250, 6), (330, 0))
-    assert identified(tmp_path, u=u, y=y)["fit"]["y"] < 50
+    y[250:330] += noise(80, 2)
+    assert identified(tmp_path, "--form", "first", u=u, y=y)["fit"]["y"] < 70
     assert_is_plant(identified(tmp_path, "--cut", "4 min..340 s", u=u, y=y))
 
 

@@ -112,7 +112,7 @@ def test_a_plant_that_turns_back_gets_a_monotonic_curve_and_a_warning(tmp_path):
 
 
 def test_points_are_fitted_where_the_signal_rests_and_replace_the_note(tmp_path):
-    loop, _ = into(tmp_path, at_three_flows())
+    loop, _ = into(tmp_path, at_three_flows(), "--force")
     assert "--schedule-on d" in loop["nonlinear"]["y"]
     report = tmp_path / "r.html"
     loop, found = into(tmp_path, at_three_flows(), "--schedule-on", "d", "--report", report)

@@ -1,6 +1,6 @@
 """Rows in which a CV has met a limit, as when a vessel overflows or a sensor's range ends."""
 
-from collections.abc import Sequence
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -8,11 +8,11 @@ import numpy as np
 from controller.config.units import format_duration
 from controller.models.transfer import Flags
 from controller.workbench.identification.experiment import Experiment
-from controller.workbench.identification.fitting import Fit
-from controller.workbench.identification.search import Prior, search
+from controller.workbench.identification.fitting import Fit, refine
 from controller.workbench.records.record import MIN_ROWS
 
 _NEAR_PERFECT = 98
+_LOST = 3
 
 
 def stuck_at_limits(test: Experiment, percent: float) -> dict[float, Flags]:
@@ -32,14 +32,14 @@ def stuck_at_limits(test: Experiment, percent: float) -> dict[float, Flags]:
 
 
 def search_unclipped(
-    test: Experiment, priors: Sequence[Prior], drifts: bool, cv: str, warnings: list[str]
+    test: Experiment, search: Callable[[Experiment], Fit], cv: str, warnings: list[str]
 ) -> tuple[Experiment, Fit]:
     """The samples to believe, and their fit.
 
     A flow is as flat at 0 behind a shut valve, and rightly so. Rows are therefore left out only if
-    the others then fit far better, by a model that takes the CV past the limit.
+    the others then fit better, by a model that takes the CV past the limit.
     """
-    fit = search(test, priors, drifts)
+    fit = search(test)
     limits = stuck_at_limits(test, fit.percent)
     clipped = np.isin(test.output, list(limits))
     if not 0 < clipped.mean() < 0.5:
@@ -47,14 +47,19 @@ def search_unclipped(
     left = test.without(clipped)
     if len(left.time_s) < 2 * MIN_ROWS or not np.ptp(left.output):
         return test, fit
-    if any(test.moves(index) != left.moves(index) for index in range(len(priors))):
+    if any(test.moves(index) != left.moves(index) for index in range(len(test.inputs))):
         return test, fit
-    rival = search(left, priors, drifts)
+    rival = search(left)
+    # An overflow loses what spills, but behind a sensor's limit the plant goes on as it would.
+    whole = refine(replace(rival.test, starts_s=test.starts_s), rival.structure)
+    if whole.residual.var() < _LOST * rival.residual.var():
+        left = replace(left, starts_s=test.starts_s)
+        rival = search(left) if len(rival.test.starts_s) > len(test.starts_s) else rival
     miss = (left.output - rival.simulate(left)).std()
     old_miss = (left.output - fit.simulate(replace(left, starts_s=test.starts_s))).std()
     unlimited = rival.simulate(replace(test, starts_s=left.starts_s))
     beyond = unlimited - np.clip(unlimited, test.output.min(), test.output.max())
-    if miss > 0.7 * old_miss or np.abs(beyond[clipped]).mean() < 2 * miss:
+    if miss > 0.95 * old_miss or np.abs(beyond[clipped]).mean() < miss:
         return test, fit
     warnings.append(
         f"{cv} stays at exactly {' or '.join(f'{limit:g}' for limit in limits)} for "

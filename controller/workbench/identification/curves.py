@@ -21,7 +21,7 @@ from controller.workbench.identification.experiment import Cut, Experiment, outs
 from controller.workbench.identification.fitting import Fit, Structure, limits, scales
 from controller.workbench.identification.forms import Form
 from controller.workbench.identification.inputs import HeldInput
-from controller.workbench.identification.procedure import Priors, identify, prepared
+from controller.workbench.identification.procedure import Priors, Progress, identify, prepared
 from controller.workbench.identification.request import Selection
 from controller.workbench.identification.result import FoundCurve, Identification, Signal
 from controller.workbench.identification.screening import screened
@@ -41,7 +41,12 @@ Curves = Mapping[int, Table]  # by the record's column: the inputs, then the CVs
 
 
 def identify_curves(
-    chosen: Selection, columns: Sequence[int], priors: Priors, cuts: Sequence[Cut], drifts: bool
+    chosen: Selection,
+    columns: Sequence[int],
+    priors: Priors,
+    cuts: Sequence[Cut],
+    drifts: bool,
+    progress: Progress,
 ) -> Identification:
     """With a curve on the signal in each of `columns`. Raises InputError."""
     record, inputs, cvs = chosen.record, chosen.inputs, chosen.cvs
@@ -54,7 +59,9 @@ def identify_curves(
         linear[column] = curve.table.forward_all(linear[column])
     record = replace(record, columns=tuple(linear), warnings=warnings)
     tried = [f"--transform {curve.signal.key}" for curve in curves]
-    found = identify(record, inputs, cvs, priors, cuts, drifts, tried)
+    found = identify(
+        record, inputs, cvs, priors, cuts, drifts, tried, lambda share: progress((2 + share) / 3)
+    )
     for curve in curves:
         found.warnings.extend(_warnings(curve, curve.signal in cvs))
     return replace(found, curves=curves)

@@ -9,9 +9,10 @@ import numpy as np
 from controller.config.units import format_duration
 from controller.workbench.identification.clipping import stuck_at_limits
 from controller.workbench.identification.experiment import Experiment
-from controller.workbench.identification.feedback import feedback_warnings
+from controller.workbench.identification.feedback import Feedback
 from controller.workbench.identification.fitting import Fit, refine
 from controller.workbench.identification.forms import Form
+from controller.workbench.identification.grades import Grade
 from controller.workbench.identification.inputs import HeldInput
 from controller.workbench.identification.result import (
     FoundChannel,
@@ -20,11 +21,11 @@ from controller.workbench.identification.result import (
     Signal,
 )
 from controller.workbench.identification.search import (
-    SEARCH_SAMPLES,
     STEADY_ROWS,
     Prior,
     drift_percent,
     lead_percent,
+    smaller,
 )
 from controller.workbench.identification.uncertainty import independent_samples
 
@@ -36,6 +37,7 @@ _NOTABLE_POINTS = 8
 _STEADY_LAGS = 0.15
 _STEADY_DRIFT = 0.05  # of the response, over the time that it takes
 _MANY_MOVES = 6
+_HOLD_SWINGS, _HOLDS = 3, 40  # of a test that is advised
 
 
 def input_warnings(test: Experiment, inputs: Sequence[Signal]) -> Iterator[str]:
@@ -63,19 +65,109 @@ def input_warnings(test: Experiment, inputs: Sequence[Signal]) -> Iterator[str]:
             )
 
 
-def output_warnings(found: FoundOutput, fit: Fit, priors: Sequence[Prior]) -> Iterator[str]:
+def routine_warning(tests: Sequence[Experiment], cvs: Sequence[Signal], feedback: Feedback) -> str:
+    return (
+        "These are routine data, and hold no answer. They seem taken under feedback: "
+        f"{next(iter(feedback.follows.values()))} and little else, which shows the controller and "
+        f"not the plant. {_advised_test(tests, cvs)}"
+    )
+
+
+def hunting_warning(tests: Sequence[Experiment], cvs: Sequence[Signal]) -> str:
+    return (
+        "A loop that only hunts shows the plant at one frequency, so the dead time and the lags "
+        f"may be far off. {_advised_test(tests, cvs)}"
+    )
+
+
+def _advised_test(tests: Sequence[Experiment], cvs: Sequence[Signal]) -> str:
+    """Twice as large as the CVs' spread, and slower than their swings."""
+    swing_s = max(test.length_s / independent_samples(test.output) for test in tests)
+    hold_s = max(_HOLD_SWINGS * swing_s, 10 * tests[0].period_s)
+    sizes = (f"{cv.label} by {2 * t.output.std():.2g}" for cv, t in zip(cvs, tests, strict=True))
+    return (
+        f"This test would give an answer, in auto: move the setpoint of {' and of '.join(sizes)} "
+        f"either way, at random about every {_time(hold_s, 2)}, for {_time(_HOLDS * hold_s, 2)}. "
+        "`steadyloop excite --in-auto` runs such a test."
+    )
+
+
+def with_doubts(found: FoundOutput) -> FoundOutput:
+    """With lower grades where a warning names an error that no interval allows for."""
+    is_clipped = any(_saturation_warnings(found))
+    channels = []
+    for index, channel in enumerate(found.channels):
+        best = Grade.FAIR if found.nonlinearity or is_clipped else Grade.GOOD
+        is_biased = found.under_feedback and not found.has_noise_model
+        if found.test.moves(index) and channel.gain:
+            is_early = any(_early_step_warnings(found, index, channel))
+            if is_biased or is_early or _may_mirror(found.test, index, channel):
+                best = Grade.POOR
+        channels.append(replace(channel, grade=channel.grade.at_best(best)))
+    return replace(found, channels=tuple(channels))
+
+
+def _may_mirror(test: Experiment, index: int, channel: FoundChannel) -> bool:
+    is_long = channel.shape.delay_s > MIRRORING * test.length_s
+    return is_long and test.inputs[index].moves >= _MANY_MOVES
+
+
+def output_warnings(
+    found: FoundOutput, fit: Fit, priors: Sequence[Prior], feedback: Feedback
+) -> Iterator[str]:
+    yield from _feedback_warnings(found, feedback)
+    if feedback.is_routine:
+        return
     yield from filter(None, [found.nonlinearity])
-    yield from _fit_warnings(found, fit)
+    yield from _disturbance_warnings(found, fit)
     yield from _saturation_warnings(found)
-    yield from _form_warnings(found, fit, priors)
-    feedback: list[str] = []
+    if not found.has_noise_model:
+        yield from _fit_warnings(found, fit)
+        yield from _form_warnings(found, fit, priors)
     for index, channel in enumerate(found.channels):
         if found.test.moves(index):
-            yield from _channel_warnings(found, fit, index, channel)
+            yield from _channel_warnings(found, fit, index, channel, priors)
             yield from _early_step_warnings(found, index, channel)
-            feedback += feedback_warnings(found, index, channel)
     # A controller's output also moves in the CV's row, and shifting it would fit the controller.
-    yield from feedback or _timing_warnings(found, fit)
+    if not found.under_feedback:
+        yield from _timing_warnings(found, fit)
+
+
+def _feedback_warnings(found: FoundOutput, feedback: Feedback) -> Iterator[str]:
+    if not feedback.follows:
+        return
+    opening = f"The data seem taken under feedback: {next(iter(feedback.follows.values()))}."
+    if not found.has_noise_model:
+        yield f"{opening} They are too few for a noise model, so the model is biased. Test longer."
+    elif not feedback.is_routine:
+        yield (
+            f"{opening} A noise model allows for that. The free-run fit is then low even for the "
+            "true model, so go by the grades."
+        )
+    delays_s = [channel.shape.delay_s for channel in found.channels if channel.gain]
+    if max(delays_s, default=0.0) < 0.1 * found.test.period_s:
+        yield (
+            "If no controller was on after all, the rows may hold the inputs of the interval "
+            "before: give --inputs-before."
+        )
+
+
+def _disturbance_warnings(found: FoundOutput, fit: Fit) -> Iterator[str]:
+    cv = found.cv.label
+    if found.upsets_s:
+        yield (
+            f"An upset that no input explains struck {cv} at "
+            f"{' and '.join(_time(each) for each in found.upsets_s)}. The fit allows for that; "
+            "the model omits it. If its cause was measured, add that with --dv."
+        )
+    elif found.has_noise_model and not found.under_feedback and found.percent < POOR_FIT:
+        yield (
+            f"Poor fit for {cv}: {found.percent:.1f} %. A noise model allows for the disturbance, "
+            "so go by the grades. If it was measured, add it with --dv."
+        )
+    if fit.structure.drifts:
+        per_hour = 3600 * fit.run_coefficients[fit.edges[-1] + 1]
+        yield f"{cv} drifts by {per_hour:.3g} an hour. The fit allows for that; the model omits it."
 
 
 def _fit_warnings(found: FoundOutput, fit: Fit) -> Iterator[str]:
@@ -94,10 +186,9 @@ def _fit_warnings(found: FoundOutput, fit: Fit) -> Iterator[str]:
             f"The plant behaves differently after {_time(found.held_out_from_s)}, or the earlier "
             "part alone says too little."
         )
-    if fit.structure.drifts:
-        per_hour = 3600 * fit.coefficients[fit.edges[-1] + 1]
-        yield f"{cv} drifts by {per_hour:.3g} an hour. The fit allows for that; the model omits it."
-    elif not is_noise and drift_percent(fit) > fit.percent + max(2, 0.3 * (100 - fit.percent)):
+    if is_noise or fit.structure.drifts:
+        return
+    if drift_percent(fit) > fit.percent + max(2, 0.3 * (100 - fit.percent)):
         yield f"{cv} may be drifting: compare the model that --drift gives."
 
 
@@ -130,13 +221,14 @@ def _form_warnings(found: FoundOutput, fit: Fit, priors: Sequence[Prior]) -> Ite
 
 def _timing_warnings(found: FoundOutput, fit: Fit) -> Iterator[str]:
     """No dead time can be negative, so a CV that moves in its input's own row fits badly."""
-    test = fit.test.thinned(SEARCH_SAMPLES)
+    small = smaller(fit)
+    test = small.test
     shapes = [shape for shape in fit.structure.shapes if shape.form is not Form.ZERO]
     if all(shape.delay_s > 0.1 * test.period_s for shape in shapes):
         return
     sooner = tuple(HeldInput(held.times - test.period_s, held.values) for held in test.inputs)
     rival = refine(replace(test, inputs=sooner), fit.structure, steps=5)
-    if rival.error < 0.5 * Fit(test, fit.structure).error:
+    if rival.error < 0.5 * small.error:
         yield (
             f"{found.cv.label} moves in the same row as its input. If the plant is faster than "
             "the rows, or rows hold the inputs of the interval before, give --inputs-before, for "
@@ -145,7 +237,7 @@ def _timing_warnings(found: FoundOutput, fit: Fit) -> Iterator[str]:
 
 
 def _channel_warnings(
-    found: FoundOutput, fit: Fit, index: int, channel: FoundChannel
+    found: FoundOutput, fit: Fit, index: int, channel: FoundChannel, priors: Sequence[Prior]
 ) -> Iterator[str]:
     cv, source, test = found.cv, channel.source, found.test
     name, key = f"{source.label} to {cv.label}", f"{cv.key}.{source.key}"
@@ -153,14 +245,21 @@ def _channel_warnings(
     between = f"between {low:.3g} and {high:.3g}"
     if channel.shape.form is Form.ZERO:
         if channel.undetermined:
+            small = " but small" * (channel.grade is Grade.GOOD)
             yield (
-                f"The gain from {name} is undetermined: no effect shows, so it is written as 0, "
-                f"but it could lie {between}. Use larger moves, or confirm with --zero {key}."
+                f"The gain from {name} is undetermined{small}: no effect shows, so it is written "
+                f"as 0, but it could lie {between}. Use larger moves, or confirm with --zero {key}."
             )
         return
     if test.is_one_wave(index):
         return
-    if channel.undetermined:
+    if channel.undetermined and channel.shape.form.integrates and not priors[index].forms:
+        yield (
+            f"The gain from {name} is undetermined: its slope lies {between}, and the record does "
+            f"not show that it never settles. Test with longer moves, or say what you know with "
+            f"--form {cv.key}=integrating or --form {cv.key}=self-regulating."
+        )
+    elif channel.undetermined:
         signed = fit.structure.signs[index] or low * high > 0
         advice = "" if signed else f", or say what you know with --sign {key}=+ or --zero {key}"
         yield (
@@ -182,10 +281,7 @@ def _channel_warnings(
             f"{_time(channel.shape.delay_s)} may be a disturbance. Move it more often, or give "
             f"--zero {key}."
         )
-    if (
-        test.inputs[index].moves >= _MANY_MOVES
-        and channel.shape.delay_s > MIRRORING * test.length_s
-    ):
+    if _may_mirror(test, index, channel):
         yield (
             f"The dead time from {name}, {_time(channel.shape.delay_s)}, is so much of the record "
             "that each move may be paired with another's response, and the sign be wrong. Give "
@@ -240,5 +336,5 @@ def series_warnings(found: Identification, method: str) -> Iterator[str]:
             )
 
 
-def _time(seconds: float) -> str:
-    return format_duration(float(f"{seconds:.3g}"), digits=3)
+def _time(seconds: float, digits: int = 3) -> str:
+    return format_duration(float(f"{seconds:.{digits}g}"), digits=3)

@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
 from typing import TypeAlias
 
 import numpy as np
@@ -30,6 +32,12 @@ class Experiment:
     starts_s: Array
     period_s: float
     length_s: float
+
+    @cached_property
+    def stretches(self) -> list[slice]:
+        """The rows of each stretch that has any."""
+        edges = np.union1d(np.searchsorted(self.time_s, self.starts_s[1:]), [0, len(self.time_s)])
+        return [slice(*ends) for ends in pairwise(edges.tolist())]
 
     def moves(self, index: int) -> bool:
         """Whether an input changes in time for the CV to show it."""
@@ -69,6 +77,10 @@ class Experiment:
         slots = np.arange(most)
         rows = (slots + slots * _GOLDEN % 1) * len(self.time_s) / most
         return self.select(np.unique(rows.astype(int)))
+
+    def strided(self, most: int) -> "Experiment":
+        """Fewer samples of the CV, evenly picked, as a noise model needs them."""
+        return self.select(slice(None, None, -(-len(self.time_s) // most)))
 
     def averaged(self, most: int) -> "Experiment":
         return replace(self, inputs=tuple(each.averaged(most) for each in self.inputs))

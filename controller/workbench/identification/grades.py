@@ -17,6 +17,9 @@ class Grade(StrEnum):
         order = list(Grade)
         return order.index(self) <= order.index(other)
 
+    def at_best(self, other: "Grade") -> "Grade":
+        return other if self.reaches(other) else self
+
 
 def grade_of(margin: float, gain: float) -> Grade:
     limits = {Grade.GOOD: _GOOD, Grade.FAIR: _FAIR, Grade.POOR: _POOR}

@@ -13,7 +13,7 @@ from controller.workbench.identification.destination import Destination
 from controller.workbench.identification.diagnosis import series_warnings
 from controller.workbench.identification.estimates import METHODS
 from controller.workbench.identification.model_table import Style
-from controller.workbench.identification.procedure import identify
+from controller.workbench.identification.procedure import Progress, identify
 from controller.workbench.identification.result import Identification
 from controller.workbench.identification.scheduling import identify_points
 from controller.workbench.records.columns import Columns
@@ -44,7 +44,10 @@ class Options(FileOptions):
 
 
 def identify_data(
-    data: Path | Columns, given: Options, destination: Destination | None = None
+    data: Path | Columns,
+    given: Options,
+    destination: Destination | None = None,
+    progress: Progress = lambda share: None,
 ) -> tuple[Identification, Style]:
     """With a `destination`, the model takes that loop's names, time unit and period."""
     _refuse_clashes(given, destination)
@@ -65,11 +68,13 @@ def identify_data(
         chosen = request.transformed(chosen, kept)
     priors = request.priors(chosen, given.sign, given.zero, given.form)
     if on is not None:
-        found = identify_points(chosen, on, raw.columns[on], priors, cuts, given.drift)
+        found = identify_points(chosen, on, raw.columns[on], priors, cuts, given.drift, progress)
     elif curved:
-        found = identify_curves(chosen, curved, priors, cuts, given.drift)
+        found = identify_curves(chosen, curved, priors, cuts, given.drift, progress)
     else:
-        found = identify(chosen.record, chosen.inputs, chosen.cvs, priors, cuts, given.drift)
+        found = identify(
+            chosen.record, chosen.inputs, chosen.cvs, priors, cuts, given.drift, (), progress
+        )
     if style.series:
         found.warnings.extend(series_warnings(found, style.series))
     return found, style

@@ -58,7 +58,8 @@ class _Finding(NamedTuple):
 
 def nonlinearity(fit: Fit, cv: Signal, inputs: Sequence[Signal], tried: Collection[str]) -> str:
     """A warning, or nothing. `tried` holds the options in force, such as "--transform pH"."""
-    fit = Fit(fit.test.thinned(SEARCH_SAMPLES).averaged(SEARCH_MOVES), fit.structure)
+    test = fit.test.thinned(SEARCH_SAMPLES).averaged(SEARCH_MOVES)
+    fit = Fit(test, replace(fit.structure, noise=()))
     suspicions = (each for each in _suspicions(fit, cv, inputs) if each.advice not in tried)
     found = sorted(filter(None, (_judged(fit, s) for s in suspicions)), key=lambda f: f.rank)
     if not found:
@@ -136,7 +137,7 @@ def _with_stretch(shape: Shape, held: HeldInput, time_s: Array) -> tuple[Array, 
 def _judged(fit: Fit, suspicion: _Suspicion) -> _Finding | None:
     gains, speeds = len(suspicion.gains), len(suspicion.speeds)
     kept = np.delete(fit.columns, fit.edges[suspicion.replaces], axis=0)
-    owners = [k for k, shape in enumerate(fit.structure.shapes) for _ in shape.parameters]
+    owners = [k for k, shape in enumerate(fit.structure.parts) for _ in shape.parameters]
     # The speeds stand in for the channel's own slopes.
     slopes = fit.slopes[[not speeds or k != suspicion.replaces for k in owners]]
     rows = np.array([*suspicion.gains, *suspicion.speeds, *suspicion.others, *kept, *slopes])

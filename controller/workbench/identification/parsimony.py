@@ -17,25 +17,49 @@ _PLAIN = (Form.ZERO, Form.FIRST, Form.SECOND)
 _WORTHWHILE_POINTS = 0.4
 _NEGLIGIBLE_POINTS = 0.03
 _CLEAR_RATIO, _DECISIVE_RATIO = 2, 8
+_HINT = 2  # chi-squared
+_CANCELS = 0.25
 _MANY_SWINGS = 12
+_MOST_EVIDENCE = 5000
 
 
 def simplest_that_pays(tried: list[Fit], index: int) -> Fit:
     tried = sorted(tried, key=_burden)
     plain = [each.error for each in tried if each.structure.shapes[index].form in _PLAIN]
+    is_level = all(each.structure.shapes[index].form is not Form.FIRST for each in tried)
+    if lags := [each for each in tried if _settles_in_time(each, index)]:
+        # A ramp has one parameter fewer, but needs a lag too slow for the record to show its end.
+        least = min(each.error for each in lags) * (1 + _HINT / len(lags[0].errors))
+        tried = [
+            each
+            for each in tried
+            if not each.structure.shapes[index].form.integrates or each.error < least
+        ]
     while True:
         best = min(tried, key=Ranking)
-        if not plain or _is_credible(best, index, min(plain)):
+        if not plain or _is_credible(best, index, min(plain), is_level):
             return best
         tried.remove(best)
 
 
-def _is_credible(fit: Fit, index: int, plain_error: float) -> bool:
+def _settles_in_time(fit: Fit, index: int) -> bool:
+    shape = fit.structure.shapes[index]
+    is_lag = shape.form in (Form.FIRST, Form.SECOND)
+    return is_lag and bool(fit.structure.noise) and shape.settling_s < fit.test.length_s
+
+
+def _is_credible(fit: Fit, index: int, plain_error: float, is_level: bool) -> bool:
     """A ramp, a lead or a ring that cannot pin down its own gain may only fit a disturbance."""
     shape, gain = fit.structure.shapes[index], fit.gain(index)
     if shape.form in _PLAIN:
         return True
+    if fit.structure.noise:
+        # A lead that all but cancels a lag is there only for its initial state, which fits a load.
+        leads_s = fit.numerator(index)[1:] / (gain or math.inf)
+        return not any(abs(a - b) < _CANCELS * b for a in leads_s for b in shape.lags_s)
     margin = gain_margins(fit)[index]
+    if is_level and shape.form.integrates:
+        return bool(margin < 0.8 * abs(gain))  # Only a ramp or nothing is left to choose from.
     if shape.form is Form.LEAD and plain_error > _DECISIVE_RATIO * fit.error:
         # A response that rises and then dies away has no gain to pin down.
         peak = abs(fit.numerator(index)[1]) / sum(shape.lags_s)
@@ -100,6 +124,11 @@ def _burden(fit: Fit) -> float:
 def pays(larger: Fit, smaller: Fit) -> bool:
     """Schwarz's criterion, counting only as many samples as the residual has independent ones."""
     extra = _burden(larger) - _burden(smaller)
+    if larger.structure.noise:
+        # The errors are white. Beyond some number, more of them only show the plant's finer detail.
+        count = min(len(larger.errors), _MOST_EVIDENCE)
+        extra += (_supple_count(larger) > _supple_count(smaller)) / 2
+        return smaller.error > larger.error * math.pow(count, max(extra, 0) / count)
     points = larger.percent - smaller.percent
     if extra <= 0 or points < _NEGLIGIBLE_POINTS:
         return extra <= 0 and points > 0

@@ -23,7 +23,7 @@ from controller.workbench.report import Panel, Plot, Report, Series
 
 Rows: TypeAlias = list[tuple[str, ...]]
 
-_CHANNEL_HEADER = ("CV", "Input", "Form", "Gain", "95 % interval", "Lags", "Delay")
+_CHANNEL_HEADER = ("CV", "Input", "Form", "Gain", "95 % interval", "Grade", "Lags", "Delay")
 _FIT_HEADER = ("CV", "Free-run fit", "Held-out fit", "Start", "Correlation", "ARX/ARMA")
 _ESTIMATE_NAMES = {"correlation": "cross-correlation", "arx": "ARX/ARMA"}
 
@@ -32,6 +32,8 @@ def as_json(found: Identification, style: Style) -> dict[str, Any]:
     data: dict[str, Any] = {
         **_models_json(found, style),
         "warnings": found.warnings,
+        "doubts": found.doubts,
+        "no_answer": any(part.no_answer for part in found.parts),
         "rows": len(found.record.time_s),
         "period_s": _short(found.outputs[0].test.period_s),
         "time_unit": time_unit_name(style.unit_s),
@@ -65,6 +67,9 @@ def _models_json(found: Identification, style: Style) -> dict[str, Any]:
             for cv, output in outputs.items()
         },
         "at_rest": {cv: output.at_rest for cv, output in outputs.items()},
+        "under_feedback": found.outputs[0].under_feedback,
+        "noise_model": {cv: output.has_noise_model for cv, output in outputs.items()},
+        "upsets_s": {cv: list(output.upsets_s) for cv, output in outputs.items()},
     }
 
 
@@ -81,6 +86,7 @@ def _channel_json(output: FoundOutput, index: int, style: Style) -> dict[str, An
         "gain": _short(channel.gain),
         "gain_interval": channel.interval and [_short(end) for end in channel.interval],
         "undetermined": channel.undetermined,
+        "grade": channel.grade.value,
         "lags_s": [_short(lag) for lag in sorted(shape.lags_s, reverse=True)],
         "lead_s": channel.lead_s and _short(channel.lead_s),
         "damping": shape.damping and _short(shape.damping),
@@ -146,7 +152,8 @@ def _channel_row(cv: str, channel: FoundChannel, unit_s: float) -> tuple[str, ..
         channel.source.key,
         "inverse response" if (channel.lead_s or 0) < 0 else shape.form.value,
         f"{channel.gain * scale:.4g}{per}",
-        f"{interval} undetermined".strip() if channel.undetermined else interval,
+        interval,
+        channel.grade.value,
         ", ".join(lags),
         "" if shape.form is Form.ZERO else format_duration(shape.delay_s, unit_s, 4),
     )

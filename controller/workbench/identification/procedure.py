@@ -1,20 +1,33 @@
 """The whole job for a record: fit each CV, check the fit, and say what is doubtful."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import TypeAlias
 
 import numpy as np
 
 from controller.errors import InputError
 from controller.models.transfer import Array
+from controller.workbench.identification.channels import found_channels
 from controller.workbench.identification.clipping import search_unclipped
-from controller.workbench.identification.diagnosis import input_warnings, output_warnings
+from controller.workbench.identification.diagnosis import (
+    hunting_warning,
+    input_warnings,
+    output_warnings,
+    routine_warning,
+    with_doubts,
+)
 from controller.workbench.identification.estimates import METHODS, Estimate
+from controller.workbench.identification.estimator import (
+    fit_with_noise,
+    has_room_for_noise,
+    reconsidered,
+)
 from controller.workbench.identification.experiment import Cut, Experiment, experiments
+from controller.workbench.identification.feedback import Feedback, find_feedback
 from controller.workbench.identification.fitting import Fit, fit_percent, refine
 from controller.workbench.identification.forms import Form
-from controller.workbench.identification.grades import Grade, grade_of
 from controller.workbench.identification.nonlinearity import nonlinearity
 from controller.workbench.identification.result import (
     FoundChannel,
@@ -22,14 +35,14 @@ from controller.workbench.identification.result import (
     Identification,
     Signal,
 )
-from controller.workbench.identification.search import Prior, contrary_gain, first_order_fit
-from controller.workbench.identification.uncertainty import gain_margins
+from controller.workbench.identification.search import Prior, search
 from controller.workbench.records.record import MIN_ROWS, Record
 
 _HELD_OUT_SHARE = 1 / 3
 _FEW_MOVES = 4
 
 Priors: TypeAlias = Mapping[tuple[int, int], Prior]  # by (CV, input)
+Progress: TypeAlias = Callable[[float], None]  # called with the share done
 
 
 def identify(
@@ -40,17 +53,35 @@ def identify(
     cuts: Sequence[Cut] = (),
     drifts: bool = False,
     tried: Collection[str] = (),
+    progress: Progress = lambda share: None,
 ) -> Identification:
     """The record's columns are the inputs, then the CVs. `tried` are options not to suggest."""
     warnings = list(record.warnings)
     tests, priors_by_cv = prepared(record, inputs, cvs, priors, cuts, warnings)
     warnings += input_warnings(tests[0], inputs)
-    outputs = []
+    mvs = [signal.label for signal in inputs if not signal.is_dv]
+    feedback = find_feedback(tests, mvs, [cv.label for cv in cvs])
+    no_answer = routine_warning(tests, cvs, feedback) if feedback.is_routine else ""
+    warnings += filter(None, [no_answer])
+    if feedback.hunts:
+        warnings.append(hunting_warning(tests, cvs))
+    outputs: list[FoundOutput] = []
     for cv, whole, known in zip(cvs, tests, priors_by_cv, strict=True):
-        test, fit = search_unclipped(whole, known, drifts, cv.label, warnings)
-        outputs.append(_describe(cv, inputs, test, fit, known, tried))
-        warnings += output_warnings(outputs[-1], fit, known)
-    return Identification(record, tuple(inputs), tuple(outputs), list(dict.fromkeys(warnings)))
+        progress(len(outputs) / len(cvs))
+        is_closed = bool(feedback.follows) and has_room_for_noise(whole)
+        first = partial(fit_with_noise if is_closed else search, priors=known, drifts=drifts)
+        test, fit = search_unclipped(whole, first, cv.label, warnings)
+        progress((len(outputs) + 0.5) / len(cvs))
+        nonlinear = "" if feedback.is_routine else nonlinearity(fit, cv, inputs, tried)
+        # What a linear model misses of a nonlinear plant is no disturbance.
+        fit, rival = (fit, None) if is_closed or nonlinear else reconsidered(test, fit, known)
+        channels = found_channels(fit, rival, inputs, known, feedback)
+        found = with_doubts(_describe(cv, channels, test, fit, feedback, nonlinear))
+        outputs.append(found)
+        warnings += output_warnings(found, fit, known, feedback)
+    progress(1.0)
+    said = list(dict.fromkeys(warnings))
+    return Identification(record, tuple(inputs), tuple(outputs), said, no_answer)
 
 
 def prepared(
@@ -82,21 +113,17 @@ def prepared(
 
 def _describe(
     cv: Signal,
-    inputs: Sequence[Signal],
+    channels: tuple[FoundChannel, ...],
     test: Experiment,
     fit: Fit,
-    priors: Sequence[Prior],
-    tried: Collection[str],
+    feedback: Feedback,
+    nonlinear: str,
 ) -> FoundOutput:
-    margins = gain_margins(fit)
     simulated = fit.simulate(test)
     split_s = _held_out_from(test, fit)
     return FoundOutput(
         cv,
-        tuple(
-            _channel(fit, index, signal, priors[index], margins[index])
-            for index, signal in enumerate(inputs)
-        ),
+        channels,
         test,
         simulated,
         fit_percent(test.output - simulated, test.output),
@@ -104,7 +131,10 @@ def _describe(
         split_s,
         fit.structure.at_rest,
         _estimates(test, fit, simulated),
-        nonlinearity(fit, cv, inputs, tried),
+        nonlinear,
+        bool(feedback.follows),
+        bool(fit.structure.noise),
+        tuple(sorted({upset.delay_s for upset in fit.structure.upsets})),
     )
 
 
@@ -128,29 +158,6 @@ def _estimates(test: Experiment, fit: Fit, simulated: Array) -> dict[str, Estima
         pulses = rest.pulses + rest.step_s * slopes[:, None]
         estimates[name] = Estimate(rest.step_s, pulses, 100 - (100 - rest.percent) * share)
     return estimates
-
-
-def _channel(fit: Fit, index: int, source: Signal, prior: Prior, margin: float) -> FoundChannel:
-    shape, numerator, gain = fit.structure.shapes[index], fit.numerator(index), fit.gain(index)
-    transfer = shape.transfer(numerator)
-    if not fit.test.moves(index):
-        return FoundChannel(source, shape, transfer, 0.0, None, None, Grade.UNDETERMINED)
-    if prior.forms == (Form.ZERO,):
-        return FoundChannel(source, shape, transfer, 0.0, (0.0, 0.0), None, Grade.GOOD)
-    if shape.form is Form.ZERO:
-        # No effect showed. The interval says how large one could be and still not show.
-        trial = first_order_fit(fit, index)
-        margin = abs(trial.gain(index)) + gain_margins(trial)[index]
-    low, high = gain - margin, gain + margin
-    if low * high > 0 and (contrary := contrary_gain(fit, index)) is not None:
-        contrary = float(np.clip(contrary, -abs(gain), abs(gain)))
-        low, high = min(low, contrary), max(high, contrary)
-    undetermined = bool(low <= 0 <= high or margin > 0.8 * abs(gain) or fit.test.is_one_wave(index))
-    grade = Grade.UNDETERMINED if undetermined else grade_of(margin, gain)
-    if prior.sign:
-        low, high = (max(low, 0.0), high) if prior.sign > 0 else (low, min(high, 0.0))
-    lead_s = float(numerator[1] / gain) if len(numerator) > 1 and gain else None
-    return FoundChannel(source, shape, transfer, gain, (low, high), lead_s, grade)
 
 
 def _held_out_from(test: Experiment, fit: Fit) -> float:
@@ -179,6 +186,6 @@ def _held_out_percent(fit: Fit, split_s: float) -> float | None:
     early = refine(test.select(~later), fit.structure)
     miss = replace(test.select(later), output=(test.output - early.simulate(test))[later])
     # The state after a later gap could not be learnt earlier, so that alone is fitted here.
-    unseen = Fit(miss, early.structure).columns[~early.columns.any(axis=1)].T
+    unseen = Fit(miss, replace(early.structure, noise=())).columns[~early.columns.any(axis=1)].T
     residual = miss.output - unseen @ np.linalg.lstsq(unseen, miss.output)[0]
     return fit_percent(residual, test.output)

@@ -88,14 +88,15 @@ def _key(label: str, taken: frozenset[str]) -> str:
 def priors(
     selection: Selection, signs: Sequence[str], zeros: Sequence[str], forms: Sequence[str]
 ) -> dict[tuple[int, int], Prior]:
-    """By (CV, input). A setting with no `CV.INPUT=` holds for all; a named one overrides it."""
+    """By (CV, input). A setting for `CV.INPUT=` overrides one for `CV=`, and that one for all."""
     found: dict[tuple[int, int], Prior] = {}
     for option, texts, choices in (("--sign", signs, _SIGNS), ("--form", forms, FORMS)):
-        for text in sorted(texts, key=lambda each: "=" in each):
-            channel, _, word = text.rpartition("=")
+        reach = {text: _pairs(selection, text.rpartition("=")[0], option) for text in texts}
+        for text in sorted(texts, key=lambda each: ("=" in each, -len(reach[each]))):
+            word = text.rpartition("=")[2]
             if (word := word.strip().lower()) not in choices:
                 raise InputError(f"{option} {text}: end it with one of {', '.join(choices)}")
-            for pair in _pairs(selection, channel, option):
+            for pair in reach[text]:
                 was = found.get(pair, Prior())
                 found[pair] = (
                     replace(was, sign=_SIGNS[word])
@@ -116,6 +117,8 @@ def _pairs(selection: Selection, channel: str, option: str) -> list[tuple[int, i
         columns = _named(selection.inputs, channel[dot.end() :])
         if len(rows) == len(columns) == 1:
             return [(rows[0], columns[0])]
+    if option != "--zero" and len(rows := _named(selection.cvs, channel)) == 1:
+        return [(rows[0], column) for column in range(len(selection.inputs))]
     known = [f"{cv.key}.{each.key}" for cv in selection.cvs for each in selection.inputs]
     raise InputError(f"{option}: {values.unknown(channel, 'a channel, CV.INPUT', known)}")
 

@@ -30,11 +30,8 @@ class FoundChannel:
     gain: float
     interval: tuple[float, float] | None
     lead_s: float | None
-    grade: Grade
-
-    @property
-    def undetermined(self) -> bool:
-        return self.grade is Grade.UNDETERMINED
+    undetermined: bool  # even in sign
+    grade: Grade  # Where no effect shows, it says how small one must be.
 
 
 @dataclass(frozen=True)
@@ -51,6 +48,9 @@ class FoundOutput:
     at_rest: bool
     estimates: dict[str, Estimate]
     nonlinearity: str  # a warning, if the record is clearly nonlinear
+    under_feedback: bool
+    has_noise_model: bool
+    upsets_s: tuple[float, ...]
 
 
 @dataclass(frozen=True)
@@ -75,6 +75,7 @@ class Identification:
     inputs: tuple[Signal, ...]
     outputs: tuple[FoundOutput, ...]
     warnings: list[str]
+    no_answer: str = ""  # a warning, if the record is routine data that holds no answer
     curves: tuple[FoundCurve, ...] = ()  # The record and the models are of their linear values.
     schedule: FoundSchedule | None = None
 
@@ -95,6 +96,20 @@ class Identification:
             tuple(row[:count] for row in rows),
             tuple(row[count:] for row in rows),
         )
+
+    @property
+    def doubts(self) -> list[str]:
+        """Why the model should not run a loop as it is. None, if it can be believed."""
+        found = []
+        for part in self.parts:
+            channels = {".".join(key): each for key, each in part.channels.items() if each.gain}
+            if part.no_answer:
+                found.append("the data hold no answer")
+            elif unknown := [key for key, each in channels.items() if each.undetermined]:
+                found.append(f"the gain of {', '.join(unknown)} is undetermined")
+            elif not any(each.grade.reaches(Grade.FAIR) for each in channels.values()):
+                found.append("no input has an effect that is graded fair or good")
+        return list(dict.fromkeys(found))
 
     @property
     def parts(self) -> list["Identification"]:

@@ -2,18 +2,21 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import product
 
 import numpy as np
-from scipy.signal import fftconvolve, lfilter
+from scipy.signal import fftconvolve
 
-from controller.models.responses import integrators, pulse_response, settling_time_s
+from controller.models.responses import integrators, leading_gain, pulse_response, settling_time_s
 from controller.models.transfer import Array, Channel, Model, PulseResponse
 from controller.workbench.identification.experiment import Cut, Experiment, experiments
 from controller.workbench.identification.fitting import fit_percent
+from controller.workbench.identification.forms import Form, Shape
 from controller.workbench.identification.inputs import HeldInput
-from controller.workbench.identification.procedure import identify
+from controller.workbench.identification.noise import innovations
+from controller.workbench.identification.procedure import Progress, identify
 from controller.workbench.identification.result import Identification, Signal
-from controller.workbench.identification.uncertainty import whitening_filter
+from controller.workbench.identification.search import Prior
 from controller.workbench.records.record import Record, require_rows
 
 
@@ -49,11 +52,19 @@ class Score:
         return float(np.sqrt(np.mean(self.errors**2)))
 
 
-def fit_samples(samples: Samples, present: Model | None = None) -> Identification:
-    """`present` is only a place to start the search from. Raises InputError."""
+def fit_samples(
+    samples: Samples, present: Model | None = None, progress: Progress = lambda share: None
+) -> Identification:
+    """`present` says which channels integrate, and where to start the search. Raises InputError."""
     record, cuts = _record(samples)
     inputs = [Signal(name, name, name in samples.dvs) for name in (*samples.mvs, *samples.dvs)]
-    return identify(record, inputs, [Signal(name, name) for name in samples.cvs], {}, cuts)
+    priors = {
+        (row, index): _prior(_channel(present, cv, source.key))
+        for (row, cv), (index, source) in product(enumerate(samples.cvs), enumerate(inputs))
+        if present and cv in present.cvs and source.key in (*present.mvs, *present.dvs)
+    }
+    cvs = [Signal(name, name) for name in samples.cvs]
+    return identify(record, inputs, cvs, priors, cuts, progress=progress)
 
 
 def score_model(samples: Samples, model: Model) -> dict[str, Score]:
@@ -85,6 +96,17 @@ def _channel(model: Model, cv: str, source: str) -> Channel:
     return (*model.from_mv[row], *model.from_dv[row])[(*model.mvs, *model.dvs).index(source)]
 
 
+def _prior(channel: Channel) -> Prior:
+    """A plant that ages keeps its kind. A channel of 0 says nothing of that."""
+    if not leading_gain(channel):
+        return Prior()
+    if isinstance(channel, PulseResponse) or integrators(channel):
+        return Prior(integrates=bool(integrators(channel)))
+    lag_s = (settling_time_s(channel) - channel.delay_s) / 4
+    guess = Shape(Form.FIRST, channel.delay_s, (lag_s,)) if lag_s > 0 else None
+    return Prior(guess=guess, integrates=False)
+
+
 def _score(test: Experiment, channels: Sequence[Channel]) -> Score:
     miss = test.output - sum(
         _response(channel, held, test) for channel, held in zip(channels, test.inputs, strict=True)
@@ -92,15 +114,13 @@ def _score(test: Experiment, channels: Sequence[Channel]) -> Score:
     # The level and the state at each start are not known, so they are fitted.
     lag_s = max(test.period_s, *(settling_time_s(channel) / 4 for channel in channels))
     ramps = any(map(integrators, channels))
-    parts, firsts = [], np.searchsorted(test.time_s, test.starts_s[1:])
-    for time_s, part in zip(np.split(test.time_s, firsts), np.split(miss, firsts), strict=True):
+    parts = []
+    for time_s, part in ((test.time_s[rows], miss[rows]) for rows in test.stretches):
         since = (time_s - time_s[0]) / lag_s
         state = np.column_stack([np.ones(len(part)), since if ramps else np.exp(-since)])
         parts.append(part - state @ np.linalg.lstsq(state, part)[0])
     residual = np.concatenate(parts)
-    taps = whitening_filter(residual)
-    errors = [lfilter(taps, [1], part)[len(taps) - 1 :] for part in parts]
-    return Score(np.concatenate(errors), fit_percent(residual, test.output))
+    return Score(innovations(residual, test), fit_percent(residual, test.output))
 
 
 def _response(channel: Channel, held: HeldInput, test: Experiment) -> Array:

@@ -12,7 +12,7 @@ from controller.workbench.identification.experiment import Cut, Experiment, outs
 from controller.workbench.identification.forms import Form
 from controller.workbench.identification.inputs import HeldInput
 from controller.workbench.identification.operating_points import Band, bands, runs
-from controller.workbench.identification.procedure import Priors, identify, prepared
+from controller.workbench.identification.procedure import Priors, Progress, identify, prepared
 from controller.workbench.identification.request import FORMS, Selection
 from controller.workbench.identification.result import FoundSchedule, Identification
 from controller.workbench.identification.search import SEARCH_SAMPLES, Prior, search
@@ -22,7 +22,13 @@ _NOTABLE_SHARE = 0.1
 
 
 def identify_points(
-    chosen: Selection, column: int, values: Array, priors: Priors, cuts: Sequence[Cut], drifts: bool
+    chosen: Selection,
+    column: int,
+    values: Array,
+    priors: Priors,
+    cuts: Sequence[Cut],
+    drifts: bool,
+    progress: Progress,
 ) -> Identification:
     """The middle point's, with all of them as its schedule. `values` are those of the signal in
     `column`, before any transform. Raises InputError."""
@@ -44,6 +50,7 @@ def identify_points(
         )
 
     def fitted(band: Band, given: Priors) -> Identification:
+        progress(sum(each.at < band.at for each in found) / len(found))
         part, left_out = _part(chosen, band, column), _cuts(time_s, band)
         tried = [f"--schedule-on {on.key}"]
         return identify(part.record, part.inputs, part.cvs, given, left_out, drifts, tried)

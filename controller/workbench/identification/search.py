@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import combinations, product
 
 import numpy as np
@@ -15,6 +15,7 @@ from controller.workbench.identification.fitting import (
     best_starts,
     longest_delay,
     refine,
+    refine_with,
 )
 from controller.workbench.identification.forms import Form, Shape
 from controller.workbench.identification.parsimony import (
@@ -31,9 +32,13 @@ SEARCH_SAMPLES = 1500
 FINAL_SAMPLES = 50_000
 STEADY_ROWS = 5
 SEARCH_MOVES = 5000
+_NOISE_SAMPLES = 3000
 _DECISIVE_POINTS = 5
 _DISPENSABLE_POINTS = 1.5
+_NEARLY = 1.3
 _CHI_SQUARED_95 = 3.84
+_SIMPLEST = (Form.ZERO, Form.FIRST, Form.INTEGRATING)
+LEVEL_FORMS = (Form.ZERO, *(form for form in Form if form.integrates))
 
 
 @dataclass(frozen=True)
@@ -42,6 +47,8 @@ class Prior:
 
     forms: tuple[Form, ...] = ()
     sign: int = 0
+    guess: Shape | None = field(default=None, compare=False)  # first-order; one more start
+    integrates: bool | None = field(default=None, compare=False)
 
 
 def search(test: Experiment, priors: Sequence[Prior], drifts: bool) -> Fit:
@@ -58,9 +65,57 @@ def search(test: Experiment, priors: Sequence[Prior], drifts: bool) -> Fit:
     return fit
 
 
+def search_with_noise(
+    test: Experiment, priors: Sequence[Prior], drifts: bool, upsets: tuple[Shape, ...] = ()
+) -> Fit:
+    """With a noise model, beside which a free initial state and a drift cost next to nothing.
+
+    So the forms are chosen with both, which are then kept only if they pay.
+    """
+    final, views = final_samples(test), [test]
+    if len(test.time_s) > 2 * _NOISE_SAMPLES:
+        views = [
+            test.strided(_NOISE_SAMPLES).averaged(SEARCH_MOVES),
+            test.liveliest(_NOISE_SAMPLES),
+        ]
+    found = []
+    for view in views:
+        start = _first_order(
+            view, priors, at_rest=False, drifts=True, has_noise=True, upsets=upsets
+        )
+        found.append(_with_forms(start, priors))
+        if view is not test:
+            noisy = Fit(final, replace(found[-1].structure, noise=())).with_noise_model()
+            found[-1] = refine(final, noisy.structure, steps=10)
+    free = min(found, key=Ranking)
+    if not drifts:
+        free = min(free, refine(final, replace(free.structure, drifts=False), steps=8), key=Ranking)
+    rested = refine(final, replace(free.structure, at_rest=True), steps=8)
+    return free if pays(free, rested) or not _starts_steady(test, rested) else rested
+
+
+def final_samples(test: Experiment) -> Experiment:
+    """Those on which a fit with a noise model is settled."""
+    return test.strided(FINAL_SAMPLES)
+
+
+def smaller(fit: Fit) -> Fit:
+    """On few enough samples to try other structures. A noise model holds only for its own."""
+    if fit.structure.noise:
+        return fit
+    return Fit(fit.test.thinned(SEARCH_SAMPLES).averaged(SEARCH_MOVES), fit.structure)
+
+
+def settled(fit: Fit) -> Fit:
+    structure = refine(fit.test, fit.structure, steps=40, tolerance=1e-7).structure
+    least_s = 1e-3 * fit.test.period_s
+    shapes = (replace(s, delay_s=0.0) if s.delay_s < least_s else s for s in structure.shapes)
+    return Fit(fit.test, replace(structure, shapes=tuple(shapes)))
+
+
 def drift_percent(fit: Fit) -> float:
     """Roughly the fit that a steady drift would bring."""
-    test = fit.test.thinned(SEARCH_SAMPLES).averaged(SEARCH_MOVES)
+    test = smaller(fit).test
     start = replace(fit.structure, drifts=True)
     for index, shape in enumerate(start.shapes):
         if shape.form is Form.ZERO or shape.settling_s > test.length_s:
@@ -80,8 +135,7 @@ def _search(test: Experiment, priors: Sequence[Prior], drifts: bool) -> Fit:
     for at_rest in (True, False):
         starts = [_first_order(view, priors, at_rest, drifts) for view in views]
         start = min(starts, key=lambda fit: Fit(final, fit.structure).error)
-        chosen = [_choose_forms(each, priors) for each in (start, *_as_level(start))]
-        found.append(min(chosen, key=Ranking))
+        found.append(_with_forms(start, priors))
     # Either search may have found the better shapes, so each borrows the other's.
     rested, free = (
         min(
@@ -95,19 +149,13 @@ def _search(test: Experiment, priors: Sequence[Prior], drifts: bool) -> Fit:
     # A level's imbalance is too slow to show before the first move, and adds up all the same.
     seen_at_rest &= not any(shape.form.integrates for shape in free.structure.shapes)
     best = free if pays(free, rested) and not seen_at_rest else rested
-    best = _without_guesses(best, priors)
-    settled = refine(final, best.structure, steps=40, tolerance=1e-7).structure
-    # The optimiser nears a bound and never reaches it.
-    shapes = (
-        replace(s, delay_s=0.0) if s.delay_s < 1e-3 * test.period_s else s for s in settled.shapes
-    )
-    return Fit(final, replace(settled, shapes=tuple(shapes)))
+    return settled(_without_guesses(best, priors))
 
 
 def _without_guesses(fit: Fit, priors: Sequence[Prior]) -> Fit:
     """A small channel that could have either sign has a delay and a lag that only fit noise."""
-    test = fit.test.thinned(SEARCH_SAMPLES).averaged(SEARCH_MOVES)
-    small = Fit(test, fit.structure)
+    small = smaller(fit)
+    test = small.test
     for index in sorted(range(len(priors)), key=fit.effect)[:-1]:
         if priors[index] != Prior() or not small.gain(index):
             continue
@@ -122,36 +170,47 @@ def _without_guesses(fit: Fit, priors: Sequence[Prior]) -> Fit:
 
 def contrary_gain(fit: Fit, index: int) -> float | None:
     """A gain of the other sign, or zero, that fits about as well if the CV may drift."""
-    test = fit.test.thinned(SEARCH_SAMPLES).averaged(SEARCH_MOVES)
-    structure, chosen = fit.structure, Fit(test, fit.structure)
+    structure, chosen = fit.structure, smaller(fit)
+    test = chosen.test
     if structure.signs[index] or not fit.gain(index):
         return None
     signs = list(structure.signs)
     signs[index] = -int(np.sign(fit.gain(index)))
     start = replace(structure, signs=tuple(signs), drifts=True)
-    shape = best_starts(Fit(test, start), index, _grid(test, index))[0]
-    rival = refine(test, start.with_shape(index, shape))
-    evidence = independent_samples(chosen.residual) * math.log(
-        rival.error / max(chosen.error, 1e-300)
-    )
+    base = Fit(test, start)
+    rival = refine_with(base, index, best_starts(base, index, _grid(test, index))[0])
+    ratio = max(rival.error, 1e-300) / max(chosen.error, 1e-300)
+    evidence = independent_samples(chosen.errors) * math.log(ratio)
     return rival.gain(index) if evidence < _CHI_SQUARED_95 else None
+
+
+def quicker_rival(fit: Fit, index: int) -> Fit | None:
+    """Two quicker lags in place of a lag or a ramp, if they predict about as well."""
+    shape, test = fit.structure.shapes[index], fit.test
+    lag_s = test.length_s / 30 if shape.form.integrates else shape.lags_s[0] / 2
+    rival = refine_with(fit, index, Shape(Form.SECOND, 0.8 * shape.delay_s, (lag_s, lag_s / 3)))
+    settles = rival.structure.shapes[index].settling_s < test.length_s / 2
+    is_close = rival.error < fit.error * (1 + _CHI_SQUARED_95 / len(fit.errors))
+    return rival if settles and is_close else None
 
 
 def lead_percent(fit: Fit, index: int) -> float:
     """Roughly the fit that a quick response with a slow tail, as of a heated wall, would bring."""
-    test = fit.test.thinned(SEARCH_SAMPLES).averaged(SEARCH_MOVES)
-    base, delay_s = Fit(test, fit.structure), fit.structure.shapes[index].delay_s
+    base, delay_s = smaller(fit), fit.structure.shapes[index].delay_s
+    test = base.test
     lags = np.geomspace(test.period_s / 2, test.length_s / 3, 8).tolist()
     grid = product(sorted({0.0, delay_s / 2, delay_s}), combinations(lags, 2))
     start = best_starts(base, index, [Shape(Form.LEAD, *each) for each in grid])[0]
-    return fit.percent + refine(test, fit.structure.with_shape(index, start)).percent - base.percent
+    return fit.percent + refine_with(base, index, start).percent - base.percent
 
 
 def first_order_fit(fit: Fit, index: int) -> Fit:
     """With one more channel, as quick as the CV's slowest other one."""
     test = fit.test
     settling_s = max(shape.settling_s for shape in fit.structure.shapes) or test.length_s / 4
-    return Fit(test, fit.structure.with_shape(index, Shape(Form.FIRST, 0.0, (settling_s / 3,))))
+    is_level = any(shape.form.integrates for shape in fit.structure.shapes)
+    shape = Shape(Form.INTEGRATING) if is_level else Shape(Form.FIRST, 0.0, (settling_s / 3,))
+    return fit.with_shape(index, shape)
 
 
 def _starts_steady(test: Experiment, fit: Fit) -> bool:
@@ -167,39 +226,73 @@ def _starts_steady(test: Experiment, fit: Fit) -> bool:
     return bool(abs(slope) <= 3 * noise or abs(slope) * reach_s < 0.02 * np.ptp(test.output))
 
 
-def _first_order(view: Experiment, priors: Sequence[Prior], at_rest: bool, drifts: bool) -> Fit:
+def _first_order(
+    view: Experiment,
+    priors: Sequence[Prior],
+    at_rest: bool,
+    drifts: bool,
+    has_noise: bool = False,
+    upsets: tuple[Shape, ...] = (),
+) -> Fit:
     """Each channel in turn takes the best of a grid of delays and lags, given the others."""
-    test = view.thinned(SEARCH_SAMPLES)
-    guesses = first_guesses(view)
+    test = view if has_noise else view.thinned(SEARCH_SAMPLES)
+    guesses = [
+        [*filter(None, [prior.guess]), *estimated]
+        for prior, estimated in zip(priors, first_guesses(view), strict=True)
+    ]
     active = [index for index, prior in enumerate(priors) if prior.forms != (Form.ZERO,)]
     shapes = tuple(
         guess[0] if index in active else Shape(Form.ZERO) for index, guess in enumerate(guesses)
     )
-    fit = refine(test, Structure(shapes, tuple(p.sign for p in priors), at_rest, drifts))
-    for _ in range(2 if len(active) > 1 else 1):
+    start = Structure(shapes, tuple(p.sign for p in priors), at_rest, drifts, (), upsets)
+    fit = refine(test, Fit(test, start).with_noise_model().structure if has_noise else start)
+    for _ in range(2 if len(active) > 1 or has_noise else 1):
         before = fit.error
         for index in sorted(active, key=fit.effect, reverse=True):
             ranked = best_starts(fit, index, [*guesses[index], *_grid(test, index)])
-            tried = (refine(test, fit.structure.with_shape(index, s)) for s in _distinct(ranked))
+            tried = (refine_with(fit, index, s) for s in _distinct(ranked))
             fit = min(fit, *tried, key=lambda each: each.error)
+        fit = refine(test, fit.structure)
         if fit.error > 0.99 * before:
             break
     return fit
 
 
-def _as_level(fit: Fit) -> list[Fit]:
-    """Every channel a ramp, if that fits nearly as well.
+def _with_forms(start: Fit, priors: Sequence[Prior]) -> Fit:
+    """A CV that may be a level is also tried with every channel a ramp.
 
     Several slow lags make up for each other's faults, so changing one at a time cannot get there.
     """
-    shapes = tuple(
-        shape if shape.form is Form.ZERO else Shape(Form.INTEGRATING)
-        for shape in fit.structure.shapes
-    )
-    if sum(shape.form.integrates for shape in shapes) < 2:
-        return []
-    level = refine(fit.test, replace(fit.structure, shapes=shapes))
-    return [level] if level.percent > fit.percent - _DECISIVE_POINTS else []
+    fit = choose_forms(start, priors)
+    shapes, length_s = fit.structure.shapes, fit.test.length_s
+    main = max(range(len(priors)), key=fit.effect)
+    slowest_s = math.inf if shapes[main].form.integrates else max(shapes[main].lags_s, default=0.0)
+    if slowest_s < length_s / 8 or all(shape.form in LEVEL_FORMS for shape in shapes):
+        return fit
+    if priors[main].integrates is not None:
+        return fit
+    ramps = [replace(p, forms=p.forms or LEVEL_FORMS) for p in priors]
+    begun = fit.structure
+    for index, (shape, prior) in enumerate(zip(shapes, ramps, strict=True)):
+        if Form.INTEGRATING in prior.forms and not shape.form.integrates:
+            quicker = tuple(sorted(shape.lags_s)[:-1])
+            form = Form.INTEGRATING_LAG if quicker else Form.INTEGRATING
+            delay_s = shape.delay_s * (shape.delay_s < length_s / 10)
+            begun = begun.with_shape(index, Shape(form, delay_s, quicker))
+    level = choose_forms(refine(fit.test, begun), ramps)
+    if not level.gain(main) or gain_margins(level)[main] > abs(level.gain(main)) / 3:
+        return fit
+    # A lag that the record cannot tell from a ramp is a ramp, even if it wins by some detail.
+    is_endless = shapes[main].form.integrates or is_like_ramp(fit, main)
+    if (is_endless or level.percent > fit.percent) and level.error < _NEARLY * fit.error:
+        return level
+    return min(level, fit, key=Ranking)
+
+
+def is_like_ramp(fit: Fit, index: int) -> bool:
+    """Whether a lag is so slow that the record hardly shows where it would settle."""
+    is_slow = max(fit.structure.shapes[index].lags_s, default=0.0) > fit.test.length_s / 3
+    return bool(is_slow and gain_margins(fit)[index] > abs(fit.gain(index)) / 3)
 
 
 def _grid(test: Experiment, index: int) -> list[Shape]:
@@ -225,27 +318,40 @@ def _distinct(ranked: list[Shape]) -> list[Shape]:
     return [best, *[s for s in ranked if abs(s.delay_s - best.delay_s) > reach][:1]]
 
 
-def _choose_forms(fit: Fit, priors: Sequence[Prior]) -> Fit:
+def choose_forms(fit: Fit, priors: Sequence[Prior]) -> Fit:
     order = sorted(range(len(priors)), key=fit.effect, reverse=True)
-    first_order = fit.structure.shapes
+    first_order = [_as_first_order(shape, fit.test) for shape in fit.structure.shapes]
     for _ in range(2 if len(order) > 1 else 1):
         before = [shape.form for shape in fit.structure.shapes]
         for index in order:
-            forms = priors[index].forms or _plausible_forms(fit, index, order[0])
+            forms = priors[index].forms or _plausible_forms(fit, index, order[0], priors[index])
             seeds = {first_order[index], _as_first_order(fit.structure.shapes[index], fit.test)}
-            tried = [_as_form(fit, index, form, sorted(seeds, key=repr)) for form in forms]
+            starts = sorted(seeds, key=repr)
+            tried = [_as_form(fit, index, form, starts) for form in forms if form in _SIMPLEST]
+            # Where a lesser input shows no effect, a richer form would only describe noise.
+            if index == order[0] or Form.ZERO not in forms or _shows(tried, index):
+                tried += [_as_form(fit, index, f, starts) for f in forms if f not in _SIMPLEST]
             fit = simplest_that_pays(tried, index)
+        fit = refine(fit.test, fit.structure)
         if before == [shape.form for shape in fit.structure.shapes]:
             break
     return fit
 
 
-def _plausible_forms(fit: Fit, index: int, strongest: int) -> list[Form]:
+def _shows(tried: Sequence[Fit], index: int) -> bool:
+    """Whether an effect comes within a third of paying."""
+    errors = {fit.structure.shapes[index].form: fit.error for fit in tried}
+    count = len(tried[0].errors)
+    return errors[Form.ZERO] > min(errors.values()) * math.pow(count, 1 / count)
+
+
+def _plausible_forms(fit: Fit, index: int, strongest: int, prior: Prior) -> list[Form]:
     """A CV that neither ramps nor rings after its main input will not after the others."""
     main = fit.structure.shapes[strongest].form
-    if index == strongest:
-        return list(Form)
-    forms = [form for form in Form if main.integrates or not form.integrates]
+    forms = [f for f in Form if f is Form.ZERO or prior.integrates in (None, f.integrates)]
+    if index == strongest or prior.integrates:
+        return forms
+    forms = [form for form in forms if main.integrates or not form.integrates]
     return [form for form in forms if form is main or form is not Form.OSCILLATING]
 
 
@@ -261,7 +367,7 @@ def _as_form(fit: Fit, index: int, form: Form, seeds: Sequence[Shape]) -> Fit:
     if form is not Form.ZERO:
         candidates = [start for seed in seeds for start in _starts(form, seed, fit.test)]
         starts = best_starts(fit, index, candidates)[: 2 if form in SUPPLE else 1]
-    tried = (refine(fit.test, fit.structure.with_shape(index, start)) for start in starts)
+    tried = (refine_with(fit, index, start) for start in starts)
     return min(tried, key=lambda each: each.error)
 
 

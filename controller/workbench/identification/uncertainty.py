@@ -1,9 +1,9 @@
 """How well a record determines each gain, when what the model misses is far from white noise."""
 
-from itertools import product
+from functools import lru_cache
 
 import numpy as np
-from scipy.linalg import solve_triangular, toeplitz
+from scipy.linalg import toeplitz
 from scipy.signal import fftconvolve
 from scipy.special import stdtr
 
@@ -13,6 +13,9 @@ from controller.workbench.identification.fitting import Fit
 CONFIDENCE = 0.95
 _BLOCKS = 120
 _AR_ORDER = 8
+_FURTHER_LAGS = 40
+_MEMORIES = (0.005, 0.015, 0.05, 0.15, 0.5, 2)  # of a wandering load, as shares of the record
+_SIZES = np.array([0, 0.03, 0.3, 1, 3, 10, 30, 100, 300, 1e3, 1e4])  # its variance over the noise's
 
 
 def autocovariance(values: Array) -> Array:
@@ -48,19 +51,25 @@ def _predictor(residual: Array) -> tuple[Array, Array]:
 def gain_margins(fit: Fit) -> Array:
     """Half the width of each gain's interval.
 
-    To first order a gain's error is a weighted sum of the disturbance. The residual shows the
-    disturbance's fast part, but the fit has soaked up much of the slow part, so that is estimated
-    separately, and the larger margin stands.
+    To first order a gain's error is a weighted sum of the prediction errors. These show their own
+    fast part, but the fit has soaked up much of the slow part, so that is estimated separately,
+    and the larger margin stands.
     """
-    jacobian = np.vstack([fit.columns, fit.slopes])
+    jacobian = np.vstack([fit.white, fit.sensitivities(fit.slopes)])
+    own = len(jacobian) - len(fit.structure.noise)
+    if fit.structure.noise:
+        # Under feedback the MV echoes the disturbance. What a richer noise model could explain
+        # as well says nothing of the plant.
+        lags = min(_FURTHER_LAGS, len(fit.errors) // 20)
+        jacobian = np.vstack([jacobian, toeplitz(np.zeros(lags + 1), fit.errors)[1:]])
     norms = np.linalg.norm(jacobian, axis=1)
     norms[norms == 0] = np.inf
     jacobian /= norms[:, None]
     gains = np.minimum(fit.edges[:-1], len(jacobian) - 1)
     inverse = np.linalg.pinv(jacobian @ jacobian.T, rcond=1e-13, hermitian=True)
     weights = inverse[gains] @ jacobian / norms[gains, None]
-    fast = _fast_margins(fit.residual, weights, len(jacobian))
-    return np.maximum(fast, _slow_margins(fit.residual, weights, jacobian))
+    fast = _fast_margins(fit.errors, weights, len(jacobian))
+    return np.maximum(fast, _slow_margins(fit.errors, weights, jacobian[:own]))
 
 
 def _fast_margins(residual: Array, weights: Array, parameters: int) -> Array:
@@ -81,35 +90,46 @@ def _slow_margins(residual: Array, weights: Array, jacobian: Array) -> Array:
     Each such disturbance is weighed by its restricted likelihood (Patterson and Thompson), which
     allows for what the fit absorbed.
     """
-    edges = np.linspace(0, len(residual), min(_BLOCKS, len(residual)) + 1).astype(int)
-    sizes = np.diff(edges)
-    means = np.add.reduceat(residual, edges[:-1]) / sizes
-    sums = np.add.reduceat(weights, edges[:-1], axis=1)
-    basis, singular, _ = np.linalg.svd(
-        np.add.reduceat(jacobian, edges[:-1], axis=1).T / sizes[:, None]
-    )
-    contrasts = basis[:, np.count_nonzero(singular > 1e-6 * singular[0]) :]
-    freedom = contrasts.shape[1]
+    firsts, roots, wanders = _blocks(len(residual))
+    # Scaled so that white noise is as large in every block.
+    means = np.add.reduceat(residual, firsts) / roots
+    sums = np.add.reduceat(weights, firsts, axis=1) / roots
+    fitted = (np.add.reduceat(jacobian, firsts, axis=1) / roots).T
+    basis, singular, _ = np.linalg.svd(fitted, full_matrices=False)
+    basis = basis[:, singular > 1e-6 * singular[0]]
+    freedom = len(means) - basis.shape[1]
     if freedom < 3 or not means.any():
         return np.zeros(len(weights))
     spreads, likelihoods = [], []
-    memories = len(means) * np.array([0.005, 0.015, 0.05, 0.15, 0.5, 2])
-    for memory, size in product(memories, (0, 0.03, 0.3, 1, 3, 10, 30, 100, 300, 1e3, 1e4)):
-        wander = toeplitz(np.exp(-np.arange(len(means)) / memory))
-        covariance = np.diag(sizes.mean() / sizes) + size * wander
-        root = np.linalg.cholesky(contrasts.T @ covariance @ contrasts)
-        scale = np.mean(solve_triangular(root, contrasts.T @ means, lower=True) ** 2) + 1e-300
-        likelihoods.append(-np.log(np.diag(root)).sum() - freedom / 2 * np.log(scale))
-        spreads.append(np.sqrt(scale * np.abs(np.einsum("ij,ij->i", sums @ covariance, sums))))
-    odds = np.exp(np.array(likelihoods) - max(likelihoods))
-    return _quantiles(np.array(spreads), odds / odds.sum(), freedom)
+    for powers, modes in wanders:
+        variances = 1 + np.outer(_SIZES, powers)
+        turned = modes.T @ np.column_stack([basis, means / np.abs(means).max()])
+        gram = (turned.T / variances[:, None]) @ turned + 1e-14 * np.eye(turned.shape[1])
+        pivots = np.linalg.cholesky(gram).diagonal(axis1=1, axis2=2)
+        volume = np.log(variances).sum(axis=1) / 2 + np.log(pivots[:, :-1]).sum(axis=1)
+        likelihoods.append(-volume - freedom * np.log(pivots[:, -1]))
+        scale = np.abs(means).max() * pivots[:, -1:] / np.sqrt(freedom)
+        spreads.append(scale * np.sqrt(variances @ ((sums @ modes) ** 2).T))
+    odds = np.exp(np.concatenate(likelihoods) - np.max(likelihoods))
+    likely = odds > 1e-4
+    return _quantiles(np.vstack(spreads)[likely], odds[likely] / odds[likely].sum(), freedom)
+
+
+@lru_cache(maxsize=4)
+def _blocks(count: int) -> tuple[np.ndarray, Array, list[tuple[Array, Array]]]:
+    """Each block's first row and the root of its size; each memory's eigenvalues and vectors."""
+    edges = np.linspace(0, count, min(_BLOCKS, count) + 1).astype(int)
+    roots, apart = np.sqrt(np.diff(edges)), np.arange(len(edges) - 1) / (len(edges) - 1)
+    scale = np.outer(roots, roots) / np.mean(roots**2)
+    wanders = (np.linalg.eigh(scale * toeplitz(np.exp(-apart / each))) for each in _MEMORIES)
+    return edges[:-1], roots, [(powers, modes) for powers, modes in wanders]
 
 
 def _quantiles(spreads: Array, odds: Array, freedom: int) -> Array:
     """Per column, the margin of a mixture of Student's distributions, by bisection."""
     spreads = spreads + 1e-300
     low, high = np.zeros(spreads.shape[1]), 20 * spreads.max(axis=0)
-    for _ in range(40):
+    for _ in range(24):
         middle = (low + high) / 2
         covers = odds @ stdtr(freedom, middle / spreads) >= (1 + CONFIDENCE) / 2
         low, high = np.where(covers, low, middle), np.where(covers, middle, high)

@@ -1,0 +1,89 @@
+"""Each channel of a fit, with its gain's interval and its grade."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from controller.workbench.identification.feedback import Feedback
+from controller.workbench.identification.fitting import Fit
+from controller.workbench.identification.forms import Form
+from controller.workbench.identification.grades import Grade, grade_of
+from controller.workbench.identification.result import FoundChannel, Signal
+from controller.workbench.identification.search import (
+    Prior,
+    contrary_gain,
+    first_order_fit,
+    quicker_rival,
+)
+from controller.workbench.identification.uncertainty import gain_margins
+
+_BEYOND_DOUBT = 0.15  # of a gain
+_MANY_MOVES = 6
+_ANY_GAIN = 20  # times the CV's moves over the input's
+
+
+def found_channels(
+    fit: Fit,
+    rival: Fit | None,
+    inputs: Sequence[Signal],
+    priors: Sequence[Prior],
+    feedback: Feedback,
+) -> tuple[FoundChannel, ...]:
+    """The intervals reach as far as the gains of a `rival`, which has the same forms."""
+    margins = gain_margins(fit)
+    for index in range(len(inputs)):
+        if rival and fit.gain(index):
+            margins[index] = max(margins[index], abs(rival.gain(index) - fit.gain(index)))
+    return tuple(
+        _channel(fit, index, source, priors[index], margins[index], feedback)
+        for index, source in enumerate(inputs)
+    )
+
+
+def _channel(
+    fit: Fit, index: int, source: Signal, prior: Prior, margin: float, feedback: Feedback
+) -> FoundChannel:
+    test = fit.test
+    shape, numerator, gain = fit.structure.shapes[index], fit.numerator(index), fit.gain(index)
+    transfer = shape.transfer(numerator)
+    if not test.moves(index):
+        return FoundChannel(source, shape, transfer, 0.0, None, None, True, Grade.UNDETERMINED)
+    if prior.forms == (Form.ZERO,):
+        return FoundChannel(source, shape, transfer, 0.0, (0.0, 0.0), None, False, Grade.GOOD)
+    measure = gain
+    if shape.form is Form.ZERO:
+        # No effect showed. The interval says how large one could be and still not show, and the
+        # grade compares that with the effect of the CV's main input.
+        trial = first_order_fit(fit, index)
+        margin = abs(trial.gain(index)) + gain_margins(trial)[index]
+        unit_effect = trial.columns[trial.edges[index]].std()
+        measure = max(map(fit.effect, range(len(test.inputs)))) / (unit_effect + 1e-300)
+    if feedback.is_routine:
+        moves = np.diff(test.inputs[index].at(test.time_s))
+        usual = np.diff(test.output).std() / (moves.std() + 1e-300)
+        margin = max(margin, 2 * abs(gain), _ANY_GAIN * usual)
+    low, high = gain - margin, gain + margin
+    is_sure = margin < _BEYOND_DOUBT * abs(gain) and test.inputs[index].moves >= _MANY_MOVES
+    if low * high > 0 and not is_sure and (contrary := contrary_gain(fit, index)) is not None:
+        contrary = float(np.clip(contrary, -abs(gain), abs(gain)))
+        low, high = min(low, contrary), max(high, contrary)
+    may_settle = False
+    is_simple = shape.form is Form.FIRST or (
+        shape.form.integrates and not (prior.forms or prior.integrates)
+    )
+    if fit.structure.noise and is_simple and (rival := quicker_rival(fit, index)):
+        # The simplest form was chosen, but the record does not rule this one out.
+        may_settle = shape.form.integrates
+        if not (may_settle or prior.forms):
+            room = gain_margins(rival)[index]
+            low, high = min(low, rival.gain(index) - room), max(high, rival.gain(index) + room)
+    grade = grade_of(max(high - gain, gain - low), measure)
+    if feedback.hunts:
+        grade = grade.at_best(Grade.POOR)
+    if may_settle or test.is_one_wave(index) or feedback.is_routine:
+        grade = Grade.UNDETERMINED
+    undetermined = not gain or grade is Grade.UNDETERMINED
+    if prior.sign:
+        low, high = (max(low, 0.0), high) if prior.sign > 0 else (low, min(high, 0.0))
+    lead_s = float(numerator[1] / gain) if len(numerator) > 1 and gain else None
+    return FoundChannel(source, shape, transfer, gain, (low, high), lead_s, undetermined, grade)
