@@ -6,15 +6,11 @@ import numpy as np
 
 from controller.workbench.identification.feedback import Feedback
 from controller.workbench.identification.fitting import Fit
+from controller.workbench.identification.form_choice import Prior
 from controller.workbench.identification.forms import Form
 from controller.workbench.identification.grades import Grade, grade_of
 from controller.workbench.identification.result import FoundChannel, Signal
-from controller.workbench.identification.search import (
-    Prior,
-    contrary_gain,
-    first_order_fit,
-    quicker_rival,
-)
+from controller.workbench.identification.search import contrary_gain, first_order_fit, quicker_rival
 from controller.workbench.identification.uncertainty import gain_margins
 
 _BEYOND_DOUBT = 0.15  # of a gain

@@ -7,8 +7,9 @@ import numpy as np
 
 from controller.config.units import format_duration
 from controller.models.transfer import Flags
+from controller.workbench.identification.descent import refine
 from controller.workbench.identification.experiment import Experiment
-from controller.workbench.identification.fitting import Fit, refine
+from controller.workbench.identification.fitting import Fit
 from controller.workbench.records.record import MIN_ROWS
 
 _NEAR_PERFECT = 98

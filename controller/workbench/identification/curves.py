@@ -16,16 +16,18 @@ from scipy.optimize import least_squares
 from controller.errors import InputError
 from controller.models.transfer import Array
 from controller.models.transforms import Table
+from controller.workbench.identification.descent import limits
 from controller.workbench.identification.diagnosis import MIRRORING
 from controller.workbench.identification.experiment import Cut, Experiment, outside
-from controller.workbench.identification.fitting import Fit, Structure, limits, scales
+from controller.workbench.identification.fitting import Fit, Structure, scales
+from controller.workbench.identification.form_choice import Prior
 from controller.workbench.identification.forms import Form
 from controller.workbench.identification.inputs import HeldInput
 from controller.workbench.identification.procedure import Priors, Progress, identify, prepared
 from controller.workbench.identification.request import Selection
 from controller.workbench.identification.result import FoundCurve, Identification, Signal
 from controller.workbench.identification.screening import screened
-from controller.workbench.identification.search import SEARCH_MOVES, SEARCH_SAMPLES, Prior, search
+from controller.workbench.identification.search import SEARCH_MOVES, SEARCH_SAMPLES, search
 from controller.workbench.identification.uncertainty import independent_samples
 
 _SEGMENTS = 14

@@ -8,9 +8,11 @@ import numpy as np
 
 from controller.config.units import format_duration
 from controller.workbench.identification.clipping import stuck_at_limits
+from controller.workbench.identification.descent import refine
 from controller.workbench.identification.experiment import Experiment
 from controller.workbench.identification.feedback import Feedback
-from controller.workbench.identification.fitting import Fit, refine
+from controller.workbench.identification.fitting import Fit
+from controller.workbench.identification.form_choice import Prior
 from controller.workbench.identification.forms import Form
 from controller.workbench.identification.grades import Grade
 from controller.workbench.identification.inputs import HeldInput
@@ -22,7 +24,6 @@ from controller.workbench.identification.result import (
 )
 from controller.workbench.identification.search import (
     STEADY_ROWS,
-    Prior,
     drift_percent,
     lead_percent,
     smaller,

@@ -7,19 +7,14 @@ give. But feedback biases it, and it will explain an upset by any input that it 
 from collections.abc import Sequence
 from dataclasses import replace
 
+from controller.workbench.identification.descent import refine
 from controller.workbench.identification.experiment import Experiment
-from controller.workbench.identification.fitting import Fit, refine
+from controller.workbench.identification.fitting import Fit
+from controller.workbench.identification.form_choice import LEVEL_FORMS, Prior, is_like_ramp
 from controller.workbench.identification.forms import Form, Shape
 from controller.workbench.identification.noise import innovations
 from controller.workbench.identification.parsimony import Ranking, pays
-from controller.workbench.identification.search import (
-    LEVEL_FORMS,
-    Prior,
-    final_samples,
-    is_like_ramp,
-    search_with_noise,
-    settled,
-)
+from controller.workbench.identification.search import final_samples, search_with_noise, settled
 from controller.workbench.identification.uncertainty import gain_margins
 from controller.workbench.identification.upsets import placed, with_upsets
 

@@ -11,6 +11,7 @@ from controller.errors import InputError
 from controller.models.transfer import Array
 from controller.workbench.identification.channels import found_channels
 from controller.workbench.identification.clipping import search_unclipped
+from controller.workbench.identification.descent import refine
 from controller.workbench.identification.diagnosis import (
     hunting_warning,
     input_warnings,
@@ -26,7 +27,8 @@ from controller.workbench.identification.estimator import (
 )
 from controller.workbench.identification.experiment import Cut, Experiment, experiments
 from controller.workbench.identification.feedback import Feedback, find_feedback
-from controller.workbench.identification.fitting import Fit, fit_percent, refine
+from controller.workbench.identification.fitting import Fit, fit_percent
+from controller.workbench.identification.form_choice import Prior
 from controller.workbench.identification.forms import Form
 from controller.workbench.identification.nonlinearity import nonlinearity
 from controller.workbench.identification.result import (
@@ -35,7 +37,7 @@ from controller.workbench.identification.result import (
     Identification,
     Signal,
 )
-from controller.workbench.identification.search import Prior, search
+from controller.workbench.identification.search import search
 from controller.workbench.records.record import MIN_ROWS, Record
 
 _HELD_OUT_SHARE = 1 / 3

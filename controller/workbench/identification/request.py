@@ -16,9 +16,9 @@ from controller.config.units import parse_duration
 from controller.errors import InputError
 from controller.models.transforms import Transform
 from controller.workbench.identification.experiment import Cut
+from controller.workbench.identification.form_choice import Prior
 from controller.workbench.identification.forms import Form
 from controller.workbench.identification.result import Signal
-from controller.workbench.identification.search import Prior
 from controller.workbench.records.columns import Columns, read_columns
 from controller.workbench.records.layout import matching, without_shortcut
 from controller.workbench.records.record import Reading, Record, read_record

@@ -11,12 +11,12 @@ from controller.models.responses import integrators, leading_gain, pulse_respons
 from controller.models.transfer import Array, Channel, Model, PulseResponse
 from controller.workbench.identification.experiment import Cut, Experiment, experiments
 from controller.workbench.identification.fitting import fit_percent
+from controller.workbench.identification.form_choice import Prior
 from controller.workbench.identification.forms import Form, Shape
 from controller.workbench.identification.inputs import HeldInput
 from controller.workbench.identification.noise import innovations
 from controller.workbench.identification.procedure import Progress, identify
 from controller.workbench.identification.result import Identification, Signal
-from controller.workbench.identification.search import Prior
 from controller.workbench.records.record import Record, require_rows
 
 

@@ -9,13 +9,14 @@ import numpy as np
 from controller.errors import InputError
 from controller.models.transfer import Array
 from controller.workbench.identification.experiment import Cut, Experiment, outside
+from controller.workbench.identification.form_choice import Prior
 from controller.workbench.identification.forms import Form
 from controller.workbench.identification.inputs import HeldInput
 from controller.workbench.identification.operating_points import Band, bands, runs
 from controller.workbench.identification.procedure import Priors, Progress, identify, prepared
 from controller.workbench.identification.request import FORMS, Selection
 from controller.workbench.identification.result import FoundSchedule, Identification
-from controller.workbench.identification.search import SEARCH_SAMPLES, Prior, search
+from controller.workbench.identification.search import SEARCH_SAMPLES, search
 
 _ALIKE = 1.2
 _NOTABLE_SHARE = 0.1

@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 from scipy.signal import fftconvolve
 
-from controller.workbench.identification.fitting import Fit, refine, step_response
+from controller.workbench.identification.descent import refine
+from controller.workbench.identification.fitting import Fit, step_response
 from controller.workbench.identification.forms import Form, Shape
 from controller.workbench.identification.parsimony import Ranking
 
