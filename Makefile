@@ -1,13 +1,17 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: bench demo docs site test test-tier2 soak mutation lint install
+.PHONY: bench bytecode demo docs site test test-tier2 soak mutation lint install
 
 demo: install
 	$(BIN)/steadyloop demo $(ARGS)
 
-test: .venv/.test
+test: .venv/.test bytecode
 	$(BIN)/pytest -n 2 --dist loadfile $(ARGS)
+
+# Tests start hundreds of processes. Under PYTHONDONTWRITEBYTECODE each would compile the source.
+bytecode: install
+	@$(BIN)/python -m compileall -q controller plant_emulator steadyloop
 
 # The tables of keys, from the schema.
 docs: install
@@ -18,7 +22,7 @@ site: .venv/.site
 	$(BIN)/sphinx-build --quiet --fail-on-warning --keep-going --fresh-env docs site
 
 # Needs what .ci/tools installs.
-test-tier2: .venv/.test .venv/.browser
+test-tier2: .venv/.test .venv/.browser bytecode
 	$(BIN)/pytest -n 2 --dist loadfile -m tier2 $(ARGS)
 
 # make bench ARGS="--quick loops"

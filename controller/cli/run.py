@@ -1,11 +1,16 @@
 """`steadyloop run`."""
 
+import gc
 import os
 import signal
 import sys
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
+
+if TYPE_CHECKING:
+    from controller.config.settings import Config
 
 
 @click.command("run")
@@ -25,19 +30,30 @@ def command(config: Path, host: str | None) -> None:
         signal.signal(stop, lambda *_: sys.exit(0))
     signal.signal(signal.SIGHUP, signal.SIG_IGN)
     from controller import logs
-    from controller.config.load import load
-    from controller.config.refusals import refuse_unsafe
-    from controller.config.settings import HOST_VARIABLE
-    from controller.errors import InputError
-    from controller.supervisor.supervisor import supervise
+    from controller.config import HOST_VARIABLE
+    from controller.supervisor.child import early_station
 
     if host:
         os.environ[HOST_VARIABLE] = host  # the station reads the file again on a reload
-    settings = load(config)
-    if settings.standby and settings.standby.host not in settings.standby.hosts:
-        from controller.config.standby import stranger
+    with early_station() as station:
+        gc.disable()  # a start makes a million objects, and little garbage
+        from controller.supervisor.supervisor import supervise
 
-        raise InputError(f"{config}: standby.host: {stranger(settings.standby.hosts)}")
+        settings = _checked(config)
+        gc.freeze()
+        gc.enable()
+        logs.configure("supervisor")
+        supervise(settings, station)
+
+
+def _checked(path: Path) -> "Config":
+    from controller.config.load import load
+    from controller.config.refusals import refuse_unsafe
+    from controller.config.standby import stranger
+    from controller.errors import InputError
+
+    settings = load(path, starting=True)
+    if settings.standby and settings.standby.host not in settings.standby.hosts:
+        raise InputError(f"{path}: standby.host: {stranger(settings.standby.hosts)}")
     refuse_unsafe(settings)
-    logs.configure("supervisor")
-    supervise(settings)
+    return settings

@@ -1,6 +1,6 @@
 """Reads a configuration file. Raises InputError with every problem that it has."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -8,6 +8,7 @@ from typing import Any
 from controller.config import values
 from controller.config.errors import KeyProblem, refuse
 from controller.config.loops import read_loop
+from controller.config.refusals import loop_refusal
 from controller.config.schema.connections import PlantTable, StationTable
 from controller.config.schema.file import MAX_LOOPS, ConfigFile
 from controller.config.schema.standby import StandbyTable
@@ -23,11 +24,12 @@ from controller.config.standby import stranger, this_host
 from controller.config.toml_file import read_toml
 from controller.config.wiring import cascade_problems, standby_problems, tag_problems
 from controller.errors import InputError
+from controller.parallel import in_shares
 
 
-def load(path: Path) -> Config:
-    """All that the service needs."""
-    station, plants, loops, standby = _read(path, live=True)
+def load(path: Path, starting: bool = False) -> Config:
+    """All that the service needs. With `starting` it may fork, and it checks and packs each law."""
+    station, plants, loops, standby = _read(path, live=True, starting=starting)
     assert station
     return Config(path=path, station=station, plants=plants, loops=loops, standby=standby)
 
@@ -90,7 +92,7 @@ def choose_loop(path: Path, loops: Mapping[str, LoopConfig], name: str | None) -
 
 
 def _read(
-    path: Path, *, live: bool, adds_law: bool = False
+    path: Path, *, live: bool, adds_law: bool = False, starting: bool = False
 ) -> tuple[
     StationSettings | None, dict[str, PlantSettings], dict[str, LoopConfig], StandbySettings | None
 ]:
@@ -109,11 +111,7 @@ def _read(
         if (table := validated(PlantTable, data, context, problems, ("plant", name)))
     }
     _complete(loop_tables, context)
-    loops = {
-        name: config
-        for name, data in loop_tables.items()
-        if (config := read_loop(name, data, context, problems))
-    }
+    loops = _loops(loop_tables, context, problems, starting)
     problems += cascade_problems(loops, loop_tables)
     standby = None
     if "standby" in document:
@@ -124,6 +122,25 @@ def _read(
         problems += standby_problems(standby, plants, None if problems else loops)
     refuse(problems, path)
     return station, plants, loops, standby
+
+
+def _loops(
+    tables: Mapping[str, Any], context: Context, problems: list[KeyProblem], starting: bool
+) -> dict[str, LoopConfig]:
+    def read(names: Sequence[str]) -> list[tuple[LoopConfig | None, list[KeyProblem]]]:
+        results = []
+        for name in names:
+            found: list[KeyProblem] = []
+            config = read_loop(name, tables[name], context, found)
+            if config and starting:
+                loop_refusal(config)
+                config.loop.pack()
+            results.append((config, found))
+        return results
+
+    results = in_shares(read, list(tables)) if starting else read(list(tables))
+    problems += [problem for _, found in results for problem in found]
+    return {config.name: config for config, _ in results if config}
 
 
 def _station(

@@ -24,7 +24,10 @@ def _refusal(law: Law) -> str | None:
 
 def loop_refusal(config: LoopConfig) -> str:
     """Why the loop must not run and what to change; empty if it may."""
-    return (_refusal(config.loop.law) or "") if config.loop.law else ""
+    loop = config.loop
+    if loop.refusal is None:
+        loop.refusal = (_refusal(loop.law) or "") if loop.law else ""
+    return loop.refusal
 
 
 def refusals(config: Config) -> list[str]:

@@ -11,7 +11,6 @@ from controller.loop.scale import Scale
 from controller.models.schedule import ModelSchedule
 from controller.models.transfer import Model
 
-HOST_VARIABLE = "STEADYLOOP_HOST"
 DEFAULT_OPCUA = "opc.tcp://127.0.0.1:4841"
 
 

@@ -4,8 +4,8 @@ import os
 import socket
 from collections.abc import Collection, Iterable
 
+from controller.config import HOST_VARIABLE
 from controller.config.settings import (
-    HOST_VARIABLE,
     FenceSettings,
     LoopConfig,
     StandbySettings,

@@ -8,7 +8,6 @@ import contextlib
 import os
 import pickle
 import sys
-import tempfile
 from dataclasses import replace
 from pathlib import Path
 from typing import IO
@@ -18,24 +17,20 @@ from controller.ipc.channel import PROTOCOL
 from controller.ipc.messages import LOOPS_PER_CHUNK
 
 
-def written(config: Config) -> IO[bytes] | None:
-    """None if there is no room for it. The station then reads the configuration for itself."""
-    with contextlib.suppress(OSError), contextlib.ExitStack() as unless_written:
-        file = unless_written.enter_context(tempfile.TemporaryFile())
-        loops = list(config.loops.items())
-        starts = range(0, len(loops), LOOPS_PER_CHUNK)
-        outline = replace(config, path=config.path.absolute(), loops={})
+def write(config: Config, file: IO[bytes]) -> None:
+    """If there is no room for it, the station reads the configuration for itself."""
+    loops = list(config.loops.items())
+    starts = range(0, len(loops), LOOPS_PER_CHUNK)
+    outline = replace(config, path=config.path.absolute(), loops={})
+    with contextlib.suppress(OSError):
         pickle.dump((outline, len(starts)), file, PROTOCOL)
         for start in starts:
             pickle.dump(loops[start : start + LOOPS_PER_CHUNK], file, PROTOCOL)
         file.seek(0)
-        unless_written.pop_all()
-        return file
-    return None
 
 
 def received() -> Config | None:
-    """None if there is none, or if the package has been upgraded since it was written."""
+    """None if it is missing or cut short, or if the package has been upgraded since."""
     config: Config | None = None
     with contextlib.suppress(Exception):
         outline, chunks = pickle.load(sys.stdin.buffer)

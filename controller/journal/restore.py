@@ -1,26 +1,33 @@
 """A loop's state as of its last stored scan: a checkpoint, and the scans since run again."""
 
+import json
 import math
 import sqlite3
-from collections.abc import Iterable
+from collections import defaultdict
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import suppress
+from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
 from controller.config.loops import build_loop
 from controller.config.settings import LoopConfig
 from controller.errors import InputError
-from controller.journal.codec import Scan, to_json
+from controller.journal.codec import Scan, decode_scan, to_json, unpack
 from controller.journal.history import History, Segment
 from controller.loop.handover import reconfigured, with_other_sensors
+from controller.loop.inputs import ScanInputs
 from controller.loop.loop import Loop
 from controller.loop.result import AlarmKind, ScanResult
 from controller.loop.snapshot import is_from_earlier_release, restore, snapshot
 from controller.loop.spec import Mode
 from controller.loop.state import LoopState
+from controller.loop.stored import reader
 from controller.loop.tracking import RECENT_SAMPLES
+from controller.parallel import LEAST_SHARE, in_shares
 
 SEGMENTS_TRIED = 5
+_value_at = json.JSONDecoder().raw_decode
 
 
 class Restored(NamedTuple):
@@ -29,16 +36,56 @@ class Restored(NamedTuple):
     trouble: str = ""  # why this is not the loop's last state
 
 
-def restored(folder: Path, configs: Iterable[LoopConfig]) -> dict[str, Restored]:
+class _Past(History):
+    """For some loops. Scans that are not yet sealed have no index, so it reads those only once."""
+
+    def __init__(self, folder: Path, loops: Collection[str]) -> None:
+        super().__init__(folder)
+        self._loops = loops
+
+    @cached_property
+    def _unsealed(self) -> dict[int, list[str]]:
+        lines = defaultdict(list)
+        for segment, loop, line in self.db.execute(
+            "SELECT segment, loop, scan FROM recent ORDER BY id"
+        ):
+            if loop in self._loops:
+                lines[segment].append(line)
+        return lines
+
+    def lines(self, segment: int) -> Iterator[str]:
+        query = "SELECT scans FROM blocks WHERE segment = ? ORDER BY id"
+        for (packed,) in self.db.execute(query, (segment,)).fetchall():
+            yield from unpack(packed).split("\n")
+        yield from self._unsealed.get(segment, ())
+
+    def scans(self, segment: int) -> Iterator[Scan]:
+        return (decode_scan(segment, line) for line in self.lines(segment))
+
+
+def restored_ahead(folder: Path, configs: Sequence[LoopConfig]) -> dict[str, Restored]:
+    """On every core, so only before the station opens its databases. It leaves out any loop with
+    trouble, and all of them if they are few."""
+
+    def share(some: Sequence[LoopConfig]) -> list[Restored]:
+        return list(restored(folder, some).values())
+
+    if len(configs) < 2 * LEAST_SHARE:
+        return {}
+    found = zip(configs, in_shares(share, configs), strict=True)
+    return {config.name: each for config, each in found if not each.trouble}
+
+
+def restored(folder: Path, configs: Sequence[LoopConfig]) -> dict[str, Restored]:
     try:
-        with History(folder) as history:
+        with _Past(folder, {config.name for config in configs}) as history:
             return {config.name: _newest(history, config) for config in configs}
     except (InputError, sqlite3.Error) as error:
         failure = Restored(trouble=f"the journal cannot be read ({error})")
         return {config.name: failure for config in configs}
 
 
-def _newest(history: History, config: LoopConfig) -> Restored:
+def _newest(history: _Past, config: LoopConfig) -> Restored:
     trouble = ""
     for segment in reversed(history.segments(config.name, SEGMENTS_TRIED)):
         try:
@@ -48,17 +95,20 @@ def _newest(history: History, config: LoopConfig) -> Restored:
     return Restored(trouble=trouble)
 
 
-def _run(history: History, segment: Segment, config: LoopConfig) -> tuple[LoopState, float]:
+def _run(history: _Past, segment: Segment, config: LoopConfig) -> tuple[LoopState, float]:
     definition, stored = history.opening(segment.id)
     if stored is None:
         raise ValueError("it was never stored")
     unchanged = to_json(definition) == to_json(config.definition)
     was = config if unchanged else build_loop(config.name, definition)
     loop, state, scanned_at = was.loop, restore(stored), segment.time
-    for scan in history.scans(segment.id):
-        state, scanned_at = loop.step(state, scan.inputs)[0], scan.time
-        if is_from_earlier_release(stored):
-            state = _as_it_happened(state, scan.result)
+    is_old, read = is_from_earlier_release(stored), reader(ScanInputs)
+    for line in history.lines(segment.id):
+        # The result is most of a line, and running the scan again gives it.
+        scanned_at, end = _value_at(line, 1)
+        state = loop.step(state, read(_value_at(line, end + 1)[0]))[0]
+        if is_old:
+            state = _as_it_happened(state, decode_scan(segment.id, line).result)
     if unchanged:
         return state, scanned_at
     if config.loop.spec.resume_within_s and state.requests.target is Mode.AUTO:

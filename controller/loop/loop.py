@@ -1,9 +1,11 @@
 """One scan of one loop, in five stages."""
 
 import math
-from functools import partial
+from functools import cached_property, partial
+from typing import Any
 
 from controller.laws.interface import Decision, Forecast, Law, Limits
+from controller.laws.packing import packed, unpacked
 from controller.laws.schedule import ScheduledLaw
 from controller.loop import alarms, dither, manual
 from controller.loop.commands import Taken, take
@@ -31,9 +33,8 @@ class Loop:
         self, spec: LoopSpec, law: Law | None, model: Model | ModelSchedule | None = None
     ) -> None:
         self.spec = spec
-        self.law = law  # as designed, between transformed values; `control.law` is the one to run
-        self.control = Control(spec, law)
-        self.outlook = Outlook(spec, self.control.law, self.control)
+        self.law, self._packed_law = law, b""
+        self.refusal: str | None = None  # kept here by `loop_refusal`, once it has been worked out
         self.schedule = law.models if isinstance(law, ScheduledLaw) else None
         self.watch: ModelWatch | ScheduledWatch | None = None
         if isinstance(model, ModelSchedule):
@@ -42,6 +43,33 @@ class Loop:
             self.watch = ModelWatch(spec, model)
         self._operating_point = self.schedule and OperatingPoint(spec, self.schedule.on)
         self._no_outputs = no_outputs(spec)
+        self.unpack()
+
+    @cached_property
+    def law(self) -> Law | None:
+        """As designed, between transformed values; `control.law` is the one to run."""
+        return unpacked(self._packed_law) if self._packed_law else None
+
+    @cached_property
+    def control(self) -> Control:
+        return Control(self.spec, self.law)
+
+    @cached_property
+    def outlook(self) -> Outlook:
+        return Outlook(self.spec, self.control.law, self.control)
+
+    def unpack(self) -> None:
+        """A pickled loop opens its law on first use. Call this so that no scan has to."""
+        self.outlook, self._packed_law = self.outlook, b""
+
+    def pack(self) -> None:
+        """For a process that only passes the loop on: it then takes half the memory."""
+        self.__dict__ = self.__getstate__()
+
+    def __getstate__(self) -> dict[str, Any]:
+        data = self._packed_law or (packed(self.law) if self.law else b"")
+        kept = {k: v for k, v in vars(self).items() if k not in ("law", "control", "outlook")}
+        return kept | {"_packed_law": data}
 
     def initial_state(self) -> LoopState:
         return initial_state(self.spec)

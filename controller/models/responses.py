@@ -38,6 +38,8 @@ def integrators(channel: Channel) -> int:
     """The number of poles at s = 0."""
     if isinstance(channel, PulseResponse):
         return 0
+    if channel.den[-1]:
+        return 0
     den = polynomials(channel)[1]
     return len(den) - 1 - int(np.flatnonzero(den)[-1])
 

@@ -5,6 +5,7 @@ with direct feed-through too: the reading is taken just before any jump at the s
 """
 
 import math
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -87,6 +88,13 @@ def sample(channel: Channel, period_s: float) -> SampledChannel:
         if not math.isclose(channel.period_s, period_s):
             raise ValueError(f"a series measured every {channel.period_s} s needs that period")
         return _static(delay, np.array(channel.terms[delay:] or (0.0,), dtype=float))
+    delay, taps, a, b, c = _sample_transfer(channel, period_s)
+    return SampledChannel(delay, taps.copy(), a.copy(), b.copy(), c.copy())
+
+
+@lru_cache(maxsize=8)  # a law, its model watch and its check each sample the same channel
+def _sample_transfer(channel: TransferFunction, period_s: float) -> SampledChannel:
+    delay = whole_delay(channel, period_s)
     num, den = polynomials(channel)
     if len(num) > len(den):
         raise ValueError("a channel with more zeros than poles cannot be sampled")

@@ -17,8 +17,9 @@ async def _serve(socket: Path, number: int, lifeline: Lifeline) -> None:
     logs.configure(f"worker-{number}")
     # Now, or the first loop with a new law would stall the others while its module loads.
     importlib.import_module("controller.laws.catalogue")
-    gc.collect()
     gc.freeze()
+    gc.set_threshold(100_000)  # its first loops are about to arrive, with no garbage
+    gc.enable()
 
     stop = asyncio.Event()
     for ending in (signal.SIGINT, signal.SIGTERM):
@@ -30,4 +31,5 @@ async def _serve(socket: Path, number: int, lifeline: Lifeline) -> None:
 
 if __name__ == "__main__":
     signal.signal(signal.SIGHUP, signal.SIG_IGN)
+    gc.disable()  # until its modules are loaded
     asyncio.run(_serve(Path(sys.argv[1]), int(sys.argv[2]), Lifeline()))

@@ -50,6 +50,7 @@ class Runner:
         self.placement: Placement = placement
         self.config = config = placement.config
         self.name, self.loop, self.spec = config.name, config.loop, config.loop.spec
+        self.loop.unpack()
         self.port = Port(config)
         self.rates = RateLimiter(self.spec, placement.idle_since)
         self.state = self.loop.initial_state()

@@ -104,6 +104,8 @@ class Worker:
         if isinstance(message, Assign):
             self._assign(message)
         elif isinstance(message, Chunk):
+            for placement in message.loops:
+                placement.config.loop.unpack()
             self._chunks.append(message)
         elif (runner := self._runners.get(message.loop)) is None:
             return

@@ -11,11 +11,12 @@ from pathlib import Path
 
 from controller import logs
 from controller.config.load import load
-from controller.config.settings import Config
+from controller.config.settings import Config, LoopConfig
 from controller.errors import SteadyloopError
 from controller.ipc import channel, startup_config
 from controller.ipc.lifeline import Lifeline
 from controller.journal.ledger import Event, Ledger
+from controller.journal.restore import Restored, restored_ahead
 from controller.security.users import Role, User
 from controller.station.alarms import STATION
 from controller.station.certificate_alarms import watch_certificates
@@ -38,11 +39,14 @@ def main(lifeline: Lifeline) -> None:
     parser.add_argument("--data", type=Path, required=True)
     parser.add_argument("--restarted", action="store_true")
     parser.add_argument("--no-auto", action="store_true")
-    arguments = parser.parse_args()
+    arguments = parser.parse_args(lifeline.arguments())
     logs.configure("station")
-    gc.disable()  # start-up makes a million objects, and no garbage
+    last_run, filed = _last_stored(arguments.data), startup_config.received()
+    loops = filed.loops if filed else {}
+    found = restored_ahead(arguments.data, list(loops.values())) if last_run else {}
+    ahead = {name: (loops[name], found.pop(name)) for name in list(found)}
     try:
-        asyncio.run(_run(arguments, lifeline))
+        asyncio.run(_run(arguments, lifeline, filed, ahead, last_run))
     except SteadyloopError as error:
         for line in str(error).splitlines():
             print(f"error: {line}", file=sys.stderr)
@@ -56,9 +60,11 @@ async def open_station(
     workers: int,
     restarted: bool = False,
     filed: Config | None = None,
+    last_run: float | None = None,
 ) -> Station:
-    """`filed` is the file at `path`, if it has been read already."""
-    last_run = _last_stored(data)
+    """`filed` is the file at `path`, if it has been read already. `last_run` is from before the
+    journal was read, if it has been."""
+    last_run = _last_stored(data) if last_run is None else last_run
     ledger = Ledger(data)
     await ledger.open()
     configuration = Configuration.stored(path, ledger, run) or Configuration.of_file(
@@ -102,7 +108,13 @@ async def close_station(station: Station) -> None:
     await station.ledger.database.close()
 
 
-async def _run(arguments: argparse.Namespace, lifeline: Lifeline) -> None:
+async def _run(
+    arguments: argparse.Namespace,
+    lifeline: Lifeline,
+    filed: Config | None,
+    ahead: dict[str, tuple[LoopConfig, Restored]],
+    last_run: float,
+) -> None:
     stop, reload, loop = asyncio.Event(), asyncio.Event(), asyncio.get_running_loop()
     loop.add_signal_handler(signal.SIGTERM, stop.set)
     loop.add_signal_handler(signal.SIGINT, stop.set)
@@ -113,8 +125,10 @@ async def _run(arguments: argparse.Namespace, lifeline: Lifeline) -> None:
         str(arguments.socket),
         arguments.workers,
         arguments.restarted,
-        startup_config.received(),
+        filed,
+        last_run,
     )
+    station.starts.ahead = ahead
     station.starts.auto_allowed = not arguments.no_auto
     try:
         if not arguments.restarted:

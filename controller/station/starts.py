@@ -31,6 +31,8 @@ class Starts:
         self.auto_allowed = True  # whether a loop may start in auto, or resume it
         # For the first start of each loop that the service began with: when it last ran, if ever.
         self.last_run: dict[str, float] = {}
+        # For the first start of a loop, if it is still configured like this: its stored state.
+        self.ahead: dict[str, tuple[LoopConfig, Restored]] = {}
         self._overruled: set[str] = set()  # loops whose stored mode gave way to a new start_in
         self._left_auto: set[str] = set()  # as their workers marked them on disk
 
@@ -38,9 +40,13 @@ class Starts:
         if not views:
             return []
         configs = [view.config for view in views]
-        await self._journal.flush(seal=True)
-        data = self._journal.settings.data
-        found = await asyncio.to_thread(restored, data, configs)
+        data, found = self._journal.settings.data, {}
+        for config in configs:
+            if (ahead := self.ahead.pop(config.name, None)) and ahead[0] is config:
+                found[config.name] = ahead[1]
+        if rest := [config for config in configs if config.name not in found]:
+            await self._journal.flush(seal=True)
+            found |= await asyncio.to_thread(restored, data, rest)
         self._left_auto = await asyncio.to_thread(marked, data)
         placements = [
             self._fitted(view, self._fresh(config), found[view.name])

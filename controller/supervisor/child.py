@@ -1,13 +1,15 @@
 """One supervised process, across its restarts."""
 
 import contextlib
+import json
 import os
 import signal
 import socket
 import subprocess
 import sys
+import tempfile
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import IO
 
 import structlog
@@ -17,6 +19,7 @@ from controller.ipc import lifeline
 FIRST_RETRY_S = 0.1
 LONGEST_RETRY_S = 10.0
 STEADY_S = 10.0  # a life this long resets the back-off
+STATION_HUNG_S = 20.0
 START_WITHIN_S = 300.0  # the station designs every loop and reads the journal before it is ready
 
 log = structlog.get_logger()
@@ -32,6 +35,7 @@ class Child:
         self.ready = False  # in this life
         self.has_run = False  # in any
         self._module = module
+        self._early = False  # whether its process is waiting for its arguments
         self._hung_after_s = hung_after_s
         self._process: subprocess.Popen[bytes] | None = None
         self._line: socket.socket | None = None
@@ -43,9 +47,16 @@ class Child:
     def pid(self) -> int | None:
         return self._process.pid if self._process else None
 
+    def start_early(self) -> None:
+        """Let it import its modules now. The first `tend` sends it its arguments."""
+        with contextlib.suppress(OSError):
+            self._spawn([lifeline.EARLY])
+            self._early = True
+            self.drop_priority()
+
     def tend(self, elapsed_s: float) -> int | None:
         """Start, watch or kill it, as is due. Returns its exit code when it is found dead."""
-        if self._process is None:
+        if self._process is None or self._early:
             if time.monotonic() >= self._start_at:
                 self._start()
             return None
@@ -80,23 +91,34 @@ class Child:
 
     def _start(self) -> None:
         self._start_at = time.monotonic() + LONGEST_RETRY_S
+        early, self._early = self._early, False
         try:
-            self._line, theirs = socket.socketpair()
-            self._line.setblocking(False)
-            stdin, self.stdin = self.stdin, None
-            with theirs, stdin or contextlib.nullcontext():
-                self._process = subprocess.Popen(
-                    [sys.executable, "-P", "-m", self._module, *self.arguments],
-                    stdin=stdin or subprocess.DEVNULL,
-                    env=os.environ | {lifeline.VARIABLE: str(theirs.fileno())},
-                    pass_fds=[theirs.fileno()],
-                    start_new_session=True,  # Ctrl-C goes to the supervisor, which stops in order
-                )
+            if early and self._line:
+                self._line.sendall(json.dumps(self.arguments).encode() + b"\n")
+            else:
+                self._spawn(self.arguments)
         except OSError as error:  # out of memory or processes: the others must run on
             log.error("process could not be started", child=self.name, reason=str(error))
             return
+        finally:
+            if self.stdin:
+                with contextlib.suppress(OSError):
+                    self.stdin.close()
+            self.stdin = None
         self._silent_s = 0.0
         log.info("process started", child=self.name, pid=self.pid)
+
+    def _spawn(self, arguments: Sequence[str]) -> None:
+        self._line, theirs = socket.socketpair()
+        self._line.setblocking(False)
+        with theirs:
+            self._process = subprocess.Popen(
+                [sys.executable, "-P", "-m", self._module, *arguments],
+                stdin=self.stdin or subprocess.DEVNULL,
+                env=os.environ | {lifeline.VARIABLE: str(theirs.fileno())},
+                pass_fds=[theirs.fileno()],
+                start_new_session=True,  # Ctrl-C goes to the supervisor, which stops in order
+            )
 
     def _listen(self, elapsed_s: float) -> None:
         self._silent_s += elapsed_s
@@ -117,3 +139,18 @@ class Child:
         if self._line:
             self._line.close()
         self._process, self._line, self.ready = None, None, False
+
+
+@contextlib.contextmanager
+def early_station() -> Iterator[Child]:
+    """The station's process, which gets ready while the caller reads the configuration."""
+    station = Child("station", "controller.station", [], STATION_HUNG_S)
+    with contextlib.ExitStack() as stack:
+        with contextlib.suppress(OSError):  # it then reads the configuration for itself
+            station.stdin = stack.enter_context(tempfile.TemporaryFile())
+        station.start_early()
+        try:
+            yield station
+        finally:
+            station.signal(signal.SIGKILL)  # only if it was never put to work
+            station.await_exit(time.monotonic() + STEADY_S)

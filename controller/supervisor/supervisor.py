@@ -14,13 +14,13 @@ from controller.config.settings import Config
 from controller.errors import InputError, SteadyloopError
 from controller.ipc import startup_config
 from controller.ipc.channel import private_socket_path
-from controller.supervisor.child import Child
+from controller.parallel import cores
+from controller.supervisor.child import Child, early_station
 from controller.supervisor.instance import sole_instance
 from controller.supervisor.systemd import Notifier
 
 POLL_S = 0.1
 WORKER_HUNG_S = 10.0
-STATION_HUNG_S = 20.0
 STOP_WITHIN_S = 10.0
 # Rough costs, only for choosing the number of workers.
 SCAN_COST_S = 100e-6  # per pair of CV and MV
@@ -29,12 +29,12 @@ LOAD_PER_WORKER = 0.4
 log = structlog.get_logger()
 
 
-def supervise(config: Config) -> None:
+def supervise(config: Config, station: Child) -> None:
     """Run the service until SIGTERM or Ctrl-C."""
     signals: set[int] = set()
     for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
         signal.signal(number, lambda number, _: signals.add(number))
-    with supervising(config) as supervisor:
+    with supervising(config, station=station) as supervisor:
         while signals <= {signal.SIGHUP}:
             supervisor.tend()
             if signal.SIGHUP in signals and supervisor.reload():
@@ -43,14 +43,20 @@ def supervise(config: Config) -> None:
 
 
 @contextlib.contextmanager
-def supervising(config: Config, auto: bool = True) -> Iterator["Supervisor"]:
+def supervising(
+    config: Config, auto: bool = True, station: Child | None = None
+) -> Iterator["Supervisor"]:
     """The processes run for as long as `tend` is called, every `POLL_S`, from the main thread.
 
-    Without `auto`, no loop starts in auto or resumes it.
+    Without `auto`, no loop starts in auto or resumes it. `station` is from `early_station`.
     """
     data = config.station.data
-    with sole_instance(config.path, data), private_socket_path(data) as socket:
-        supervisor = Supervisor(config, socket, auto)
+    with (
+        contextlib.nullcontext(station) if station else early_station() as station,
+        sole_instance(config.path, data),
+        private_socket_path(data) as socket,
+    ):
+        supervisor = Supervisor(config, socket, station, auto)
         try:
             yield supervisor
         finally:
@@ -70,13 +76,14 @@ def worker_count(config: Config, cores: int) -> int:
 
 
 class Supervisor:
-    def __init__(self, config: Config, socket: Path, auto: bool = True) -> None:
-        count = worker_count(config, _cores())
+    def __init__(self, config: Config, socket: Path, station: Child, auto: bool = True) -> None:
+        count = worker_count(config, cores())
         arguments = [str(config.path.absolute()), "--socket", str(socket), "--workers", str(count)]
         arguments += ["--data", str(config.station.data.absolute())]
         arguments += [] if auto else ["--no-auto"]
-        self._station = Child("station", "controller.station", arguments, STATION_HUNG_S)
-        self._station.stdin = startup_config.written(config)
+        self._station, station.arguments = station, arguments
+        if station.stdin:
+            startup_config.write(config, station.stdin)
         self._workers = [
             Child(f"worker-{n}", "controller.scan", [str(socket), str(n)], WORKER_HUNG_S)
             for n in range(count)
@@ -124,7 +131,3 @@ class Supervisor:
             for child in group:
                 child.await_exit(deadline)
         log.info("service stopped")
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -23,12 +23,15 @@ def configuration(folder):
 
 
 def test_the_loops_arrive_without_their_file(tmp_path):
-    with startup_config.written(configuration(tmp_path)) as file:
+    with tempfile.TemporaryFile() as file:
+        startup_config.write(configuration(tmp_path), file)
         (tmp_path / "plant.toml").unlink()
         assert heard(file) == "['single']"
 
 
-def test_with_nowhere_to_write_it_the_station_is_told_nothing(tmp_path, monkeypatch):
-    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "absent"))
-    assert startup_config.written(configuration(tmp_path)) is None
+def test_with_nowhere_to_write_it_the_station_is_told_nothing(tmp_path):
+    (tmp_path / "full").touch()
+    with (tmp_path / "full").open("rb") as unwritable:
+        startup_config.write(configuration(tmp_path), unwritable)
+        assert heard(unwritable) == "None"
     assert heard(subprocess.DEVNULL) == "None"

@@ -1,6 +1,7 @@
 """Finds the best plan of moves within the limits, for one set of CVs in service."""
 
 from copy import copy
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -36,14 +37,11 @@ class Planner:
         self.cost, self._in_service = cost, in_service
         mvs, self._blocks = cost.on_move.shape
         self._ends = cost.prediction.edges[1:] - 1.0
-        self._goals = goals = Goals(cost, in_service)
         self._other_goals: dict[tuple[tuple[int, ...], ...], Goals] = {}
 
-        held = goals.used & (goals.is_setpoint | goals.integrating)
-        spare = spare_part(goals.gains[held], goals.targets.effect)
-        self._setpoints_conflict = mvs - round(spare.trace()) < (held & goals.is_setpoint).sum()
         # A square loop with setpoints alone has no MV targets, even with a CV out of service.
         self._square = len(in_service) == mvs and not (cost.zoned | (cost.zone_priority > 0)).any()
+        spare, self._setpoints_conflict = self._spare()
         wants_targets = cost.on_spare is not None and (optimises or not self._square)
         self.steers = wants_targets and bool(spare.any())
         # Whether economics would need a planner of their own.
@@ -55,6 +53,23 @@ class Planner:
         self._ranked = bool(limited.any() or len(priorities) > 1)
         self.fit = LeastSquares(cost, in_service, spare if self.steers else None)
         self._steering = Steering(cost, self.fit, limited)
+
+    @cached_property
+    def _goals(self) -> Goals:
+        return Goals(self.cost, self._in_service)
+
+    def _spare(self) -> tuple[Array, bool]:
+        """As `spare_part`, and whether the setpoints are too many for the MVs."""
+        cost, mvs = self.cost, len(self.cost.on_move)
+        if self._square and mvs == 1:
+            served = self._in_service[0] and cost.priority[0] > 0 and (cost.on_error**2).any()
+            if served and cost.gains[0, 0]:
+                # The commonest loop. It needs no goals until someone asks where it is heading.
+                return np.zeros((1, 1)), False
+        goals = self._goals
+        held = goals.used & (goals.is_setpoint | goals.integrating)
+        spare = spare_part(goals.gains[held], goals.targets.effect)
+        return spare, bool(mvs - round(spare.trace()) < (held & goals.is_setpoint).sum())
 
     def away_from_limits(self) -> "Planner":
         """The same plans while no limit is near, without targets if they cannot then matter."""

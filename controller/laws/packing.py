@@ -1,0 +1,44 @@
+"""A designed law as bytes, which the supervisor and the station pass on without opening them.
+
+Like every message between the processes they are a pickle, and are never stored.
+"""
+
+import hashlib
+import io
+import pickle
+from functools import lru_cache
+from typing import Any
+from weakref import WeakValueDictionary
+
+import numpy as np
+
+from controller.laws.interface import Law
+
+_SMALL_BYTES = 2**16
+_in_use: WeakValueDictionary[bytes, Law] = WeakValueDictionary()
+
+
+class _Pickler(pickle.Pickler):
+    def reducer_override(self, value: Any) -> Any:
+        """A law has a hundred small arrays, and numpy's own way with each is slow."""
+        if type(value) is not np.ndarray or value.nbytes > _SMALL_BYTES or value.dtype.hasobject:
+            return NotImplemented
+        order = "F" if value.flags.fnc else "C"  # products round differently in the other
+        return _array, (value.shape, value.dtype, value.tobytes(order), order)
+
+
+def _array(shape: tuple[int, ...], kind: np.dtype, data: bytes, order: Any) -> np.ndarray:
+    return np.ndarray(shape, kind, data, 0, None, order).copy(order)
+
+
+@lru_cache(maxsize=4)  # for equal loops that stand together
+def packed(law: Law) -> bytes:
+    _Pickler(file := io.BytesIO(), 4).dump(law)
+    return file.getvalue()
+
+
+def unpacked(data: bytes) -> Law:
+    """Laws are immutable, so equal bytes give the same one."""
+    key = hashlib.sha256(data).digest()
+    law = _in_use[key] = _in_use.get(key) or pickle.loads(data)
+    return law
