@@ -13,7 +13,7 @@ from typing import TypeVar
 import numpy as np
 
 from controller.models.transfer import Array, Flags
-from controller.workbench.assessment.friction import Friction, fit_friction
+from controller.workbench.assessment.friction import NO_FRICTION, Friction, fit_friction
 from controller.workbench.assessment.operation import Mv
 from controller.workbench.assessment.oscillation import (
     Oscillation,
@@ -67,9 +67,9 @@ def diagnose(
     return agreed[len(agreed) // 2]
 
 
-def irregular_stiction(cv: Array, valve: Mv, stretches: Sequence[slice]) -> Finding | None:
+def irregular_stiction(cv: Array | None, valve: Mv, stretches: Sequence[slice]) -> Finding | None:
     """A valve can stick without a regular swing. There is then no period to go by, so the longest
-    stretch is tried at several speeds."""
+    stretch is tried at several speeds. Without a `cv`, only the read-back is."""
     rows = max(stretches, key=lambda s: s.stop - s.start, default=slice(0, 0))
     for step in sorted({min(step, (rows.stop - rows.start) // 300 + 1) for step in (2, 8, 32)}):
         window = slice(max(rows.start, rows.stop - 1200 * step), rows.stop)
@@ -131,11 +131,21 @@ def _swinging(valves: Sequence[Mv], window: Window) -> Iterator[Mv]:
     return (valve for _, valve in sorted(shares, key=lambda each: -each[0])[:_MOST_VALVES])
 
 
-def _friction(cv: Array, valve: Mv, rows: slice, period: float) -> Friction:
-    fits = [fit_friction(valve.request[rows], cv[rows], period)]
+def _friction(cv: Array | None, valve: Mv, rows: slice, period: float) -> Friction:
+    request, fits = valve.request[rows], []
+    if cv is not None:
+        fits.append((fit_friction(request, cv[rows], period), _resolution(request)))
     if valve.position is not None:
-        fits.append(fit_friction(valve.request[rows], valve.position[rows], period, is_prompt=True))
-    return max(fits, key=lambda fit: fit.evidence)
+        position = valve.position[rows]
+        resolution = max(_resolution(request), _resolution(position))
+        fits.append((fit_friction(request, position, period, is_prompt=True), resolution))
+    # Rounding in a coarse log looks like a little friction.
+    beyond = (fit for fit, resolution in fits if fit.band > 2 * resolution)
+    return max(beyond, key=lambda fit: fit.evidence, default=NO_FRICTION)
+
+
+def _resolution(values: Array) -> float:
+    return float(np.diff(np.unique(values)).min(initial=np.inf))
 
 
 def _envelope(values: Array, period: float, times: float = 1.0, cycles: int = 2) -> np.ndarray:

@@ -4,7 +4,7 @@ Shares are from 0 to 1. NaN is a figure that the record cannot give.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime
 
@@ -77,10 +77,12 @@ class Figures:
 def figures_of(operation: Operation) -> Figures:
     in_control = operation.in_control
     mvs = [replace(mv, request=_bridged(mv.request)) for mv in operation.mvs]
+    mvs = [mv if mv.position is None else replace(mv, position=_bridged(mv.position)) for mv in mvs]
     cvs, findings = {}, []
     for cv in operation.cvs:
         cvs[cv.name], found = _cv_figures(operation, cv, mvs, in_control)
         findings += found
+    findings += list(_other_sticking(operation, mvs, findings))
     bands = {each.valve: each.band for each in findings if each.cause is Cause.STICTION}
     at_limit = np.logical_or.reduce([mv.at_low | mv.at_high for mv in mvs])
     specified = [cv for cv in operation.cvs if cv.in_spec is not None]
@@ -165,10 +167,22 @@ def _cv_figures(
         finding = diagnose(value, error, mvs, found, delay)
         swing = Swing(found.period * period_s, found.amplitude, found.share, finding.cause)
         return replace(figures, oscillation=swing), [finding]
-    # With several MVs, the moves of the others could pass for one valve's friction.
-    if len(mvs) == 1 and figures.deviation > floor:
-        return figures, list(filter(None, [irregular_stiction(value, mvs[0], stretches)]))
     return figures, []
+
+
+def _other_sticking(
+    operation: Operation, mvs: Sequence[Mv], findings: Sequence[Finding]
+) -> Iterator[Finding]:
+    """Among the valves that no regular swing has given away."""
+    # With several MVs, the moves of the others could pass for one valve's friction in a CV.
+    cv = _bridged(operation.cvs[0].value) if len(mvs) == 1 and not findings else None
+    for mv in mvs:
+        responses = [each for each in (cv, mv.position) if each is not None]
+        if responses and all(each.valve != mv.name for each in findings):
+            is_known = ~np.isnan(mv.request) & ~np.isnan(responses[0])
+            stretches = operation.stretches(operation.in_control & is_known)
+            if stretches and (found := irregular_stiction(cv, mv, stretches)):
+                yield found
 
 
 def _rms(error: Array) -> tuple[float, float]:

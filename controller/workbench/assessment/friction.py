@@ -22,7 +22,7 @@ class Friction:
     band: float  # how far the request must turn back before the valve follows
 
 
-_NONE = Friction(0.0, 0.0)
+NO_FRICTION = Friction(0.0, 0.0)
 
 
 def fit_friction(
@@ -39,10 +39,10 @@ def fit_friction(
     pieces = np.array_split(request, max(int(len(request) / period / 3), 1))
     reach = float(np.percentile([np.ptp(piece) for piece in pieces], 75))
     if len(y) < 8 * _LAGS or not (reach > 0 and np.isfinite(u + y).all()):
-        return _NONE
+        return NO_FRICTION
     linear, left = _regression(y, u)
     if not left.std() > 1e-6 * y.std():
-        return _NONE
+        return NO_FRICTION
 
     def best_of(bands: Array, jumps: Array) -> tuple[float, float, float, Array]:
         band, jump, slides = (each.ravel() for each in np.meshgrid(bands, jumps, [0, 1]))
@@ -59,14 +59,13 @@ def fit_friction(
     rough = best_of(reach * np.geomspace(0.15, 1.3, 18), np.linspace(0, 1, 5))
     chance = 3.5 * _VALVE_LAGS / (len(left) - 2 * _LAGS)
     if not rough[0] > chance:
-        return _NONE
+        return NO_FRICTION
     near = rough[1] * np.linspace(0.88, 1.12, 9), (rough[2] + np.linspace(-0.2, 0.2, 5)).clip(0, 1)
     removed, band, _, position = best_of(*near)
     # If the valve sticks, the plant never sees the request, so the position must do without it.
     alone = _removed(left, _regression(y, position)[1])
-    is_rounding = band < 2 * np.diff(np.unique(request)).min()  # of a coarsely logged request
-    if alone < removed / 3 or is_rounding or _lasting(y, position) < 0.5:
-        return _NONE
+    if alone < removed / 3 or _lasting(y, position) < 0.5:
+        return NO_FRICTION
     return Friction(removed - chance, float(band))
 
 

@@ -61,7 +61,7 @@ def test_a_position_shows_friction_that_a_noisy_cv_hides():
     for wanted in request[:-1]:
         position.append(wanted if abs(wanted - position[-1]) > 1.5 else position[-1])
     cv = 50 + 5 * NOISE[::-1]
-    assert assessed(cv, request)["diagnosis"] is None
+    assert assessed(cv, request, position=np.roll(request, 1).round())["diagnosis"] is None
     assert assessed(cv, request, position=np.array(position))["diagnosis"] == "stiction"
 
 
