@@ -50,7 +50,7 @@ class Sheet:
     head: list[Row]
     rest: Iterator[Row]
     separator: str = ""
-    lines: int = MAX_ROWS  # about how many there are
+    lines: int = 0  # about how many there are, if that is known
 
 
 def is_value(cell: str) -> bool:

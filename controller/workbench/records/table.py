@@ -17,7 +17,7 @@ from controller.workbench.records.rows import MAX_ROWS, SPACES, Row, Sheet
 from controller.workbench.records.sources import Source
 
 _CHUNK_CELLS = 2000  # more would make work for the garbage collector
-_MOST_TAGS = 10_000
+_MOST_TAGS, _MOST_CELLS_AHEAD = 10_000, 30_000_000
 _EXACT_ROWS, _PACKED_CHARACTERS = 200_000, 15  # numpy needs twice the memory for a longer text
 _SUMMARY = re.compile(r"(grand )?(totals?|sum|summe|average|avg|mean|min|max|count)\b:?", re.I)
 
@@ -69,8 +69,9 @@ def gather(
         for row in chain(sheet.head, sheet.rest)
         if row.line >= first and not row.is_comment and not _SUMMARY.fullmatch(row.cells[0])
     )
-    lines = np.empty(0, np.int32)
-    cells: dict[int, Cells] = {column: np.empty(0, StringDType()) for column in columns}
+    room = min(sheet.lines, MAX_ROWS, _MOST_CELLS_AHEAD // len(columns))
+    lines = np.empty(room, np.int32)
+    cells: dict[int, Cells] = {column: np.empty(room, StringDType()) for column in columns}
     misshapen: list[int] = []
     count = 0
     while chunk := list(islice(rows, _CHUNK_CELLS // layout.width + 1)):
@@ -92,7 +93,7 @@ def gather(
                 texts = _shortened(texts)
             cells[column] = _put(cells[column], count, texts)
         count += len(chunk)
-        progress(min(count / sheet.lines, 1.0))
+        progress(min(count / (sheet.lines or MAX_ROWS), 1.0))
     if misshapen:
         problem = f"not {layout.width} cells, the first on line {misshapen[0]}"
         if len(misshapen) > count / 5:
@@ -117,7 +118,7 @@ def _shortened(texts: list[str]) -> list[str]:
 def _put(store: np.ndarray, at: int, items: list[int] | list[str]) -> np.ndarray:
     """The store grows by copying. Small pieces, joined at the end, would keep twice the memory."""
     if at + len(items) > len(store):
-        store, old = np.empty(4 * (at + len(items)), store.dtype), store
+        store, old = np.empty(2 * (at + len(items)), store.dtype), store
         store[:at] = old[:at]
     store[at : at + len(items)] = items
     return store
