@@ -6,6 +6,7 @@ def plant(gain=1.0, delay=1.0):
 
 
 AGED = plant(1.6, 1.5)
+UNIT_STEP = {"duration": "10 min", "plant": AGED, "event": [{"at": "0 s", "setpoint": {"y": 51}}]}
 LOAD = 0.3, 120.0
 LOOP = {
     "period": "5 s",
