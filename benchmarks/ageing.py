@@ -55,7 +55,7 @@ def main(seeds: int) -> None:
     print(f"Within 20 %, twelve steps: of {2 * seeds} loops, false alarms by rule {dict(false)}")
     keys = {key: ageing.LOOP[key] for key in ("period", "cv", "mv", "law")}
     old = step_error(sl.Loop(ageing.plant(), **keys))
-    best = step_error(sl.tune(sl.Loop(ageing.AGED, **keys)).loop)
+    best = step_error(sl.Loop(ageing.AGED, **keys))
     errors = np.array([refitted_error(seed) for seed in range(seeds // 2)])
     print(
         f"A unit step's error: {old:.1f} before, {best:.1f} with the true model, and after refit a "

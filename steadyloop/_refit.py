@@ -63,7 +63,7 @@ def refit(
     until: datetime | str | float | None = None,
     at: float | None = None,
     keep_tuning: bool = False,
-    max_sensitivity: float = 1.6,
+    max_sensitivity: float | None = None,
     mismatch: float | None = None,
 ) -> Refit:
     """Propose a model and a tuning from a service's journal, as `steadyloop refit` does.
@@ -78,7 +78,8 @@ def refit(
         until: Its end, likewise.
         at: The point of a schedule to refit. By default the one that most scans are near.
         keep_tuning: Whether to leave the law's keys as they are.
-        max_sensitivity: As for `tune`.
+        max_sensitivity: As for `tune`. By default 1.6, but the present keys stay if they do as
+            well on the new model with an Ms of up to 1.8.
         mismatch: As for `tune`.
     """
     request = Request(
@@ -87,7 +88,7 @@ def refit(
         _time(until, "until"),
         None if at is None else number(at, "at"),
         bool(keep_tuning),
-        number(max_sensitivity, "max_sensitivity"),
+        None if max_sensitivity is None else number(max_sensitivity, "max_sensitivity"),
         None if mismatch is None else number(mismatch, "mismatch"),
     )
     return Refit(propose(path_of(path, "path"), request))

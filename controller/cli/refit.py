@@ -30,7 +30,7 @@ _FILE = click.Path(path_type=Path)
     "--output", "-o", type=_FILE, metavar="NEW.toml", help="CONFIG with the new model and tuning."
 )
 @click.option("--keep-tuning", is_flag=True, help="Leave the law's keys as they are.")
-@click.option("--max-sensitivity", default=1.6, show_default=True, help="As for tune.")
+@click.option("--max-sensitivity", type=float, help="As for tune.  [default: 1.6]")
 @click.option("--mismatch", type=float, help="As for tune.  [default: 0.2]")
 @click.option("--json", "as_json", is_flag=True, help="Print the proposal as JSON.")
 @click.option("--report", type=_FILE, metavar="FILE.html", help="Write a report with plots.")

@@ -72,14 +72,14 @@ async def test_an_aged_plant_is_flagged_tested_refitted_and_assessed_in_auto(tmp
     assert series.in_mode(Mode.AUTO)[5:].all()
     assert 0 < series.testing.sum() * 5 <= 7200
     old, refitted = (sl.load(path).loops["heater"] for path in (config, new))
-    loops = old, refitted, sl.tune(old.replace(model=AGED)).loop
+    loops = old, refitted, old.replace(model=AGED)
     was, now, best = (sl.simulate(loop, STEP).error for loop in loops)
     assert now <= 1.2 * best < 0.7 * was
 
     (start, end), (since, until) = (series.time[rows][[0, -1]].round() for rows in (before, after))
     times = "--from", f"{since:.0f}", "--to", f"{until:.0f}", "--against", f"{start:.0f}..{end:.0f}"
     (loop,) = (await command("assess", config, *times, "--json")).json["loops"]
-    assert loop["mv"]["Steam"]["travel"] < 0.6 * loop["against"]["mv"]["Steam"]["travel"]
+    assert loop["mv"]["Steam"]["travel_per_hour"] < 0.6 * loop["against"]["mv"]["Steam"]["travel_per_hour"]
     audit = (await command("export", config, "--what", "audit")).out
     assert audit.count("heater.model.Temp.Steam") == 2
     await command("replay", config)

@@ -4,7 +4,7 @@ import math
 import re
 import time
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -34,8 +34,12 @@ from controller.workbench.refit.samples import samples_of, usable
 from controller.workbench.simulation.trials import Design
 from controller.workbench.tuning.job import check_numbers, laws_of, tune_design
 from controller.workbench.tuning.law_table import Laws, text_with_law
+from controller.workbench.tuning.tuner import Tuned
 
 Progress = Callable[[float], None]
+
+# Unless a bound is given: what a new tuning is held to, and what the present one may have and stay.
+USUAL_SENSITIVITY, TOLERATED_SENSITIVITY = 1.6, 1.8
 
 
 @dataclass(frozen=True)
@@ -47,8 +51,12 @@ class Request:
     until: str | None = None
     at: float | None = None
     keep_tuning: bool = False
-    max_sensitivity: float = 1.6
+    max_sensitivity: float | None = None
     mismatch: float | None = None
+
+    @property
+    def bound(self) -> float:
+        return USUAL_SENSITIVITY if self.max_sensitivity is None else self.max_sensitivity
 
 
 @dataclass(frozen=True)
@@ -94,7 +102,7 @@ def laws_in(definition: Mapping[str, Any], order: list[float] | None = None) -> 
 
 def propose(path: Path, request: Request, progress: Progress = lambda share: None) -> Proposal:
     """Raises InputError."""
-    check_numbers(request.max_sensitivity, request.mismatch or 0.0, None)
+    check_numbers(request.bound, request.mismatch or 0.0, None)
     folder, loops = load_station(path).data, load_loops(path)
     filed = choose_loop(path, loops, request.loop)
     present, last_scan = selection.running(folder, filed.name)
@@ -223,9 +231,9 @@ def _spelled(channel: object, unit_s: float) -> str:
 def _retuned(design: Design, asked: Request, warnings: list[str], progress: Progress) -> LoopConfig:
     (config,) = design.loops
     if config.loop.law and not asked.keep_tuning:
-        tuned, said = tune_design(
-            design, None, asked.max_sensitivity, asked.mismatch, None, progress=progress
-        )
+        tuned, said = tune_design(design, None, asked.bound, asked.mismatch, None, (), progress)
+        if asked.max_sensitivity is None and isinstance(tuned, Tuned):
+            tuned = _as_given_if_sound(tuned)
         config = build_loop(config.name, with_laws(config.definition, *laws_of(tuned)))
         warnings += said
         if tuned.broken:
@@ -233,3 +241,12 @@ def _retuned(design: Design, asked: Request, warnings: list[str], progress: Prog
     if refusal := loop_refusal(config):
         raise InputError(f"{design.source}: loop.{config.name}: with the new model, {refusal}")
     return config
+
+
+def _as_given_if_sound(tuned: Tuned) -> Tuned:
+    """Keys that a site knows are not changed for a slower loop, only to trim its Ms a little."""
+    tolerant = replace(tuned.goal, max_sensitivity=TOLERATED_SENSITIVITY)
+    given, found = tuned.start.figures, tuned.chosen.figures
+    if tolerant.broken(given) or given.worst_score > found.worst_score:
+        return tuned
+    return replace(tuned, goal=tolerant).as_given()
