@@ -63,7 +63,7 @@ def benefit(present: LoopConfig, proposed: LoopConfig, fit: Identification) -> B
 def _load_steps(output: FoundOutput, period_s: float) -> Array:
     """How what the fit leaves unexplained changed in each period, less the jumps over gaps."""
     test, parts = output.test, []
-    for rows in np.split(np.arange(len(test.time_s)), test.time_s.searchsorted(test.starts_s[1:])):
+    for rows in test.stretches:
         time_s, load = test.time_s[rows], (test.output - output.simulated)[rows]
         parts.append(np.diff(np.interp(np.arange(time_s[0], time_s[-1], period_s), time_s, load)))
     return np.concatenate(parts)

@@ -74,7 +74,7 @@ def review(
     inputs = {**whole.mvs, **whole.dvs}
     try:
         whole = _with_values(whole)
-        fit = fit_samples(whole, present)
+        fit = fit_samples(whole, present, lambda share: progress(0.6 * share))
         found, warnings = fit.channels, fit.warnings
     except InputError as error:
         fit, found, warnings = None, {}, [_without_options(error)]
@@ -131,7 +131,7 @@ def _hold_out(
     with suppress(InputError):  # reported below
         early, late = map(_with_values, split())
         early = replace(early, cvs={cv: early.cvs[cv] for cv in cvs if cv in early.cvs})
-        found = fit_samples(early, present).channels
+        found = fit_samples(early, present, progress).channels
         graded = {k: c for k, c in found.items() if k in result.new and c.grade.reaches(Grade.POOR)}
         result.drifted = any(_disagree(c, result.choices[key].found) for key, c in graded.items())
         entries = {key: channel.transfer for key, channel in graded.items()}
