@@ -79,7 +79,10 @@ async def test_an_aged_plant_is_flagged_tested_refitted_and_assessed_in_auto(tmp
     (start, end), (since, until) = (series.time[rows][[0, -1]].round() for rows in (before, after))
     times = "--from", f"{since:.0f}", "--to", f"{until:.0f}", "--against", f"{start:.0f}..{end:.0f}"
     (loop,) = (await command("assess", config, *times, "--json")).json["loops"]
-    assert loop["mv"]["Steam"]["travel_per_hour"] < 0.6 * loop["against"]["mv"]["Steam"]["travel_per_hour"]
+    assert (
+        loop["mv"]["Steam"]["travel_per_hour"]
+        < 0.6 * loop["against"]["mv"]["Steam"]["travel_per_hour"]
+    )
     audit = (await command("export", config, "--what", "audit")).out
     assert audit.count("heater.model.Temp.Steam") == 2
     await command("replay", config)

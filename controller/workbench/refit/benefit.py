@@ -12,10 +12,10 @@ from controller.config.settings import LoopConfig
 from controller.laws.analysis import ClosedLoop
 from controller.models.transfer import Array
 from controller.workbench.identification.result import FoundOutput, Identification
+from controller.workbench.refit.retuning import is_small
 from controller.workbench.refit.selection import window_of
 from controller.workbench.simulation.runner import simulate
 from controller.workbench.tuning.own_scenario import own_scenario
-from controller.workbench.tuning.study import LARGE_PAIRS
 
 
 class Performance(NamedTuple):
@@ -38,7 +38,7 @@ def benefit(present: LoopConfig, proposed: LoopConfig, fit: Identification) -> B
     """Both are plain loops with a law."""
     plant, spec = proposed.model, proposed.loop.spec
     assert plant
-    scenario = own_scenario([proposed], at_once=len(spec.cvs) * len(spec.mvs) > LARGE_PAIRS)
+    scenario = own_scenario([proposed], at_once=not is_small(proposed))
     scenario = replace(scenario, plant=entries_of(plant))
     loads = {output.cv.key: _load_steps(output, spec.period_s) for output in fit.outputs}
     held = {cv.name: i for i, cv in enumerate(spec.cvs) if cv.has_setpoint and cv.name in loads}

@@ -4,7 +4,7 @@ import math
 import re
 import time
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -30,16 +30,12 @@ from controller.workbench.identification.samples import Samples
 from controller.workbench.refit import selection
 from controller.workbench.refit.benefit import Benefit, benefit
 from controller.workbench.refit.channels import Review, review
+from controller.workbench.refit.retuning import USUAL_SENSITIVITY, retuned
 from controller.workbench.refit.samples import samples_of, usable
-from controller.workbench.simulation.trials import Design
-from controller.workbench.tuning.job import check_numbers, laws_of, tune_design
+from controller.workbench.tuning.job import check_numbers
 from controller.workbench.tuning.law_table import Laws, text_with_law
-from controller.workbench.tuning.tuner import Tuned
 
 Progress = Callable[[float], None]
-
-# Unless a bound is given: what a new tuning is held to, and what the present one may have and stay.
-USUAL_SENSITIVITY, TOLERATED_SENSITIVITY = 1.6, 1.8
 
 
 @dataclass(frozen=True)
@@ -54,10 +50,6 @@ class Request:
     max_sensitivity: float | None = None
     mismatch: float | None = None
 
-    @property
-    def bound(self) -> float:
-        return USUAL_SENSITIVITY if self.max_sensitivity is None else self.max_sensitivity
-
 
 @dataclass(frozen=True)
 class Proposal:
@@ -71,7 +63,7 @@ class Proposal:
     scans: int
     review: Review
     benefit: Benefit | None
-    warnings: tuple[str, ...]
+    warnings: list[str]
 
     @property
     def changed(self) -> bool:
@@ -102,7 +94,8 @@ def laws_in(definition: Mapping[str, Any], order: list[float] | None = None) -> 
 
 def propose(path: Path, request: Request, progress: Progress = lambda share: None) -> Proposal:
     """Raises InputError."""
-    check_numbers(request.bound, request.mismatch or 0.0, None)
+    bound = USUAL_SENSITIVITY if request.max_sensitivity is None else request.max_sensitivity
+    check_numbers(bound, request.mismatch or 0.0, None)
     folder, loops = load_station(path).data, load_loops(path)
     filed = choose_loop(path, loops, request.loop)
     present, last_scan = selection.running(folder, filed.name)
@@ -115,18 +108,27 @@ def propose(path: Path, request: Request, progress: Progress = lambda share: Non
     if present.schedule:
         at, rows = selection.near_a_point(series, present, rows, request.at)
     plain = plain_at(present, at or 0.0)
-    found = _reviewed(series, plain, rows, lambda share: progress(0.05 + 0.45 * share))
+    found = _reviewed(series, plain, rows, lambda share: progress(0.05 + 0.55 * share))
 
     proposed, gained, warnings = present, None, [*found.warnings, *_cautions(found, present, at)]
     if found.new and found.fit:
-        others = tuple(loop for loop in loops.values() if loop is not filed)
-        design = Design(filed.name, str(path), (_remodelled(present, found.new, at),), others)
-        proposed = _retuned(design, request, warnings, lambda share: progress(0.5 + 0.45 * share))
+        proposed = _remodelled(present, found.new, at)
+        if proposed.loop.law and not request.keep_tuning:
+            asked = request.max_sensitivity, request.mismatch
+            proposed, said = retuned(
+                proposed, str(path), *asked, lambda x: progress(0.6 + 0.35 * x)
+            )
+            warnings += said
+        if refusal := loop_refusal(proposed):
+            raise InputError(f"{path}: loop.{filed.name}: with the new model, {refusal}")
+        warnings += _in_cascade(proposed, loops)
         if proposed.loop.law:
             gained = benefit(plain, plain_at(proposed, at or 0.0), found.fit)
     times = series.time[rows & usable(series)]
-    span, said = (float(times[0]), float(times[-1])), tuple(dict.fromkeys(warnings))
-    return Proposal(path, filed, present, proposed, at, used, span, len(times), found, gained, said)
+    span, warnings = (float(times[0]), float(times[-1])), list(dict.fromkeys(warnings))
+    return Proposal(
+        path, filed, present, proposed, at, used, span, len(times), found, gained, warnings
+    )
 
 
 def _require_same_loop(path: Path, filed: LoopConfig, present: LoopConfig, asked: Request) -> None:
@@ -183,8 +185,16 @@ def _cautions(found: Review, present: LoopConfig, at: float | None) -> Iterator[
             f"only the point at {present.schedule.on} = {at:g} has a new model; if the plant has "
             "aged, test the loop near each other point too, and refit it with --at"
         )
-    if found.new and any(mv.cascade for mv in present.loop.spec.mvs):
-        yield "this model has the inner loop closed inside it; refit and retune that one first"
+
+
+def _in_cascade(config: LoopConfig, loops: Mapping[str, LoopConfig]) -> Iterator[str]:
+    for master in loops.values():
+        for inner in dict.fromkeys(mv.cascade[0] for mv in master.loop.spec.mvs if mv.cascade):
+            if config.name in (master.name, inner):
+                yield (
+                    f"the model of {master.name} has {inner} closed inside it: apply any change "
+                    f"to {inner} first, and test and refit {master.name} after that"
+                )
 
 
 def _remodelled(present: LoopConfig, entries: Entries, at: float | None) -> LoopConfig:
@@ -226,27 +236,3 @@ def _with_entries(table: Mapping[str, Any], entries: Entries, unit_s: float) -> 
 def _spelled(channel: object, unit_s: float) -> str:
     assert isinstance(channel, TransferFunction)
     return format_transfer(channel, unit_s, DIGITS)
-
-
-def _retuned(design: Design, asked: Request, warnings: list[str], progress: Progress) -> LoopConfig:
-    (config,) = design.loops
-    if config.loop.law and not asked.keep_tuning:
-        tuned, said = tune_design(design, None, asked.bound, asked.mismatch, None, (), progress)
-        if asked.max_sensitivity is None and isinstance(tuned, Tuned):
-            tuned = _as_given_if_sound(tuned)
-        config = build_loop(config.name, with_laws(config.definition, *laws_of(tuned)))
-        warnings += said
-        if tuned.broken:
-            warnings.append(f"no tuning meets the bounds; for this one, {'; '.join(tuned.broken)}")
-    if refusal := loop_refusal(config):
-        raise InputError(f"{design.source}: loop.{config.name}: with the new model, {refusal}")
-    return config
-
-
-def _as_given_if_sound(tuned: Tuned) -> Tuned:
-    """Keys that a site knows are not changed for a slower loop, only to trim its Ms a little."""
-    tolerant = replace(tuned.goal, max_sensitivity=TOLERATED_SENSITIVITY)
-    given, found = tuned.start.figures, tuned.chosen.figures
-    if tolerant.broken(given) or given.worst_score > found.worst_score:
-        return tuned
-    return replace(tuned, goal=tolerant).as_given()
