@@ -76,7 +76,7 @@ def _next_step(proposal: "Proposal", output: Path | None) -> str:
         first = "" if output else "run this again with --output NEW.toml, then "
         apply = f"steadyloop apply {output or 'NEW.toml'} {loop}"
         return f"The running loop was not changed. To change it, {first}run `{apply}`."
-    if proposal.review.confirms:
+    if proposal.review.confirms(proposal.present.loop.spec.names.mv):
         return "No change is proposed: the data bears the present model out."
-    test = f"steadyloop excite {proposal.path} {loop} --in-auto"
+    test = f"steadyloop excite {proposal.path} {loop} --in-auto --amplitude NAME=SIZE"
     return f"No change is proposed. For data that can judge every channel, run `{test}`."

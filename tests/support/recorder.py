@@ -30,7 +30,7 @@ class Recorder(Bench):
         super().__init__(loop.spec, loop.law, cv=50.0, mv=50.0, dv=50.0)
         self.loop, self.spec, self.time = loop, loop.spec, START
         self.noise, self.random = noise, np.random.default_rng(seed)
-        self._load_size, self._load_pole = load[0], math.exp(-loop.spec.period_s / load[1])
+        self.load_size, self._load_pole = load[0], math.exp(-loop.spec.period_s / load[1])
         self.load = load[0] * self.random.standard_normal(len(self.cv))
         self.unloaded = self._linear("cv")
         self.messages, self.results = [], []
@@ -61,7 +61,7 @@ class Recorder(Bench):
     def run(self, scans, journalled=True):
         pole, count = self._load_pole, len(self.cv)
         for _ in range(scans):
-            shock = self._load_size * math.sqrt(1 - pole**2) * self.random.standard_normal(count)
+            shock = self.load_size * math.sqrt(1 - pole**2) * self.random.standard_normal(count)
             self.load = pole * self.load + shock
             read = self.unloaded + self.load + self.noise * self.random.standard_normal(count)
             self.cv = [

@@ -162,7 +162,11 @@ def test_of_an_optimising_unit_only_the_channel_that_changed_is_replaced(tmp_pat
     loop = Recorder(unit, plant, noise=0.02, load=(0.1, 120)).run(200)
     proposal = refit(loop.dither({"y": 1, "v": 1}, 3000, 120), tmp_path, "--max-sensitivity", 1.25)
     assert proposal["benefit"]["proposed"]["peak_sensitivity"] <= 1.25
-    assert "only slowed" in "".join(proposal["warnings"])
+    assert "slowed until" in "".join(proposal["warnings"])
+    loop.noise = loop.load_size = 0
+    rest = list(loop.run(400).mv)
+    loop.reconfigure(unit | read_message(proposal["apply"], unit)).run(5)
+    assert loop.mv == pytest.approx(rest, abs=1e-3), "a bump"
     assert gains(proposal) == {"z.v": pytest.approx(1.7, rel=0.1)}
     reasons = {f"{c['cv']}.{c['input']}": c["reason"] for c in proposal["channels"]}
     assert (reasons["y.u"], reasons["y.d"]) == (

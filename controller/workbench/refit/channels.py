@@ -1,7 +1,7 @@
 """Which channels of the present model the data can improve."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
@@ -11,7 +11,7 @@ import numpy as np
 from controller.config.model import Entries, entries_of, model_of
 from controller.errors import InputError
 from controller.models.responses import integrators, leading_gain
-from controller.models.transfer import Channel, Model
+from controller.models.transfer import Array, Channel, Model
 from controller.workbench.identification.grades import Grade
 from controller.workbench.identification.result import FoundChannel, Identification
 from controller.workbench.identification.samples import Samples, Score, fit_samples, score_model
@@ -21,6 +21,7 @@ from controller.workbench.records.record import MIN_ROWS
 # three degrees of freedom passes the first figure once in a hundred.
 _BETTER_BY, _WORSE_BY = 11.3, 4.0
 _AS_GOOD, _UNMEASURED = "it fits the data as well", "its input is not measured"
+_UNMOVED = "its input did not move"
 
 
 class Choice(NamedTuple):
@@ -54,11 +55,11 @@ class Review:
         chosen = self.choices.items()
         return {key: c.found.transfer for key, c in chosen if c.found and not c.kept_because}
 
-    @property
-    def confirms(self) -> bool:
-        """Whether the data is good enough to show that no channel from an MV needs changing."""
-        tested = (c for c in self.choices.values() if not (c.found and c.found.source.is_dv))
-        return {choice.kept_because for choice in tested} - {_UNMEASURED} == {_AS_GOOD}
+    def confirms(self, inputs: Collection[str]) -> bool:
+        """Whether the data is good enough to show that no channel from these needs changing."""
+        return all(
+            c.kept_because == _AS_GOOD for key, c in self.choices.items() if key[1] in inputs
+        )
 
     def keep(self, key: tuple[str, str], because: str) -> None:
         self.choices[key] = self.choices[key]._replace(kept_because=because)
@@ -71,18 +72,24 @@ def review(
     progress: Callable[[float], None],
 ) -> Review:
     """`split` gives the samples to fit once more, and those to hold out."""
-    inputs = {**whole.mvs, **whole.dvs}
+    result, measured = Review({}), {*whole.mvs, *whole.dvs}
     try:
-        whole = _with_values(whole)
-        fit = fit_samples(whole, present, lambda share: progress(0.6 * share))
-        found, warnings = fit.channels, fit.warnings
+        whole = _changing(whole)
+        result.fit = fit_samples(whole, present, lambda share: progress(0.6 * share))
+        # No free run is shown here, so a remark on how to read one would only puzzle.
+        result.warnings += [each for each in result.fit.warnings if "free-run" not in each]
     except InputError as error:
-        fit, found, warnings = None, {}, [_without_options(error)]
-    choices = {
-        key: Choice(channel, found.get(key), _doubt(channel, found.get(key), key[1] in inputs))
-        for key, channel in entries_of(present).items()
-    }
-    result = Review(choices, fit, warnings=list(warnings))
+        result.warnings += error.problems
+    fitted = result.fit.channels if result.fit else {}
+    for (cv, source), channel in entries_of(present).items():
+        found = fitted.get((cv, source))
+        if found and found.interval:
+            why = _doubt(channel, found)
+        elif source not in measured:
+            why = _UNMEASURED
+        else:
+            why = _UNMOVED if result.fit and cv in whole.cvs else "there is no data for it"
+        result.choices[cv, source] = Choice(channel, found, why)
     for cv in dict.fromkeys(cv for cv, _ in result.new):
         _keep_what_is_as_good(result, present, _of_cv(whole, cv), cv)
     if result.new:
@@ -90,19 +97,10 @@ def review(
     return result
 
 
-def _without_options(error: InputError) -> str:
-    """Advice on `identify`'s options does not apply here."""
-    return error.problems[0].partition(". If ")[0]
-
-
-def _doubt(present: Channel, found: FoundChannel | None, measured: bool) -> str:
-    if not measured:
-        return _UNMEASURED
-    if not (found and found.interval):
-        return "its input did not move" if found else "there is no data for it"
+def _doubt(present: Channel, found: FoundChannel) -> str:
     if found.grade.reaches(Grade.FAIR):
         return ""
-    low, high = found.interval
+    low, high = found.interval or (-math.inf, math.inf)
     comparable = found.grade is Grade.POOR and integrators(present) == integrators(found.transfer)
     if comparable and not low <= leading_gain(present) <= high:
         return "it may well be wrong, but the data is too weak to replace it"
@@ -129,7 +127,7 @@ def _hold_out(
     """Fits the same channels without the held-out samples, and compares the models on those."""
     cvs = list(dict.fromkeys(cv for cv, _ in result.new))
     with suppress(InputError):  # reported below
-        early, late = map(_with_values, split())
+        early, late = map(_changing, split())
         early = replace(early, cvs={cv: early.cvs[cv] for cv in cvs if cv in early.cvs})
         found = fit_samples(early, present, progress).channels
         graded = {k: c for k, c in found.items() if k in result.new and c.grade.reaches(Grade.POOR)}
@@ -158,17 +156,16 @@ def _disagree(early: FoundChannel, whole: FoundChannel | None) -> bool:
     return alike and matters and early.grade is Grade.GOOD and not low <= whole.gain <= high
 
 
-def _with_values(samples: Samples) -> Samples:
-    """Without the signals that were bad throughout, and the CVs that never changed. Raises
-    InputError if no CV is left."""
+def _changing(samples: Samples) -> Samples:
+    """Without the signals that were bad or constant throughout. Raises InputError."""
 
-    def kept(signals: Mapping[str, np.ndarray], least: int) -> Iterator[tuple[str, np.ndarray]]:
-        return (each for each in signals.items() if np.isfinite(each[1]).sum() >= least)
+    def kept(signals: Mapping[str, Array], least: int) -> dict[str, Array]:
+        read = {name: x for name, x in signals.items() if np.isfinite(x).sum() >= least}
+        return {name: x for name, x in read.items() if np.nanstd(x) > 1e-10 * np.nanmax(abs(x))}
 
-    read = kept(samples.cvs, MIN_ROWS)
-    if not (cvs := {cv: y for cv, y in read if np.nanstd(y) > 1e-10 * np.nanmax(np.abs(y))}):
-        raise InputError(f"{samples.source}: no CV has readings that change")
-    mvs, dvs = dict(kept(samples.mvs, 1)), dict(kept(samples.dvs, 1))
+    mvs, dvs, cvs = kept(samples.mvs, 2), kept(samples.dvs, 2), kept(samples.cvs, MIN_ROWS)
+    if not (cvs and (mvs or dvs)):
+        raise InputError(f"{samples.source}: no {'MV' if cvs else 'CV'} changes in this time")
     return replace(samples, mvs=mvs, dvs=dvs, cvs=cvs)
 
 

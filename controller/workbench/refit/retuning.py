@@ -19,6 +19,10 @@ from controller.workbench.tuning.tuner import Tuned
 USUAL_SENSITIVITY, TOLERATED_SENSITIVITY = 1.6, 1.8
 _MOST_PAIRS = 4
 _SLOWDOWNS = [2 ** (step / 2) for step in range(13)]
+_SLOWED = (
+    "the present keys are not robust on the new model, so the law's defaults were taken and "
+    "slowed until they were; `tune` may find better ones"
+)
 
 
 def is_small(config: LoopConfig) -> bool:
@@ -53,7 +57,7 @@ def retuned(
 def _slowed_if_need_be(
     study: Study, bound: float, tolerated: float, progress: Callable[[float], None]
 ) -> tuple[LoopConfig, list[str]]:
-    """The first tuning that is robust on the linear loop: the given one, or ever slower ones."""
+    """The first tuning that is robust on the linear loop: the given one, or the defaults slowed."""
     judge = LinearJudge(study, Work(lambda spent: None))
 
     def tunings() -> Iterator[tuple[Any, float]]:
@@ -69,9 +73,8 @@ def _slowed_if_need_be(
             and judge.analysis(tuning)[0] <= most
             and not judge.unfit(tuning)
         ):
-            slowed = "the law was only slowed until it was robust; `tune` may find better keys"
-            return study.configured(tuning), [] if tuning is study.given else [slowed]
+            return study.configured(tuning), [] if tuning is study.given else [_SLOWED]
     return study.config, [
-        f"the law's keys are kept, though on the new model Ms is {judge.analysis(study.given)[0]:.3g}"
-        " or a mismatched plant is unstable; no slower law was robust, so run `tune` on the new file"
+        "the law's keys are kept, though they are not robust on the new model, since no slower "
+        "ones were; run `tune` on the new file"
     ]
