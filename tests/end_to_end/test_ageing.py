@@ -19,54 +19,58 @@ AGED = {"time_unit": "s", "Temp": {"Steam": "1.6 exp(-21s) / (21.3s + 1)"}}
 STEP = {"duration": "10 min", "plant": AGED, "event": [{"at": "0 s", "setpoint": {"Temp": 51}}]}
 
 
-async def command(*arguments):
-    outcome = await asyncio.to_thread(steadyloop, *arguments)
-    assert outcome.code == 0, outcome.out + outcome.err
+def command(*arguments):
+    outcome = steadyloop(*arguments)
+    print(outcome.out, outcome.err)
+    assert outcome.code == 0
     return outcome
 
 
-async def steps(station, until):
-    """Unit steps, five minutes apart. Returns how many were made, and the journal's times."""
-    count, first = 0, await station.read("heater.Scans")
-    while not await until(count):
-        count += 1
-        await station.write("heater.Temp.Setpoint", 50.0 + count % 2)
-        due = await station.read("heater.Scans") + 60
-        await station.wait_for("heater.Scans", lambda scans, due=due: scans >= due, timeout=300)
-    return count, slice(first, await station.read("heater.Scans"))
+async def read(running, tag):
+    async with running.operator() as station:
+        return await station.read(f"heater.{tag}")
+
+
+async def steps(running, most, until_flagged=False):
+    """Unit steps, five minutes apart, once the plant has aged. Returns their journal's rows."""
+    async with running.operator() as station:
+
+        async def scan(due):
+            await station.wait_for("heater.Scans", lambda scans: scans >= due, timeout=300)
+            return await station.read("heater.Scans")
+
+        last = first = await scan(125)
+        for _ in range(most):
+            setpoint = await station.read("heater.Temp.Setpoint")
+            await station.write("heater.Temp.Setpoint", 101 - setpoint)
+            last = await scan(last + 60)
+            if until_flagged and "no longer fits" in await station.read("heater.Alarms"):
+                break
+    return slice(first, last)
 
 
 @pytest.mark.tier2
 @pytest.mark.timeout(900)
-async def test_an_aged_plant_is_flagged_tested_refitted_and_assessed_in_auto(tmp_path):
+def test_an_aged_plant_is_flagged_tested_refitted_and_assessed_in_auto(tmp_path):
     files = saved(tmp_path, PLANT, "heater.toml"), "--script", saved(tmp_path, SCRIPT, "age.toml")
     with (
         emulator(*files, "--lock-step", "--speed", 400, "--seed", 1) as plant,
         service(tmp_path, CONFIG.replace("opc.tcp://127.0.0.1:4840", plant.endpoint)) as running,
     ):
         config, new = running.config, tmp_path / "refitted.toml"
-        async with running.operator() as station:
-
-            async def flagged(count):
-                assert count <= 12, "an hour has passed"
-                return "steadyloop refit`" in await station.read("heater.Alarms")
-
-            async def eight(count):
-                return count == 8
-
-            await station.wait_for("heater.Scans", lambda scans: scans >= 130, timeout=300)
-            _, before = await steps(station, flagged)
-            await command("excite", config, "--in-auto", "--amplitude", "Temp=0.5", "--duration",
-                          "100 min", "--yes", "--output", tmp_path / "test.csv")  # fmt: skip
-            filed = await station.read("heater.Tuning.Model")
-            await command("refit", config, "--output", new)
-            assert await station.read("heater.Tuning.Model") == filed
-            await command("apply", new)
-            await station.wait_for("heater.Alarms.Active", 0)
-            _, after = await steps(station, eight)
-            await command("apply", config, "--back")
-            assert await station.read("heater.Tuning.Model") == filed
-            assert (await asyncio.to_thread(steadyloop, "apply", config, "--back")).code == 2
+        before = asyncio.run(steps(running, 12, until_flagged=True))
+        assert "run `steadyloop refit`" in command("status", "--config", config, "--json").out
+        test = "--in-auto", "--amplitude", "Temp=0.5", "--duration", "1 h", "--yes"
+        command("excite", config, *test, "--output", tmp_path / "test.csv")
+        filed = asyncio.run(read(running, "Tuning.Model"))
+        command("refit", config, "--output", new)
+        assert asyncio.run(read(running, "Tuning.Model")) == filed
+        command("apply", new)
+        after = asyncio.run(steps(running, 6))
+        assert asyncio.run(read(running, "Alarms.Active")) == 0
+        command("apply", config, "--back")
+        assert asyncio.run(read(running, "Tuning.Model")) == filed
+        assert "no earlier model" in steadyloop("apply", config, "--back").err
 
     series = read_series(tmp_path / "data", "heater")
     assert series.in_mode(Mode.AUTO)[5:].all()
@@ -78,11 +82,11 @@ async def test_an_aged_plant_is_flagged_tested_refitted_and_assessed_in_auto(tmp
 
     (start, end), (since, until) = (series.time[rows][[0, -1]].round() for rows in (before, after))
     times = "--from", f"{since:.0f}", "--to", f"{until:.0f}", "--against", f"{start:.0f}..{end:.0f}"
-    (loop,) = (await command("assess", config, *times, "--json")).json["loops"]
+    (loop,) = (command("assess", config, *times, "--json")).json["loops"]
     assert (
         loop["mv"]["Steam"]["travel_per_hour"]
         < 0.6 * loop["against"]["mv"]["Steam"]["travel_per_hour"]
     )
-    audit = (await command("export", config, "--what", "audit")).out
+    command("assess", config, *times)
+    audit = (command("export", config, "--what", "audit")).out
     assert audit.count("heater.model.Temp.Steam") == 2
-    await command("replay", config)

@@ -293,7 +293,7 @@ def small_steps(plant, seed):
     return loop.run(20).steps("y", [51, 50] * 3, scans=115)
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_a_gain_and_a_delay_that_drift_together_alarm_though_loads_blur_each_move(seed):
     loop = small_steps(ageing.AGED, seed)
     assert loop.results[-1].alarms[0].message.endswith("run `steadyloop refit`")

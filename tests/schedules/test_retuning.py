@@ -105,3 +105,18 @@ async def test_a_change_gives_way_when_the_file_gains_a_schedule(tmp_path):
         assert await r.write("Station.Reload", True) == "Good"
         assert (r.read("flow.OnlineChanges"), r.read("flow.Tuning.Point2.filter_time")) == ("", 25)
         assert "changes" in {alarm.kind for alarm in r.station.alarms.listed("flow")}
+
+
+async def test_a_new_model_at_a_point_can_be_applied_tuned_and_taken_back(tmp_path):
+    async with rig(tmp_path, head() + HEATER) as r:
+        filed = r.read(tag := "flow.Tuning.Model")
+        assert await r.write("flow.Tuning.Point1.move_suppression", 3) == "Good"
+        before = tunings(r)
+        assert await r.write(tag, filed.replace('"at": 0.5', '"at": 0.6')) == "BadOutOfRange"
+        assert await r.write(tag, filed.replace("1 exp(-60s)", "1.5 exp(-70s)")) == "Good"
+        assert r.station.loops["flow"].config.schedule.models[0].from_mv[0][0].delay_s == 70
+        assert await r.write("flow.Tuning.Point2.filter_time", 30) == "Good"
+        assert await r.write(tag, r.read("flow.Tuning.PreviousModel")) == "Good"
+        assert tunings(r) == before
+        assert await r.write("flow.Tuning.Point1.filter_time", 50) == "Good"
+        assert r.read("flow.Tuning.Point1.move_suppression") == 3

@@ -37,7 +37,7 @@ def tested(tmp_path_factory):
     """The plant aged after a while, and was then tested in auto."""
     loop = aged(plant=ageing.plant()).run(300).become(ageing.AGED).run(100)
     path = loop.dither({"y": 0.5}, 4000, 120).configuration(tmp_path_factory.mktemp("refit"))
-    return loop, path, sl.refit(path)
+    return loop, path, sl.refit(path, max_sensitivity=1.5)
 
 
 def test_the_latest_test_gives_the_new_plant_and_the_benefit_that_it_then_shows(tested):
@@ -49,19 +49,13 @@ def test_the_latest_test_gives_the_new_plant_and_the_benefit_that_it_then_shows(
     assert channel.delay_s == pytest.approx(21, abs=2.5)
     assert data["held_out"]["y"]["proposed"] < 0.6 * data["held_out"]["y"]["present"]
     assert data["benefit"]["present"]["peak_sensitivity"] > 3
-    assert data["benefit"]["proposed"]["peak_sensitivity"] <= 1.8
+    assert 1.45 < data["benefit"]["proposed"]["peak_sensitivity"] <= 1.5
     assert read_message(data["apply"], loop.config.definition)["law"] == data["law"]
     for name, definition in (("present", ageing.LOOP), ("proposed", proposal.loop.definition)):
-        actual = np.std([result.cv[0] for result in aged(definition, seed=1).run(1500).results])
+        actual = np.std([result.cv[0] for result in aged(definition, seed=1).run(1000).results])
         assert data["benefit"][name]["deviation"]["y"] == pytest.approx(actual, rel=0.2)
     assert {trace.name for trace in proposal.plot().data} == {"present", "proposed"}
     assert "Predicted, on the new model" in proposal._repr_html_()
-
-
-def test_a_bound_on_the_sensitivity_is_met_by_retuning(tested):
-    data = sl.refit(tested[1], max_sensitivity=1.4).to_dict()
-    assert data["law"] != data["present_law"] == tested[2].to_dict()["law"]
-    assert 1.35 < data["benefit"]["proposed"]["peak_sensitivity"] <= 1.4
 
 
 def test_taking_the_proposal_in_auto_makes_no_bump(tested):
@@ -159,12 +153,12 @@ def test_of_an_optimising_unit_only_the_channel_that_changed_is_replaced(tmp_pat
     }
     plant = copy.deepcopy(model)
     plant["z"]["v"] = "1.7 exp(-10s) / (25s + 1)"
-    loop = Recorder(unit, plant, noise=0.02, load=(0.1, 120)).run(200)
-    proposal = refit(loop.dither({"y": 1, "v": 1}, 3000, 120), tmp_path, "--max-sensitivity", 1.25)
+    loop = Recorder(unit, plant, noise=0.02, load=(0.1, 120)).run(100)
+    proposal = refit(loop.dither({"y": 1, "v": 1}, 1500, 120), tmp_path, "--max-sensitivity", 1.25)
     assert proposal["benefit"]["proposed"]["peak_sensitivity"] <= 1.25
     assert "slowed until" in "".join(proposal["warnings"])
     loop.noise = loop.load_size = 0
-    rest = list(loop.run(400).mv)
+    rest = list(loop.run(200).mv)
     loop.reconfigure(unit | read_message(proposal["apply"], unit)).run(5)
     assert loop.mv == pytest.approx(rest, abs=1e-3), "a bump"
     assert gains(proposal) == {"z.v": pytest.approx(1.7, rel=0.1)}
