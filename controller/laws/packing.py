@@ -7,7 +7,7 @@ import hashlib
 import io
 import pickle
 from functools import lru_cache
-from typing import Any
+from typing import Any, Literal
 from weakref import WeakValueDictionary
 
 import numpy as np
@@ -23,7 +23,8 @@ class _Pickler(pickle.Pickler):
         """A law has a hundred small arrays, and numpy's own way with each is slow."""
         if type(value) is not np.ndarray or value.nbytes > _SMALL_BYTES or value.dtype.hasobject:
             return NotImplemented
-        order = "F" if value.flags.fnc else "C"  # products round differently in the other
+        # Products round differently in the other order.
+        order: Literal["F", "C"] = "F" if value.flags.fnc else "C"
         return _array, (value.shape, value.dtype, value.tobytes(order), order)
 
 
