@@ -18,6 +18,7 @@ from plant_emulator.errors import Refused
 from plant_emulator.instruments import Reading
 from plant_emulator.site import ADVANCE_TO, ServerFaults, Site
 from plant_emulator.tags import Kind, Tag
+from plant_emulator.wire import ClientRead, NumberWrite, stamped_number
 
 NAMESPACE = "urn:steadyloop:emulator"
 
@@ -32,6 +33,7 @@ _TYPES = {
     Kind.ARRAY: _Type.Double,
     Kind.TEXT: _Type.String,
 }
+_VALUE, _NUMBER = _Attribute.Value, Kind.NUMBER  # looking up a member is slow
 _ADMIN = User(role=UserRole.Admin)
 
 
@@ -85,12 +87,19 @@ class TagService(AttributeService):
         return Reading(numbers, status if numbers else "BadIndexRangeNoData", stamp)
 
     def _data_value(
-        self, name: str, tag: Tag, served: datetime, index_range: str | None = None
-    ) -> ua.DataValue:
+        self,
+        name: str,
+        tag: Tag,
+        served: datetime,
+        index_range: str | None = None,
+        encoded: bool = False,
+    ) -> Any:
         value, status, stamp = (
             self._part(name, index_range) if index_range else self._site.read(name)
         )
         code = _status(status)
+        if encoded and tag.kind is _NUMBER and status == "Good" and type(value) is float:
+            return stamped_number(value, code.value, stamp, served)
         variant = ua.Variant() if code.is_bad() else ua.Variant(value, _TYPES[tag.kind])
         return ua.DataValue(variant, code, stamp, served)  # type: ignore[arg-type]
 
@@ -101,12 +110,12 @@ class TagService(AttributeService):
     def read(self, params: ua.ReadParameters) -> list[ua.DataValue]:
         self._site.tick()
         served = datetime.now(UTC)
-        results = []
+        results, encoded = [], type(params) is ClientRead
         for item in params.NodesToRead:
             name = self._tag_name(item.NodeId)
             found = self._site.find(name)
-            if found and item.AttributeId == _Attribute.Value:
-                results.append(self._data_value(name, found[1], served, item.IndexRange))
+            if found and item.AttributeId == _VALUE:
+                results.append(self._data_value(name, found[1], served, item.IndexRange, encoded))
             elif found and item.AttributeId in _QUICK_ATTRIBUTES:
                 results.append(ua.DataValue(_variable_attributes(found[1])[item.AttributeId]))
             else:
@@ -131,7 +140,12 @@ class TagService(AttributeService):
         await self.publish()
         return results
 
-    def _write_one(self, item: ua.WriteValue) -> str:
+    def _write_one(self, item: ua.WriteValue | NumberWrite) -> str:
+        if isinstance(item, NumberWrite):
+            if self._site.find(name := self._tag_name(item.node)):
+                self._site.write(name, item.number)
+                return name
+            item = ua.WriteValue(item.node)
         name = self._tag_name(item.NodeId)
         if not self._site.find(name) and item.NodeId not in self._aspace:
             raise Refused("BadNodeIdUnknown", "there is no such node")

@@ -170,13 +170,16 @@ class Actuator:
 
     def follow(self) -> None:
         """Move after a change of the request or of a fault."""
-        target = _quantised(self.requested, self.faults.quantisation)
-        gap, backlash = target - self.applied, self.faults.backlash
-        if abs(gap) <= self.faults.stiction + backlash:
+        faults = self.faults
+        target = _quantised(self.requested, faults.quantisation)
+        gap, backlash = target - self.applied, faults.backlash
+        if abs(gap) <= faults.stiction + backlash:
             target = self.applied
         elif backlash:
             target -= math.copysign(backlash, gap)
-        self.applied = min(max(target, self._low), self._high)
+        low, high = self._travel
+        is_free = low < target < high and faults.clamp_low < target < faults.clamp_high
+        self.applied = target if is_free else min(max(target, self._low), self._high)
 
     @property
     def effect(self) -> float:

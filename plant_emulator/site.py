@@ -74,6 +74,7 @@ class Site:
         self.arrays = arrays.arrays_of(list(self.units.values()), self._unit_tags)
         self._script = deque(sorted(script, key=lambda event: event.time_s))
         self._target_s = 0.0
+        self._found: dict[str, tuple[Unit, Tag]] = {}
         self._stepping = asyncio.Lock()
         self._own_tags = {
             "Clock.Time": Tag(Kind.NUMBER, lambda site: site.now.time_s),
@@ -94,9 +95,12 @@ class Site:
         return (name for name in self._own_tags if name.startswith(f"{folder}."))
 
     def find(self, name: str) -> tuple["Unit | Site", Tag] | None:
+        if found := self._found.get(name):
+            return found
         prefix, _, rest = name.partition(".")
         if unit := self.units.get(prefix):
-            return (unit, tag) if (tag := self._unit_tags.get(rest)) else None
+            tag = self._unit_tags.get(rest)
+            return self._found.setdefault(name, (unit, tag)) if tag else None
         return (self, tag) if (tag := self._own_tags.get(name)) else None
 
     def tick(self) -> None:

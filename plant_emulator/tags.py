@@ -26,6 +26,9 @@ class Kind(Enum):
     TEXT = "text"
 
 
+_NUMBER = Kind.NUMBER
+
+
 @dataclass(frozen=True)
 class Tag:
     """`read` and `write` take the tag's owner first: a Unit, or the Site for the shared tags."""
@@ -42,6 +45,8 @@ class Tag:
         """The value as `write` takes it. Raises Refused."""
         if self.write is None:
             raise Refused("BadNotWritable", "it is read-only")
+        if type(value) is float and self.kind is _NUMBER:  # every scan's write
+            return self._number(value)
         match self.kind, value:
             case (Kind.SWITCH, bool()) | (Kind.TEXT, str()):
                 return value

@@ -46,6 +46,7 @@ class Unit:
             Load(f"{options.seed} {prefix}.{signal.name}.Load")
             for signal in (*plant.cvs, *plant.mvs)
         ]
+        self._loaded = list(zip(self.actuators, self.loads[len(plant.cvs) :], strict=True))
         self.nan_fence_request = self.fence_echo = [0.0, 0.0, *(mv.initial for mv in plant.mvs)]
         self.fence_request = [FENCE_MARKER, *[0.0] * (2 + 2 * len(plant.mvs))]
         self._process = plant.new_process()
@@ -64,7 +65,8 @@ class Unit:
                 if transmitter.next_sample_s == self._next_sample_s:
                     transmitter.take_sample(self.true_value(index), now.stamp)
             self._schedule_samples()
-        self._move_to(now)
+        if now is not self.now:
+            self._move_to(now)
 
     def _move_to(self, now: Instant) -> None:
         if now.time_s != self.now.time_s:
@@ -111,11 +113,11 @@ class Unit:
 
     def drive(self) -> None:
         """Pass a change of any request, actuator fault, load or DV on to the process."""
-        for actuator in self.actuators:
+        inputs = []
+        for actuator, load in self._loaded:
             actuator.follow()
-        loaded = zip(self.actuators, self.loads[len(self.plant.cvs) :], strict=True)
-        inputs = [actuator.effect + load.value for actuator, load in loaded] + self.dvs
-        self._process.set_inputs(self.now.time_s, inputs)
+            inputs.append(actuator.effect + load.value)
+        self._process.set_inputs(self.now.time_s, inputs + self.dvs)
 
     def write_mv(self, index: int, value: float) -> None:
         """Like a PLC, take a write that is not permitted without complaint, and ignore it."""

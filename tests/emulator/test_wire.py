@@ -2,6 +2,7 @@
 
 import math
 import struct
+from dataclasses import astuple
 from datetime import UTC, datetime
 
 import pytest
@@ -31,7 +32,11 @@ WRITE = ua.WriteParameters([ua.WriteValue(*item, value) for item in ITEMS for va
 @pytest.mark.parametrize("sent", [READ, WRITE], ids=["read", "write"])
 def test_a_request_of_plain_and_other_items_is_decoded_alike(sent):
     kind, data = type(sent), struct_to_binary(sent)
-    assert wire.decode(kind, Buffer(data)) == struct_from_binary(kind, Buffer(data))
+    quick = wire.decode(kind, Buffer(data))
+    for k, item in enumerate(items := getattr(quick, "NodesToWrite", ())):
+        if isinstance(item, wire.NumberWrite):
+            items[k] = ua.WriteValue(item.node, 13, None, ua.DataValue(ua.Variant(item.number)))
+    assert astuple(quick) == astuple(struct_from_binary(kind, Buffer(data)))
 
 
 def test_a_write_that_is_cut_short_gives_no_value():
@@ -44,3 +49,7 @@ def test_a_write_that_is_cut_short_gives_no_value():
 def test_a_reply_is_encoded_alike():
     response = ua.ReadResponse(Results=VALUES)
     assert wire.encode(response) == struct_to_binary(response)
+    response = ua.WriteResponse(Results=[value.StatusCode or ua.StatusCode() for value in VALUES])
+    assert wire.encode(response) == struct_to_binary(response)
+    number = wire.stamped_number(math.inf, ua.StatusCodes.Uncertain, THEN, NOW)
+    assert number == struct_to_binary(VALUES[2])
