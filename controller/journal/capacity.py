@@ -17,7 +17,7 @@ def bytes_per_second(loop: Loop) -> float:
     spec = loop.spec
     signals = len(spec.cvs) + len(spec.mvs) + len(spec.dvs)
     scan, checkpoint = (fixed + each * signals for fixed, each in (_SCAN_BYTES, _CHECKPOINT_BYTES))
-    scan += _TARGET_BYTES * signals * loop.outlook.has_targets
+    scan += _TARGET_BYTES * signals * loop.has_targets
     between_s = min(CHECKPOINT_EVERY_S, CHECKPOINT_EVERY_SCANS * spec.period_s)
     return scan / spec.period_s + checkpoint / max(between_s, spec.period_s)
 

@@ -6,6 +6,8 @@ import sqlite3
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import suppress
+from copy import copy
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
@@ -79,7 +81,11 @@ def restored_ahead(folder: Path, configs: Sequence[LoopConfig]) -> dict[str, Res
 def restored(folder: Path, configs: Sequence[LoopConfig]) -> dict[str, Restored]:
     try:
         with _Past(folder, {config.name for config in configs}) as history:
-            return {config.name: _newest(history, config) for config in configs}
+            found = {}
+            for config in configs:
+                # On a copy, so that the station does not keep every law open.
+                found[config.name] = _newest(history, replace(config, loop=copy(config.loop)))
+            return found
     except (InputError, sqlite3.Error) as error:
         failure = Restored(trouble=f"the journal cannot be read ({error})")
         return {config.name: failure for config in configs}

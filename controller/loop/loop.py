@@ -43,7 +43,7 @@ class Loop:
             self.watch = ModelWatch(spec, model)
         self._operating_point = self.schedule and OperatingPoint(spec, self.schedule.on)
         self._no_outputs = no_outputs(spec)
-        self.unpack()
+        self.has_targets = self.outlook.has_targets  # known without opening the law
 
     @cached_property
     def law(self) -> Law | None:
@@ -65,6 +65,11 @@ class Loop:
     def pack(self) -> None:
         """For a process that only passes the loop on: it then takes half the memory."""
         self.__dict__ = self.__getstate__()
+
+    def __copy__(self) -> "Loop":
+        twin = object.__new__(Loop)
+        vars(twin).update(vars(self))
+        return twin
 
     def __getstate__(self) -> dict[str, Any]:
         data = self._packed_law or (packed(self.law) if self.law else b"")

@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy  # loads its slow `optimize` only on use
 from scipy import sparse
 from scipy.linalg import eigvals
-from scipy.optimize import linear_sum_assignment
 
 from controller.models.recursion import Recursion
 from controller.models.responses import Channels
@@ -34,7 +34,9 @@ def delay_matrix(channels: Channels, period_s: float) -> Array:
 def precompensator(delays: Array) -> Precompensator:
     """tau_i = max_j (best(D) - best(D without row i and column j)), best being the cheapest
     pairing of CVs with MVs. Raises ValueError when zero channels leave no pairing."""
-    rows, columns = linear_sum_assignment(delays)
+    if delays.size == 1 and np.isfinite(delays[0, 0]):
+        return Precompensator((int(delays[0, 0]),), 0)
+    rows, columns = scipy.optimize.linear_sum_assignment(delays)
     paired = delays[rows, columns]
     # Striking out row i and the column paired with row k re-pairs a chain of rows from k to i,
     # so shortest paths give every minor's best pairing from the one assignment.

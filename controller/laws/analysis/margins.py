@@ -4,8 +4,8 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+import scipy  # loads its slow `optimize` only on use
 from numpy.typing import NDArray
-from scipy.optimize import linear_sum_assignment
 
 from controller.laws.analysis.closed_loop import ClosedLoop
 from controller.laws.analysis.linear_system import Complex
@@ -103,7 +103,9 @@ def _eigenloci(matrices: Complex) -> Complex:
     """Eigenvalues, ordered so that each column is continuous."""
     loci = np.linalg.eigvals(matrices).astype(complex)
     for k in range(1, len(loci) if loci.shape[1] > 1 else 0):
-        loci[k] = loci[k, linear_sum_assignment(np.abs(loci[k - 1, :, None] - loci[k]) ** 2)[1]]
+        loci[k] = loci[
+            k, scipy.optimize.linear_sum_assignment(np.abs(loci[k - 1, :, None] - loci[k]) ** 2)[1]
+        ]
     return loci
 
 

@@ -3,7 +3,7 @@
 from functools import cached_property
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
+import scipy  # loads its slow `optimize` only on use
 
 from controller.laws.interface import Economics
 from controller.laws.predictive.bounds import ARRIVED, Bounds
@@ -171,7 +171,7 @@ class Reasons:
         relative_gains = self._leverage * self._bounds.shares[active].T
         positive = np.maximum(relative_gains * (active < len(self._shares)), 0)
         nearness = np.minimum(positive, 1 / np.maximum(positive, 1))
-        pairs = linear_sum_assignment(nearness, maximize=True)
+        pairs = scipy.optimize.linear_sum_assignment(nearness, maximize=True)
         nearness[pairs] += nearness[pairs] > _NEGLIGIBLE
         return self._largest(nearness)
 
