@@ -3,6 +3,7 @@
 import os
 import signal
 import time
+from functools import partial
 
 # As in a worker, and before numpy loads. Peers get the same.
 os.environ.update(OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1", MKL_NUM_THREADS="1")
@@ -20,6 +21,9 @@ ROWS = {
     "release": release.small_loops,
     "schedule": schedules.scheduled_step,
     "loops": capacity.most_loops,
+    "arrays": partial(capacity.most_loops, tags="arrays"),
+    "modbus": partial(capacity.most_loops, tags="modbus"),
+    "start": release.starts,
     "lateness": lateness.under_load,
     "scale": scale.many_loops,
     "isolation": lateness.beside_large_dmc,

@@ -3,31 +3,42 @@
 import asyncio
 import math
 from collections.abc import Callable
+from functools import cache
 
 from benchmarks.peers import tag_by_tag
 from benchmarks.report import Row, Unsound, ms, note, verdict
-from benchmarks.rig import running_singles, single_plants
+from benchmarks.rig import Tags, running_singles, single_plants
 
 PERIOD_S = 0.1
 PERIODS_S = (0.002, 0.005, 0.01, 0.02, 0.05, 0.1)
 _MOST_TRIALS = 8
+_TARGETS: dict[Tags, tuple[str, int]] = {
+    "single": ("single tags", 8),
+    "arrays": ("array tags", 15),
+    "modbus": ("Modbus blocks", 15),
+}
 
 
-def most_loops(quick: bool) -> list[Row]:
+def most_loops(quick: bool, tags: Tags = "single") -> list[Row]:
     seconds, within = (3, 1.5) if quick else (8, 1.1)
-    theirs = largest(lambda count: script_holds(count, seconds), 80, within)
-    if not theirs:
-        raise Unsound("the script held no loops; the machine is too busy")
-    ours = largest(lambda count: service_holds(count, PERIOD_S, seconds), 8 * theirs, within)
+    theirs, (how, times) = _most_for_script(seconds, within), _TARGETS[tags]
+    ours = largest(lambda n: service_holds(n, PERIOD_S, seconds, tags), times * theirs, within)
     return [
         Row(
-            f"Single IMC loops held at {ms(PERIOD_S)} for {seconds} s, one worker, journal on",
+            f"IMC loops held at {ms(PERIOD_S)} for {seconds} s, one worker, journal on: {how}",
             str(ours),
             f"a script, tag by tag: {theirs}",
-            "8 times as many",
-            verdict(ours >= 8 * theirs, f"{ours / theirs:.1f} times"),
+            f"{times} times as many",
+            verdict(ours >= times * theirs, f"{ours / theirs:.1f} times"),
         )
     ]
+
+
+@cache  # the rows of one run share it
+def _most_for_script(seconds: float, within: float) -> int:
+    if held := largest(lambda count: script_holds(count, seconds), 80, within):
+        return held
+    raise Unsound("the script held no loops; the machine is too busy")
 
 
 def shortest_period(quick: bool) -> list[Row]:
@@ -57,9 +68,9 @@ def script_holds(count: int, seconds: float) -> bool:
     return held
 
 
-def service_holds(count: int, period_s: float, seconds: float) -> bool:
+def service_holds(count: int, period_s: float, seconds: float, tags: Tags = "single") -> bool:
     try:
-        with running_singles(count, period_s, workers=1) as rig:
+        with running_singles(count, period_s, workers=1, tags=tags) as rig:
             held = rig.holds(seconds)
     except Unsound as why:  # so overloaded that it tripped as it started
         note(f"  {why}")

@@ -1,5 +1,6 @@
 """Today's code beside the first release, which is taken from git. Each runs in its own process."""
 
+import compileall
 import json
 import os
 import pickle
@@ -15,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from benchmarks.problems import WOOD_BERRY, Unit, coupled, sparse_unit
-from benchmarks.report import Row, Unsound, ms, verdict
+from benchmarks.report import Row, Unsound, ms, note, verdict
 from benchmarks.rig import running_singles
 from benchmarks.stepper import peak_mib
 from controller.models.transfer import Array
@@ -24,6 +25,7 @@ RELEASE = "fb5f815"
 TODAY = Path(__file__).parents[1]
 MOST_GROWTH = 1.05
 WORKER_LOOPS = 20
+STARTED_LOOPS = 2000
 
 
 class Cost(NamedTuple):
@@ -81,6 +83,38 @@ def small_loops(quick: bool) -> list[Row]:
             rows.append(_no_more(f"A whole loop step of {name}, mean", ours, theirs, "µs"))
         ours, theirs = (_worker_mib(source) for source in (TODAY, release))
     return [*rows, _no_more(f"A worker with {WORKER_LOOPS} IMC loops", ours, theirs, "MiB")]
+
+
+def starts(quick: bool) -> list[Row]:
+    # After a minute every loop has had a checkpoint, so a restart has the usual amount to do.
+    count, seconds = (200, 5) if quick else (STARTED_LOOPS, 75)
+    with released() as release:
+        ours, theirs = (_start_times(source, count, seconds) for source in (TODAY, release))
+    works = (
+        (f"{count:,} IMC loops, from the command until all are in auto", 2, "half"),
+        (f"The same after `kill -9`, when they had run for {seconds} s", 3, "a third of"),
+    )
+    return [
+        Row(
+            work,
+            f"{now:.1f} s",
+            f"{RELEASE}: {then:.1f} s",
+            f"{share} its time",
+            verdict(now <= then / times, f"{now / then:.2f} times"),
+        )
+        for (work, times, share), now, then in zip(works, ours, theirs, strict=True)
+    ]
+
+
+def _start_times(source: Path, count: int, seconds: float) -> tuple[float, float]:
+    compileall.compile_dir(source / "controller", quiet=1)  # as an installation does
+    with running_singles(count, 1.0, env=_environment(source)) as rig:
+        first_s = rig.started_in_s
+        time.sleep(seconds)
+        rig.kill()
+        rig.start()
+    note(f"  {source} started in {first_s:.1f} s, and again in {rig.started_in_s:.1f} s")
+    return first_s, rig.started_in_s
 
 
 @contextmanager

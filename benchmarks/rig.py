@@ -10,7 +10,7 @@ import urllib.request
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from benchmarks.report import Unsound
 from controller.journal.history import History
@@ -24,6 +24,7 @@ STATION_BEHIND_S = 2.0  # any more, and the journal is not keeping up
 _STARTING = ("waiting", "coasting", "the loop is not being scanned")
 
 Env = dict[str, str] | None  # added to the service's environment
+Tags = Literal["single", "arrays", "modbus"]  # how the loops reach the plant
 
 
 class Tally(NamedTuple):
@@ -36,12 +37,25 @@ class Tally(NamedTuple):
 
 
 def plant_table(name: str, endpoint: str) -> str:
+    if endpoint.startswith("modbus:"):
+        keys = 'security = "none"\nword_order = "high-first"'
+        return f'[plant.{name}]\nendpoint = "{endpoint}"\n{keys}\n'
     return (
         f'[plant.{name}]\nendpoint = "{endpoint}"\nsecurity = "none"\nnamespace = "{NAMESPACE}"\n'
     )
 
 
-def single_loops(count: int, period_s: float) -> str:
+def _tags_of(n: int, tags: Tags) -> tuple[str, str, str]:
+    """The CV, the MV and the read-back of the emulator's copy n."""
+    k = n - 1
+    if tags == "arrays":
+        return f"Arrays.Y[{k}]", f"Arrays.U[{k}]", f"Arrays.U.Applied[{k}]"
+    if tags == "modbus":
+        return f"input:{4 * k}:float32", f"holding:{2 * k}:float32", f"input:{4 * k + 2}:float32"
+    return f"Plant{n}.Y", f"Plant{n}.U", f"Plant{n}.U.Applied"
+
+
+def single_loops(count: int, period_s: float, tags: Tags = "single") -> str:
     """No two models are equal, so no design is shared. Noise keeps every MV moving."""
     minute_s = MINUTE * period_s
     return "".join(
@@ -51,21 +65,23 @@ plant = "singles"
 period = "{period_s} s"
 start_in = "auto"
 resume_within = "5 min"
-cv.Y = {{ tag = "Plant{n}.Y", range = [0, 100], setpoint = 55 }}
-mv.U = {{ tag = "Plant{n}.U", readback = "Plant{n}.U.Applied", limits = [0, 100] }}
+cv.Y = {{ tag = "{cv}", range = [0, 100], setpoint = 55 }}
+mv.U = {{ tag = "{mv}", readback = "{readback}", limits = [0, 100] }}
 model.time_unit = "s"
 model.Y.U = "{1 + n / 1e5} exp(-{minute_s}s) / ({(LAG + n / 1e4) * minute_s}s + 1)"
 law = {{ type = "imc", filter_time = "{LAG / 4 * minute_s} s" }}
 """
         for n in range(1, count + 1)
+        for cv, mv, readback in [_tags_of(n, tags)]
     )
 
 
 @contextmanager
-def single_plants(count: int, period_s: float) -> Iterator[str]:
+def single_plants(count: int, period_s: float, tags: Tags = "single") -> Iterator[str]:
     """Yields the endpoint."""
-    with emulator("long-lag", "--copies", count, "--speed", 60 / (MINUTE * period_s)) as plant:
-        yield plant.endpoint
+    options = ["--copies", count, "--speed", 60 / (MINUTE * period_s)]
+    with emulator("long-lag", *options, *["--modbus", 0] * (tags == "modbus")) as plant:
+        yield plant.modbus or plant.endpoint
 
 
 class Rig:
@@ -90,7 +106,7 @@ class Rig:
             tripped = reason and not reason.startswith(_STARTING)
             if tripped or time.monotonic() > give_up_at:
                 raise Unsound(f"a loop did not get to auto: {reason}")
-            time.sleep(0.5)
+            time.sleep(0.2)
         self.started_in_s = time.monotonic() - began
 
     def kill(self) -> None:
@@ -179,9 +195,9 @@ def running(tables: str, workers: int | None = None, env: Env = None) -> Iterato
 
 @contextmanager
 def running_singles(
-    count: int, period_s: float, workers: int | None = None, env: Env = None
+    count: int, period_s: float, workers: int | None = None, env: Env = None, tags: Tags = "single"
 ) -> Iterator[Rig]:
-    with single_plants(count, period_s) as endpoint:
-        tables = plant_table("singles", endpoint) + single_loops(count, period_s)
+    with single_plants(count, period_s, tags) as endpoint:
+        tables = plant_table("singles", endpoint) + single_loops(count, period_s, tags)
         with running(tables, workers, env) as rig:
             yield rig

@@ -1,9 +1,9 @@
-"""Many slow loops for a long time, beside a tenth as many; then a start after kill -9."""
+"""Many slow loops for a long time, beside a tenth as many."""
 
 import time
 from typing import NamedTuple
 
-from benchmarks.report import Row, unmeasured, verdict
+from benchmarks.report import Row, verdict
 from benchmarks.rig import Rig, running_singles
 
 MANY, FEW = 2000, 200
@@ -31,7 +31,6 @@ def many_loops(quick: bool) -> list[Row]:
         few = endured(rig, few_seconds)
     with running_singles(MANY, 1.0) as rig:
         many = endured(rig, seconds)
-        restart = restarted(rig)
     targets = {
         "all in auto and journalled": many.sound and few.sound,
         "no overrun": not many.overruns,
@@ -48,18 +47,7 @@ def many_loops(quick: bool) -> list[Row]:
             ", ".join(targets),
             verdict(not missed, ", ".join(missed)),
         ),
-        restart,
     ]
-
-
-def restarted(rig: Rig) -> Row:
-    work = "All of them back in auto after `kill -9` and a new start"
-    try:
-        rig.kill()
-        rig.start()
-    except Exception as error:
-        return unmeasured(work, error)
-    return Row(work, f"{rig.started_in_s:.0f} s")
 
 
 def endured(rig: Rig, seconds: float) -> Endurance:

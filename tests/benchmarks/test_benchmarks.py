@@ -1,5 +1,6 @@
 """The benchmarks still run, and still refuse unfair work. No test here looks at a speed."""
 
+import re
 from dataclasses import replace
 
 import pytest
@@ -12,6 +13,11 @@ from benchmarks.peers.bare_dmc import BareDmc
 from benchmarks.problems import WOOD_BERRY, coupled, sparse_unit
 from benchmarks.report import Row, Unsound, verdict
 from benchmarks.rig import running_singles, single_loops, single_plants
+from plant_emulator.catalogue import BUILT_IN
+from plant_emulator.clock import Clock
+from plant_emulator.registers import Registers
+from plant_emulator.site import Site
+from plant_emulator.unit import Options
 from tests.support.emulator import tags
 
 
@@ -71,6 +77,19 @@ async def test_the_script_controls_the_plant():
         await tag_by_tag.holds(endpoint, 2, period_s=0.1, seconds=0.1)
         async with tags(endpoint) as plant:
             assert await plant.read("Plant2.U.Applied") > 55
+
+
+@pytest.mark.parametrize("kind", ["arrays", "modbus"])
+def test_each_kind_of_tag_reaches_the_loops_own_copy(kind):
+    site = Site(BUILT_IN["long-lag"](), Options(), Clock(None, True), copies=3)
+    names = {str(entry): entry.name for entry in Registers(site).entries}
+    for name, array in site.arrays.items():
+        names |= {f"{name}[{k}]": f"{u.prefix}.{name[7:]}" for k, u in enumerate(array.units)}
+    used, singles = (
+        re.findall(r'(?:tag|readback) = "(.*?)"', single_loops(3, 1.0, each))
+        for each in (kind, "single")
+    )
+    assert [names[tag] for tag in used] == singles != []
 
 
 def test_the_rig_measures_the_real_service(monkeypatch):
