@@ -135,7 +135,7 @@ def test_a_pi_loop_that_hunts_in_whole_counts_is_noticed():
         y[k] = y[k - 1] + 0.0012 * (3.4 - u[max(k - 3, 0)])
         area = np.clip(area + y[k], 0, 100)
         u[k] = max(round(3 * y[k] + area), 0)
-    assert feedback(u, np.round(y, 2)).hunts
+    assert "as a PI controller" in feedback(u, np.round(y, 2)).follows[0]
 
 
 @pytest.mark.parametrize("den", [[0.5, 1], [15, 1], [60, 1], [50, 0]], ids=str)

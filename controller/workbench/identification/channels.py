@@ -13,6 +13,9 @@ from controller.workbench.identification.result import FoundChannel, Signal
 from controller.workbench.identification.search import contrary_gain, first_order_fit, quicker_rival
 from controller.workbench.identification.uncertainty import gain_margins
 
+# The margins take the forms, the start and the drift as known, but the same record chose them.
+# On seeded records, that makes them too narrow by about this much.
+_SELECTION = 1.25
 _BEYOND_DOUBT = 0.15  # of a gain
 _MANY_MOVES = 6
 _ANY_GAIN = 20  # times the CV's moves over the input's
@@ -26,7 +29,7 @@ def found_channels(
     feedback: Feedback,
 ) -> tuple[FoundChannel, ...]:
     """The intervals reach as far as the gains of a `rival`, which has the same forms."""
-    margins = gain_margins(fit)
+    margins = _SELECTION * gain_margins(fit)
     for index in range(len(inputs)):
         if rival and fit.gain(index):
             margins[index] = max(margins[index], abs(rival.gain(index) - fit.gain(index)))
@@ -51,10 +54,10 @@ def _channel(
         # No effect showed. The interval says how large one could be and still not show, and the
         # grade compares that with the effect of the CV's main input.
         trial = first_order_fit(fit, index)
-        margin = abs(trial.gain(index)) + gain_margins(trial)[index]
+        margin = abs(trial.gain(index)) + _SELECTION * gain_margins(trial)[index]
         unit_effect = trial.columns[trial.edges[index]].std()
         measure = max(map(fit.effect, range(len(test.inputs)))) / (unit_effect + 1e-300)
-    if feedback.is_routine:
+    if feedback.is_routine or (feedback.follows and not measure):
         moves = np.diff(test.inputs[index].at(test.time_s))
         usual = np.diff(test.output).std() / (moves.std() + 1e-300)
         margin = max(margin, 2 * abs(gain), _ANY_GAIN * usual)

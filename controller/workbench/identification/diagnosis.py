@@ -67,11 +67,13 @@ def input_warnings(test: Experiment, inputs: Sequence[Signal]) -> Iterator[str]:
 
 
 def routine_warning(tests: Sequence[Experiment], cvs: Sequence[Signal], feedback: Feedback) -> str:
-    return (
-        "These are routine data, and hold no answer. They seem taken under feedback: "
-        f"{next(iter(feedback.follows.values()))} and little else, which shows the controller and "
-        f"not the plant. {_advised_test(tests, cvs)}"
-    )
+    how = next(iter(feedback.follows.values()))
+    if feedback.is_routine:
+        opening = "These are routine data, and hold no answer. They seem taken under feedback: "
+        how += " and little else, which shows the controller and not the plant"
+    else:
+        opening = "These data hold no answer, since too little but feedback moved the loop: "
+    return f"{opening}{how}. {_advised_test(tests, cvs)}"
 
 
 def hunting_warning(tests: Sequence[Experiment], cvs: Sequence[Signal]) -> str:

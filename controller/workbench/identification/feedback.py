@@ -51,8 +51,8 @@ def find_feedback(tests: Sequence[Experiment], mvs: Sequence[str], cvs: Sequence
                 hunts = True
         if index not in follows and _is_predicted(values, outputs):
             follows[index], is_linear = f"the moves of {mv} follow {' or '.join(cvs)}", True
-    is_routine = is_linear and _excitation(outputs, inputs, len(mvs)) < _LEAST_EXCITATION
-    return Feedback(follows, is_routine, hunts)
+    is_routine = (is_linear or hunts) and _excitation(outputs, inputs, len(mvs)) < _LEAST_EXCITATION
+    return Feedback(follows, is_routine, hunts and not is_routine)
 
 
 def _is_predicted(mv: Array, cvs: Sequence[Array]) -> bool:

@@ -63,8 +63,7 @@ def identify(
     warnings += input_warnings(tests[0], inputs)
     mvs = [signal.label for signal in inputs if not signal.is_dv]
     feedback = find_feedback(tests, mvs, [cv.label for cv in cvs])
-    no_answer = routine_warning(tests, cvs, feedback) if feedback.is_routine else ""
-    warnings += filter(None, [no_answer])
+    opening = len(warnings)
     if feedback.hunts:
         warnings.append(hunting_warning(tests, cvs))
     outputs: list[FoundOutput] = []
@@ -82,6 +81,13 @@ def identify(
         outputs.append(found)
         warnings += output_warnings(found, fit, known, feedback)
     progress(1.0)
+    no_answer = ""
+    is_known = any(
+        not channel.undetermined for each in outputs for channel in each.channels if channel.gain
+    )
+    if feedback.follows and not (is_known or feedback.hunts):
+        no_answer = routine_warning(tests, cvs, feedback)
+        warnings.insert(opening, no_answer)
     said = list(dict.fromkeys(warnings))
     return Identification(record, tuple(inputs), tuple(outputs), said, no_answer)
 
