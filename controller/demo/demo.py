@@ -11,7 +11,7 @@ import socket
 import sys
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 
 from controller import logs
@@ -26,7 +26,7 @@ from controller.operator_client import DEFAULT_ENDPOINT, Operator, operator
 from controller.supervisor.supervisor import POLL_S, Supervisor, supervising
 from controller.workbench.simulation.emulator_process import running_emulator
 
-USUAL_PORTS = (4840, 4841, 8080)  # the emulator, the operators' server, the console
+USUAL_PORTS = {"plant": 4840, "opcua": 4841, "console": 8080}
 SLOWEST_SPEED = 60.0
 SCANS_PER_SECOND = 2
 FIRST_STEP_S = 2.0  # wall seconds
@@ -34,7 +34,7 @@ STEP_EVERY_S = 30.0
 RECONNECT_S = 0.5
 
 
-def run_demo(plant: str, duration_s: float) -> None:
+def run_demo(plant: str, duration_s: float, ports: Mapping[str, int | None]) -> None:
     """Until `duration_s` of the running loop have been shown, or a signal ends it."""
     if plant not in example_plants():
         raise InputError(unknown(plant, "a built-in plant", example_plants()))
@@ -44,7 +44,7 @@ def run_demo(plant: str, duration_s: float) -> None:
     os.environ.setdefault(logs.LEVEL_VARIABLE, "ERROR")
     logs.configure("demo")
 
-    plant_port, station_port, console_port = _free_ports()
+    plant_port, station_port, console_port = _free_ports(ports)
     with tempfile.TemporaryDirectory(prefix="steadyloop-demo-") as folder:
         path = Path(folder) / f"{plant}.toml"
         text = example(
@@ -191,13 +191,18 @@ def _program() -> list[str]:
     return ["steadyloop" if on_path else str(script)]
 
 
-def _free_ports() -> list[int]:
+def _free_ports(asked: Mapping[str, int | None]) -> list[int]:
+    """In the order of `USUAL_PORTS`. A port that was asked for has no substitute."""
     with contextlib.ExitStack() as held:
-        ports = []
-        for usual in USUAL_PORTS:
+        ports = {}
+        for name in sorted(USUAL_PORTS, key=lambda name: not asked.get(name)):
+            port = asked.get(name) or USUAL_PORTS[name]
             try:
-                listener = socket.create_server(("127.0.0.1", usual))
-            except OSError:
+                listener = socket.create_server(("127.0.0.1", port))
+            except OSError as error:
+                if asked.get(name):
+                    why = os.strerror(error.errno or 0).lower()
+                    raise InputError(f"--{name}-port {port}: {why}; choose another") from None
                 listener = socket.create_server(("127.0.0.1", 0))
-            ports.append(held.enter_context(listener).getsockname()[1])
-    return ports
+            ports[name] = held.enter_context(listener).getsockname()[1]
+    return [ports[name] for name in USUAL_PORTS]

@@ -2,7 +2,7 @@
 
 import json
 import zlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 from controller.loop.inputs import Command, ScanInputs
@@ -59,6 +59,19 @@ def unpack(packed: bytes) -> str:
 
 def encode_opening(opening: Opening) -> bytes:
     return pack(to_json({"definition": dict(opening.definition), "snapshot": opening.snapshot}))
+
+
+def has_definition(definition: Mapping[str, Any]) -> Callable[[bytes], bool]:
+    """A quick test of an encoded opening, which leaves its far larger snapshot packed."""
+    head = to_json({"definition": dict(definition)}).removesuffix("}").encode()
+
+    def test(packed: bytes) -> bool:
+        try:
+            return zlib.decompressobj().decompress(packed, len(head)) == head
+        except (zlib.error, TypeError):
+            return False
+
+    return test
 
 
 def decode_opening(packed: bytes) -> Opening:

@@ -18,7 +18,7 @@ from controller.errors import SteadyloopError
 from controller.journal.codec import Scan
 from controller.journal.extremes import SegmentSignals, decode_layout
 from controller.journal.history import History
-from controller.journal.ledger import read_events
+from controller.journal.ledger import TEXTS, Event, has_plant_times, read_events
 from controller.journal.times import format_time
 from controller.loop.explanation import targets_of
 from controller.loop.inputs import GOOD, is_good
@@ -32,7 +32,6 @@ EVENT_KINDS = {
 BLOCKS_PER_PIECE = 32
 EVENTS_PER_PIECE = 2000
 
-_EVENT_COLUMNS = ("kind", "loop", "subject", "user", "old", "new", "message")
 _LOOP_COLUMNS = ("Mode", "RequestedMode", "ModeReason")
 _TARGET_COLUMNS = ("Target", "Constraint", "ShadowPrice")
 _SIGNAL_COLUMNS = {
@@ -67,12 +66,19 @@ def scans_csv(folder: Path, loop: str, start: float, end: float) -> Iterator[str
 
 
 def events_csv(
-    folder: Path, what: str, loop: str | None, start: float, end: float
+    folder: Path,
+    what: str,
+    loop: str | None,
+    start: float,
+    end: float,
+    kind: str | None = None,
+    search: str = "",
 ) -> Iterator[str]:
-    """The header, then the audit trail or the alarms' history, oldest first."""
-    kinds, after = EVENT_KINDS[what], 0
-    header = _lines([["time", *_EVENT_COLUMNS]])
+    """The header, then the audit trail or the alarms' history, or one `kind`; oldest first."""
+    kinds, after = [kind] if kind else EVENT_KINDS[what], 0
     with reporting_damage(folder):
+        lock_step = has_plant_times(folder)
+        header = _lines([["time", *TEXTS, *["plant_time"] * lock_step]])
         while True:
             events = read_events(
                 folder,
@@ -81,15 +87,19 @@ def events_csv(
                 start=start,
                 end=end,
                 after=after,
+                search=search,
                 limit=EVENTS_PER_PIECE,
             )
-            yield header + _lines(
-                [format_time(event.time), *(_text(getattr(event, key)) for key in _EVENT_COLUMNS)]
-                for event in events
-            )
+            yield header + _lines(_event_cells(event, lock_step) for event in events)
             if len(events) < EVENTS_PER_PIECE:
                 return
             header, after = "", events[-1].id
+
+
+def _event_cells(event: Event, lock_step: bool) -> list[str]:
+    plant_time = format_time(event.plant_time) if event.plant_time else ""
+    texts = (_text(getattr(event, key)) for key in TEXTS)
+    return [format_time(event.time), *texts, *[plant_time] * lock_step]
 
 
 def series(

@@ -1,12 +1,19 @@
 """Reads the journal, also while the service writes it."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 from controller.journal import blocks
-from controller.journal.codec import Opening, Scan, decode_opening, decode_scan, unpack
+from controller.journal.codec import (
+    Opening,
+    Scan,
+    decode_opening,
+    decode_scan,
+    has_definition,
+    unpack,
+)
 from controller.journal.database import open_for_reading
 from controller.journal.extremes import SegmentSignals, decode_layout
 
@@ -69,10 +76,29 @@ class History:
         )
         return [decode_layout(text) for (text,) in rows]
 
-    def clocks(self, loop: str) -> list[tuple[float, float]]:
-        """The wall clock's time and the scans' time at each checkpoint. Lock-step parts them."""
-        query = "SELECT stored, time FROM segments WHERE loop = ? ORDER BY id"
-        return self.db.execute(query, (loop,)).fetchall()
+    def definitions(
+        self, loop: str, start: float, end: float, most: int
+    ) -> Iterator[tuple[float, Mapping[str, Any]]]:
+        """Each that the loop had between these times, with the time from which it held.
+
+        Of segments that begin within one `most`th of that time, only the last is looked at.
+        """
+        rows = self.db.execute(
+            "SELECT max(id), time FROM segments WHERE id IN"
+            f" (SELECT segment FROM blocks WHERE {SEALED_BETWEEN}"
+            f" UNION SELECT segment FROM recent WHERE {RECENT_BETWEEN})"
+            " GROUP BY CAST(time / ? AS INTEGER) ORDER BY time",
+            (*(loop, start, end) * 2, (end - start) / most),
+        ).fetchall()
+        known = None
+        for id, time in rows:
+            (packed,) = self.db.execute(
+                "SELECT opening FROM segments WHERE id = ?", (id,)
+            ).fetchone()
+            if not (known and known(packed)):
+                definition = decode_opening(packed).definition
+                known = has_definition(definition)
+                yield time, definition
 
     def block_ends(self, loop: str, start: float, end: float) -> list[float]:
         query = "SELECT last FROM blocks WHERE loop = ? AND last BETWEEN ? AND ? ORDER BY last"

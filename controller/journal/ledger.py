@@ -10,7 +10,7 @@ import math
 import sqlite3
 import time
 from collections import deque
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from contextlib import closing
 from itertools import takewhile
 from pathlib import Path
@@ -27,6 +27,8 @@ MAX_TEXT = 2000  # characters in any field of an event
 MAX_WAITING = 20_000  # events in memory while the disk is full
 EVENTS_PER_STEP = 5000  # the most that one step of pruning drops; commands wait for a step to end
 _BYTES_PER_EVENT = 10_000  # of the size limit, for each kind; an event takes some 200
+TEXTS = ("kind", "loop", "subject", "user", "old", "new", "message")
+_UNLOGGED = ("time", "kind", "plant_time")
 _SCHEMA = """
 CREATE TABLE events (
     time REAL NOT NULL,
@@ -37,7 +39,8 @@ CREATE TABLE events (
     old TEXT NOT NULL,
     new TEXT NOT NULL,
     message TEXT NOT NULL,
-    id INTEGER PRIMARY KEY AUTOINCREMENT
+    id INTEGER PRIMARY KEY AUTOINCREMENT,
+    plant_time REAL
 );
 CREATE INDEX events_by_loop ON events (loop, time);
 CREATE INDEX events_by_kind ON events (kind, id);
@@ -65,11 +68,13 @@ class Event(NamedTuple):
     new: str = ""
     message: str = ""
     id: int = 0  # given when it is stored
+    plant_time: float | None = None  # in lock-step, that of its loop's latest scan
 
 
 class Ledger:
     def __init__(self, folder: Path) -> None:
         self.database = Database(folder / FILE, _SCHEMA, "FULL")
+        self.plant_time: Callable[[str], float | None] = lambda loop: None
         self._facts: dict[tuple[str, str], Any] = {}
         self._unsaved: set[tuple[str, str]] = set()
         self._events: deque[Event] = deque(maxlen=MAX_WAITING)
@@ -94,7 +99,7 @@ class Ledger:
 
     def note(self, event: Event) -> None:
         """Log it, and store it with the next commit."""
-        self._events.append(_logged(event))
+        self._events.append(_logged(self._stamped(event)))
 
     def remember(self, facts: Facts) -> None:
         """Store them with the next commit."""
@@ -107,9 +112,10 @@ class Ledger:
 
     async def commit(self, facts: Facts | None = None, events: Iterable[Event] = ()) -> None:
         """Returns once these, and all before them, are on disk. On StorageError they are void."""
+        own = list(map(self._stamped, events))
         # One at a time, or a later commit could store a fact as it was before this one.
         async with self._committing:
-            await self._commit(facts or {}, list(events))
+            await self._commit(facts or {}, own)
 
     async def _commit(self, facts: Facts, own: list[Event]) -> None:
         earlier, unsaved = list(self._events), self._unsaved
@@ -134,6 +140,9 @@ class Ledger:
         most = max(settings.max_journal_bytes // _BYTES_PER_EVENT, 1000)
         return await self.database.run(lambda db: _prune(db, before, most))
 
+    def _stamped(self, event: Event) -> Event:
+        return event._replace(plant_time=self.plant_time(event.loop))
+
     def _apply(self, facts: Facts) -> None:
         for key, value in facts.items():
             if value is None:
@@ -151,9 +160,13 @@ def read_events(
     end: float = math.inf,
     before: int | None = None,
     after: int | None = None,
+    search: str = "",
     limit: int = 1000,
 ) -> list[Event]:
-    """Newest first. `before` is an event's id, for the next page; `after` reverses the order."""
+    """Newest first. `before` is an event's id, for the next page; `after` reverses the order.
+
+    Every word of `search` must be somewhere in an event's texts.
+    """
     conditions: dict[str, tuple[object, ...]] = {"time BETWEEN ? AND ?": (start, end)}
     if loop is not None:
         conditions["loop = ?"] = (loop,)
@@ -163,22 +176,66 @@ def read_events(
         conditions["id < ?"] = (before,)
     if after is not None:
         conditions["id > ?"] = (after,)
+    if words := search.casefold().split():
+        conditions[f"matches({', '.join(TEXTS)})"] = ()
+
+    def matches(*texts: str) -> bool:
+        text = " ".join(texts).casefold()
+        return all(word in text for word in words)
+
     order = "DESC" if after is None else "ASC"
     query = f"SELECT * FROM events WHERE {' AND '.join(conditions)} ORDER BY id {order} LIMIT ?"
     values = [value for group in conditions.values() for value in group]
     with closing(open_for_reading(folder / FILE)) as db:
+        db.create_function("matches", len(TEXTS), matches)
         return [Event(*row) for row in db.execute(query, (*values, limit))]
+
+
+def read_marks(
+    folder: Path, loop: str, start: float, end: float, most: int, lock_step: bool
+) -> list[tuple[Event, int]]:
+    """A loop's changes and alarms, oldest first, on the clock of its scans.
+
+    Past `most`, the first of each kind in a stretch of time stands for all, with their count.
+    """
+    start, end = float(start), float(end)
+    clock = "plant_time" if lock_step else "time"
+    query = (
+        f"SELECT *, count(*), min({clock}) FROM events WHERE loop = ? AND {clock} BETWEEN ? AND ?"
+        " AND +kind IN ('write', 'alarm') GROUP BY {} LIMIT ?"
+    )
+    stretches = f"kind, CAST(({clock} - {start!r}) / {2.1 * (end - start) / most!r} AS INTEGER)"
+    with closing(open_for_reading(folder / FILE)) as db:
+        if lock_step and not _has_plant_time(db):
+            return []
+        for group in ("id", stretches):
+            rows = db.execute(query.format(group), (loop, start, end, most + 1)).fetchall()
+            if len(rows) <= most:
+                break
+    return sorted((Event(*row)._replace(time=at), count) for *row, count, at in rows)
+
+
+def has_plant_times(folder: Path) -> bool:
+    """Whether any event came about in lock-step."""
+    with closing(open_for_reading(folder / FILE)) as db:
+        query = "SELECT 1 FROM events WHERE plant_time IS NOT NULL LIMIT 1"
+        return _has_plant_time(db) and bool(db.execute(query).fetchone())
+
+
+def _has_plant_time(db: sqlite3.Connection) -> bool:
+    """An older file lacks the column."""
+    return any(column[1] == "plant_time" for column in db.execute("PRAGMA table_info(events)"))
 
 
 def _cut(event: Event) -> Event:
     """Users' text is bounded, and made fit for UTF-8."""
-    texts = (str(text)[:MAX_TEXT].encode(errors="replace").decode() for text in event[1:-1])
-    return Event._make((event.time, *texts, 0))
+    texts = (str(text)[:MAX_TEXT].encode(errors="replace").decode() for text in event[1:-2])
+    return Event._make((event.time, *texts, 0, event.plant_time))
 
 
 def _logged(event: Event) -> Event:
     event = _cut(event)
-    fields = {k: v for k, v in event._asdict().items() if v and k not in ("time", "kind")}
+    fields = {k: v for k, v in event._asdict().items() if v and k not in _UNLOGGED}
     (log.warning if event.kind in ("alarm", "refusal") else log.info)(event.kind, **fields)
     return event
 
@@ -194,8 +251,11 @@ def _read_facts(db: sqlite3.Connection) -> dict[tuple[str, str], Any]:
 
 
 def _store(db: sqlite3.Connection, facts: Facts, events: list[Event]) -> None:
+    if events and not _has_plant_time(db):
+        db.execute("ALTER TABLE events ADD COLUMN plant_time REAL")
     db.executemany(
-        "INSERT INTO events VALUES (?, ?, ?, ?, ?, ?, ?, ?, NULL)", (e[:-1] for e in events)
+        "INSERT INTO events VALUES (?, ?, ?, ?, ?, ?, ?, ?, NULL, ?)",
+        ((*event[:-2], event.plant_time) for event in events),
     )
     for key, value in facts.items():
         if value is None:

@@ -23,6 +23,7 @@ PASSWORD_LENGTH = range(8, 257)
 # After this many wrong passwords in a row, a name gets one try per pause.
 FREE_ATTEMPTS = 5
 PAUSE_S = 5.0
+_MOST_STRANGERS = 4096
 _SCHEME = "scrypt$16384$8$1"
 _HASH = re.compile(re.escape(_SCHEME) + r"\$[0-9a-f]{32}\$[0-9a-f]{64}")
 
@@ -79,22 +80,33 @@ class Users:
         account = self._account(name)
         return User(name, account.role) if account else None
 
+    def is_paused(self, name: str) -> bool:
+        """Whether `verify` would refuse even the right password. Unknown names pause alike."""
+        failures, last = self._failures.get(name[:65], (0, 0.0))
+        return failures >= FREE_ATTEMPTS and time.monotonic() - last < PAUSE_S
+
     def verify(self, name: str, password: str) -> User | None:
         """Takes some 50 ms, whether or not the name exists."""
         with self._lock:
-            account = self._account(name)
-            # Unknown names share a count, which bounds both this table and the work they cause.
-            counted = name if account else ""
-            failures, last = self._failures.get(counted, (0, 0.0))
-            if failures >= FREE_ATTEMPTS and time.monotonic() - last < PAUSE_S:
+            if self.is_paused(name):
                 return None
-            stored = account.password_hash if account else f"{_SCHEME}${'0' * 32}$"
-            salt = bytes.fromhex(stored.split("$")[-2])
-            if hmac.compare_digest(_hashed(password, salt), stored) and account:
-                self._failures.pop(counted, None)
-                return User(name, account.role)
-            self._failures[counted] = (failures + 1, time.monotonic())
+            account = self._account(name)
+            # Unknown names also share a count, which bounds the work that they cause.
+            if account or not self.is_paused(""):
+                stored = account.password_hash if account else f"{_SCHEME}${'0' * 32}$"
+                salt = bytes.fromhex(stored.split("$")[-2])
+                if hmac.compare_digest(_hashed(password, salt), stored) and account:
+                    self._failures.pop(name, None)
+                    return User(name, account.role)
+                if name and not account:
+                    self._count_failure("")
+            self._count_failure(name[:65])
             return None
+
+    def _count_failure(self, name: str) -> None:
+        self._failures[name] = self._failures.pop(name, (0, 0.0))[0] + 1, time.monotonic()
+        if len(self._failures) > len(self._accounts) + _MOST_STRANGERS:
+            del self._failures[next(n for n in self._failures if n and n not in self._accounts)]
 
     def add(self, name: str, role: Role, password: str) -> None:
         """Also changes the role and password of a user who exists."""

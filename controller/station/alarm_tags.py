@@ -23,6 +23,9 @@ def alarm_tags(alarms: Alarms, loop: str | None) -> Iterator[Tag]:
             return _acknowledged(alarms, found, user)
         return Refusal("BadEventIdUnknown", "that alarm is no longer listed")
 
+    async def acknowledge_up_to(user: User, id: int) -> list[Event]:
+        return _acknowledged(alarms, [alarm for alarm in alarms.listed() if alarm.id <= id], user)
+
     def text() -> str:
         listed = alarms.listed(loop)
         more = [f"and {len(listed) - MAX_LINES} more"] if len(listed) > MAX_LINES else []
@@ -58,6 +61,15 @@ def alarm_tags(alarms: Alarms, loop: str | None) -> Iterator[Tag]:
             "Write an alarm's id to acknowledge it",
             role=Role.OPERATOR,
             effect=Do(acknowledge_one),
+            button=True,
+        )
+        yield Tag(
+            "AcknowledgeUpTo",
+            int,
+            lambda: 0,
+            "Write an alarm's id to acknowledge it and all that were raised before it",
+            role=Role.OPERATOR,
+            effect=Do(acknowledge_up_to),
             button=True,
         )
 

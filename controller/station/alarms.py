@@ -33,6 +33,7 @@ class Alarm(NamedTuple):
     acknowledged: bool = False
     # It reports something that happened, so only its acknowledgement clears it.
     momentary: bool = False
+    plant_time: float | None = None  # as in `Event`
 
     @property
     def key(self) -> tuple[str, str]:
@@ -52,6 +53,7 @@ class Alarms:
         for fields in ledger.facts(_FACT).values():
             alarm = Alarm(**fields)
             self._by_loop[alarm.loop][alarm.key] = alarm
+            self._last_id = max(self._last_id, alarm.id)  # the clock may have been set back
 
     def listed(self, loop: str | None = None) -> list[Alarm]:
         """Of one loop, of the station itself, or all; the most severe and newest first."""
@@ -113,9 +115,8 @@ class Alarms:
         now = time.time()
         self._last_id = max(self._last_id + 1, int(now * 1e6))
         severity = _SEVERITY.get(kind, MEDIUM)
-        alarm = Alarm(
-            self._last_id, loop, kind, subject, message, severity, now, momentary=momentary
-        )
+        alarm = Alarm(self._last_id, loop, kind, subject, message, severity, now)
+        alarm = alarm._replace(momentary=momentary, plant_time=self._ledger.plant_time(loop))
         self._note("alarm", alarm)
         self._put(alarm)
 

@@ -72,6 +72,7 @@ class Station:
         self.layout_listeners: list[Callable[[str], None]] = []
 
         self._configuration, self._run = configuration, run
+        ledger.plant_time = self.plant_time
         self.reconfiguring = asyncio.Lock()
         self._orders = OrderBook(ledger, self.alarms, self.loops)
         self.starts = Starts(self.journal, ledger, self.alarms, restarted)
@@ -114,6 +115,14 @@ class Station:
     @property
     def sources(self) -> Mapping[str, Source]:
         return self._configuration.sources
+
+    def plant_time(self, loop: str) -> float | None:
+        """In lock-step, the time of the loop's last scan. With one plant, that of any event."""
+        view = self.loops.get(loop)
+        if view is None and len(self.config.plants) == 1:
+            view = next(iter(self.loops.values()), None)
+        plant = view and self.config.plants.get(view.config.tags.plant)
+        return view.time if view and view.time and plant and plant.lock_step else None
 
     async def write(self, user: User, name: str, value: object) -> Refusal | None:
         """None once the write is accepted and safe on disk."""

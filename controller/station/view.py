@@ -15,9 +15,11 @@ from controller.loop.result import AlarmKind, Counters, Progress
 from controller.loop.snapshot import restore
 from controller.loop.spec import LoopSpec, Mode, SignalNames
 from controller.loop.state import LoopState
+from controller.station.deviations import Deviations
 
 SILENT_PERIODS = 3  # with SILENT_S added: how long a loop may go unheard and count as scanning
 SILENT_S = 5.0
+TAKES_EFFECT_NEXT = "the request takes effect at the next scan"
 
 
 class LoopView:
@@ -29,6 +31,7 @@ class LoopView:
         self.pending: list[Order] = []  # acknowledged, and not yet seen in a scan
         self.last_refusal = ""
         self.masters: dict[str, list[str]] = {}  # by CV: the loops that cascade to its setpoint
+        self.deviations = Deviations()
         self._heard_at = -math.inf
         # Stands in for a scan until the first one arrives, which can take a whole period.
         self._state: LoopState | None = None
@@ -66,7 +69,7 @@ class LoopView:
         if self.mode is not self.requested and any(
             order.command.action is Action.MODE for order in self.pending
         ):
-            return "the request takes effect at the next scan"
+            return TAKES_EFFECT_NEXT
         if self.record and not self._state:
             return self.record.result.reason
         return self.requests.trip or ("" if self.mode is self.requested else "waiting for a scan")
@@ -142,6 +145,7 @@ class LoopView:
                 self._explanation(self.record)  # while the law that made it is at hand
         if config.loop.spec.names != self.spec.names:
             self.record, self._state, self._fits = None, None, False
+            self.deviations.keep_only(config.loop.spec.names.cv)
         self.config = config
 
     def running_on(self, worker: int, definition: Mapping[str, Any]) -> None:
@@ -169,6 +173,7 @@ class LoopView:
             # One design's state means nothing to another.
             self.record = record if self._in_step else record._replace(basis=None)
             self._state = None
+            self.deviations.follow(self.spec, record.result, lambda: self.steady_state)
 
     def _taken_requests(self) -> Requests:
         if self._state:

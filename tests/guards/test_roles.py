@@ -18,6 +18,7 @@ LEAST_ROLE = {
     "flow.PlantTest.Abort": (Role.OPERATOR, False),
     "Station.Acknowledge": (Role.OPERATOR, True),
     "Station.AcknowledgeAlarm": (Role.OPERATOR, 1),
+    "Station.AcknowledgeUpTo": (Role.OPERATOR, 1),
     "flow.PlantTest.Start": (Role.ENGINEER, "{}"),
     "flow.PlantTest.Finish": (Role.ENGINEER, False),
     "flow.Revert": (Role.ENGINEER, False),

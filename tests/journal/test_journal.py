@@ -183,7 +183,9 @@ async def test_a_command_waits_for_only_a_part_of_the_ledgers_pruning(tmp_path):
     with closing(sqlite3.connect(run.data / "ledger.db")) as db:
         rows = [(now - 7200, "write")] * 12_000 + [(now, "alarm"), (now, "login")] * 7_000
         with db:
-            db.executemany("INSERT INTO events VALUES (?, ?, '', '', '', '', '', '', NULL)", rows)
+            db.executemany(
+                "INSERT INTO events VALUES (?, ?, '', '', '', '', '', '', NULL, NULL)", rows
+            )
         counts, more = [len(rows)], True
         while more:
             more = await ledger.prune(run.settings)

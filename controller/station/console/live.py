@@ -7,13 +7,13 @@ from aiohttp import web
 from controller.station.console.login import USER
 from controller.station.console.overview import Overview
 from controller.station.console.settings import Settings
+from controller.station.console.trips import plant_tags
 from controller.station.console.views import alarm_counts, detail, loop_named
-from controller.station.console.wire import RefusedError, reply, whole_number
+from controller.station.console.wire import RefusedError, reply, search_words, whole_number
 from controller.station.console.writes import Writes
 from controller.station.station import Station
 
 MOST_PER_PAGE = 500
-MAX_SEARCH = 200
 
 
 class LiveApi:
@@ -46,11 +46,9 @@ class LiveApi:
         )
 
     async def _loops(self, request: web.Request) -> web.Response:
-        search, only = request.query.get("search", ""), request.query.get("only")
+        search, only = search_words(request), request.query.get("only")
         if only not in (None, "abnormal"):
             raise RefusedError(400, 'only must be "abnormal"')
-        if len(search) > MAX_SEARCH:
-            raise RefusedError(400, f"search is longer than {MAX_SEARCH} characters")
         return reply(self._overview.page(search, only is not None, *_page(request)))
 
     async def _loop(self, request: web.Request) -> web.Response:
@@ -71,7 +69,12 @@ class LiveApi:
         page = [alarm._asdict() for alarm in alarms[offset : offset + limit]]
         for alarm in page:
             del alarm["momentary"]
-        return reply({"matched": len(alarms), "alarms": page})
+            view = self._station.loops.get(alarm["loop"])
+            alarm["plant_tags"] = plant_tags(view, alarm["message"]) if view else []
+        newest = max((alarm.id for alarm in alarms), default=0)
+        return reply(
+            alarm_counts(alarms) | {"matched": len(alarms), "newest": newest, "alarms": page}
+        )
 
 
 def _page(request: web.Request) -> tuple[int, int]:

@@ -11,7 +11,9 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from controller.ipc.messages import Scanned
+from controller.station.console.abnormal import abnormalities
 from controller.station.console.background import BoundedExecutor
+from controller.station.console.views import plants_up
 from controller.station.console.wire import reply
 from controller.station.station import Station
 
@@ -27,6 +29,7 @@ class _Loop(NamedTuple):
     overruns: int
     period_s: float
     age_s: float
+    abnormal: list[str]  # the kinds of its reasons
 
 
 class Monitoring:
@@ -76,7 +79,7 @@ class _Snapshot(Collector):
     """Copied on the event loop, and turned into text on another thread."""
 
     def __init__(self, station: Station, started_at: float) -> None:
-        now = time.time()
+        now, up = time.time(), plants_up(station)
         self._loops = [
             _Loop(
                 name,
@@ -86,6 +89,7 @@ class _Snapshot(Collector):
                 view.counters.overruns,
                 view.spec.period_s,
                 max(now - (view.time or started_at), 0),
+                [each.kind for each in abnormalities(station, view, up)],
             )
             for name, view in station.loops.items()
         ]
@@ -131,14 +135,19 @@ class _Snapshot(Collector):
         requested = _gauge("loop_requested_mode", "1 for the requested mode.", "loop", "mode")
         period = _gauge("loop_period_seconds", "The configured period.", "loop")
         age = _gauge("loop_last_scan_age_seconds", "Time since the last scan.", "loop")
+        abnormal = _gauge("loop_abnormal", "1 while the loop needs attention.", "loop")
+        why = _gauge("loop_abnormal_reason", "1 for each reason that holds.", "loop", "kind")
         for loop in self._loops:
+            abnormal.add_metric([loop.name], bool(loop.abnormal))
+            for kind in loop.abnormal:
+                why.add_metric([loop.name, kind], 1)
             scans.add_metric([loop.name], loop.scans)
             lost.add_metric([loop.name], loop.overruns)
             mode.add_metric([loop.name, loop.mode], 1)
             requested.add_metric([loop.name, loop.requested], 1)
             period.add_metric([loop.name], loop.period_s)
             age.add_metric([loop.name], loop.age_s)
-        yield from (scans, lost, mode, requested, period, age)
+        yield from (scans, lost, mode, requested, period, age, abnormal, why)
 
 
 def _gauge(name: str, text: str, *labels: str) -> GaugeMetricFamily:

@@ -5,6 +5,7 @@ import time
 from typing import NamedTuple
 
 from controller.loop.spec import Mode
+from controller.station.console.abnormal import Abnormality, abnormalities
 from controller.station.console.views import plants_up, summary
 from controller.station.console.wire import Json
 from controller.station.station import Station
@@ -19,6 +20,7 @@ class _Entry(NamedTuple):
     rank: int
     mode: Mode
     view: LoopView
+    reasons: list[Abnormality]
 
 
 class Overview:
@@ -45,29 +47,24 @@ class Overview:
         }
 
     def _ranked(self, up: set[str]) -> list[_Entry]:
-        alarms = self._station.alarms.listed()
-        ranks = {alarm.loop: CLEARED for alarm in alarms}
-        ranks |= {alarm.loop: ABNORMAL for alarm in alarms if alarm.active}
-        ranks |= {a.loop: NEW_ALARM for a in alarms if a.active and not a.acknowledged}
         entries = []
-        for name, view in self._station.loops.items():
-            troubled = (
-                view.reason and not self._standing_by(view)
-            ) or view.config.tags.plant not in up
-            rank = min(ranks.get(name, NORMAL), ABNORMAL if troubled else NORMAL)
-            entries.append(_Entry(rank, view.mode, view))
+        for view in self._station.loops.values():
+            reasons = abnormalities(self._station, view, up)
+            entries.append(_Entry(self._rank(view, reasons), view.mode, view, reasons))
         return sorted(entries, key=lambda entry: entry.rank)
 
-    def _standing_by(self, view: LoopView) -> bool:
-        """Then its reason is no sign of trouble."""
-        if not (self._station.standby and view.scanning):
-            return False
-        ownership = self._station.standby.peers.ownership(view.name)
-        return bool(ownership.owner) and not ownership.here
+    def _rank(self, view: LoopView, reasons: list[Abnormality]) -> int:
+        if not reasons:
+            return NORMAL
+        active = [alarm for alarm in self._station.alarms.listed(view.name) if alarm.active]
+        if not all(alarm.acknowledged for alarm in active):
+            return NEW_ALARM
+        return ABNORMAL if active or reasons[0].kind != "alarm" else CLEARED
 
 
 def _matches(entry: _Entry, words: set[str]) -> bool:
     view, spec = entry.view, entry.view.spec
     signals = [signal.name for signal in spec.signals]
-    text = " ".join([view.name, view.config.tags.plant, entry.mode, *signals]).casefold()
+    reasons = [word for reason in entry.reasons for word in reason]
+    text = " ".join([view.name, view.config.tags.plant, entry.mode, *signals, *reasons]).casefold()
     return all(word in text for word in words)

@@ -1,21 +1,23 @@
 """The API's routes for what the journal holds: trends, the audit trail, and CSV downloads."""
 
 import asyncio
+import math
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from functools import partial
+from typing import Any
 
-import numpy as np
 from aiohttp import web
 
 from controller.errors import SteadyloopError
 from controller.journal.export import EVENT_KINDS, events_csv, reporting_damage, scans_csv
 from controller.journal.extremes import SegmentSignals
 from controller.journal.history import History
-from controller.journal.ledger import Event, read_events
+from controller.journal.ledger import Event, read_events, read_marks
 from controller.journal.times import LATEST
 from controller.journal.trend import read_trend
+from controller.loop.spec import SignalNames
 from controller.station.console.background import BoundedExecutor
 from controller.station.console.views import loop_named, present, signals_asked
 from controller.station.console.wire import (
@@ -24,6 +26,7 @@ from controller.station.console.wire import (
     encode,
     finite,
     reply,
+    search_words,
     time_range,
     whole_number,
 )
@@ -31,7 +34,7 @@ from controller.station.station import Station
 from controller.station.view import LoopView
 
 MOST_POINTS = 2000
-MOST_MARKS = 200
+MOST_MARKS = 500
 STALLED_DOWNLOAD_S = 30
 
 
@@ -74,7 +77,11 @@ class PastApi:
         start, end, points = window
         with reporting_damage(self._folder), History(self._folder) as history:
             trend = read_trend(history, view.name, signals, start, end, points)
-            events = [] if only_values else self._marks(history, view, start, end)
+            limits, marks = {}, []
+            if not only_values:
+                limits = _limits(history.definitions(view.name, start, end, points), signals.names)
+                lock_step = self._station.config.plants[view.config.tags.plant].lock_step
+                marks = read_marks(self._folder, view.name, start, end, MOST_MARKS, lock_step)
         body: Json = {"time": trend.time.round(3).tolist(), "cv": {}, "mv": {}, "dv": {}}
         for (kind, name, part), low, high in zip(
             trend.series, trend.low.T.tolist(), trend.high.T.tolist(), strict=True
@@ -83,24 +90,10 @@ class PastApi:
                 continue
             extremes = {"low": list(map(finite, low)), "high": list(map(finite, high))}
             body[kind].setdefault(name, {})[part] = extremes
-        return body | {"events": events}
-
-    def _marks(self, history: History, view: LoopView, start: float, end: float) -> list[Json]:
-        read = partial(
-            read_events, self._folder, loop=view.name, kinds=("write", "alarm"), limit=MOST_MARKS
-        )
-        if self._station.config.plants[view.config.tags.plant].lock_step:
-            # Events bear the wall clock's time, but these scans bear the plant's.
-            wall, plant = np.array([*history.clocks(view.name), (time.time(), view.time)]).T
-            events = [e._replace(time=float(np.interp(e.time, wall, plant))) for e in read()]
-        else:
-            events = read(start=start, end=end)
-        return [_mark(event) for event in reversed(events) if start <= event.time <= end]
+        return body | {"events": [_mark(*each) for each in marks], "limits": limits}
 
     async def _audit(self, request: web.Request) -> web.Response:
-        kind, known = request.query.get("kind"), [*EVENT_KINDS["audit"], *EVENT_KINDS["alarms"]]
-        if kind not in (None, *known):
-            raise RefusedError(400, f"kind must be one of {', '.join(known)}")
+        kind = _kind(request)
         start, end = time_range(request, 0, LATEST, time.time())
         read = partial(
             read_events,
@@ -109,6 +102,7 @@ class PastApi:
             kinds=[kind] if kind else EVENT_KINDS["audit"],
             start=start,
             end=end,
+            search=search_words(request),
             before=whole_number(request, "before", 2**62, 1, 2**62),
             limit=whole_number(request, "limit", 100, 1, 1000),
         )
@@ -125,7 +119,9 @@ class PastApi:
     async def _events_csv(self, request: web.Request) -> web.StreamResponse:
         what, loop = request.match_info["what"], request.query.get("loop")
         start, end = time_range(request, 0, LATEST, time.time())
-        return await self._download(request, what, events_csv(self._folder, what, loop, start, end))
+        only = _kind(request), search_words(request)
+        pieces = events_csv(self._folder, what, loop, start, end, *only)
+        return await self._download(request, what, pieces)
 
     async def _download(
         self, request: web.Request, name: str, pieces: Iterator[str]
@@ -148,8 +144,28 @@ class PastApi:
         return response
 
 
-def _mark(event: Event) -> Json:
+def _kind(request: web.Request) -> str | None:
+    kind, known = request.query.get("kind"), [*EVENT_KINDS["audit"], *EVENT_KINDS["alarms"]]
+    if kind not in (None, *known):
+        raise RefusedError(400, f"kind must be one of {', '.join(known)}")
+    return kind
+
+
+def _limits(definitions: Iterable[tuple[float, Mapping[str, Any]]], names: SignalNames) -> Json:
+    """By signal, each zone or pair of limits that it had, and from when."""
+    found: Json = {name: [] for name in names.cv + names.mv}
+    for since, definition in definitions:
+        for name, had in found.items():
+            kind, key = ("cv", "zone") if name in names.cv else ("mv", "limits")
+            ends = definition[kind].get(name, {}).get(key) or (math.inf, math.inf)
+            low, high = (finite(float(end)) for end in ends)
+            if not had or (had[-1]["low"], had[-1]["high"]) != (low, high):
+                had.append({"from": since, "low": low, "high": high})
+    return found
+
+
+def _mark(event: Event, count: int) -> Json:
     subject = event.subject.removeprefix(f"{event.loop}.")
     change = f"{event.old} → {event.new}" if event.new else event.message
     text = event.message if event.kind == "alarm" else f"{event.user}: {subject} {change}"
-    return {"time": event.time, "kind": event.kind, "text": text}
+    return {"time": event.time, "kind": event.kind, "text": text, "count": count}

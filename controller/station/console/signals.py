@@ -1,14 +1,15 @@
 """A loop's signals as the API describes them."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 
 from controller.laws.steady_state import Constraint, Purpose, Reason
 from controller.loop.inputs import NO_READING, Reading, is_good
 from controller.loop.outputs import WIND_UP
 from controller.loop.result import AlarmKind
-from controller.loop.spec import AUTO, CvSpec, MvSpec, SignalSpec
+from controller.loop.spec import CvSpec, MvSpec, SignalSpec
 from controller.station.console.wire import Json, finite
+from controller.station.deviations import SATURATED, margin
 from controller.station.view import LoopView
 
 _ALARMED = {
@@ -34,6 +35,7 @@ def cv_reading(view: LoopView, i: int) -> Json:
         "value": finite(value),
         "fault": fault,
         "status": _status(view, "cv", i),
+        "held": cv.name not in view.deviations.found,
         "setpoint": finite(setpoint),
         "deviation": finite(deviation),
         "deviation_percent": finite(100 * deviation / (high - low)) if high > low else None,
@@ -49,7 +51,7 @@ def cv_detail(view: LoopView, i: int) -> Json:
     shown: Json = cv_reading(view, i) | _target(view, cv.name) | {"range": _pair(cv.range)}
     if view.config.optimises:
         shown |= {"priority": cv.priority, "zone_priority": cv.zone_priority, "cost": cv.cost}
-    trouble = _trouble(view, shown) or _cv_trouble(view, cv, shown["value"])
+    trouble = _trouble(view, shown) or view.deviations.found.get(cv.name, "")
     return shown | _condition(trouble, shown, "only measured" if cv.is_only_measured else "")
 
 
@@ -103,19 +105,12 @@ def _condition(trouble: str, shown: Json, otherwise: str) -> Json:
         held = "following setpoint"
     elif held and held != Constraint.HELD:
         value, target = shown["applied" if "applied" in shown else "value"], shown["target"]
-        near = _margin(shown.get("limits") or shown["zone"], shown["range"])
+        near = margin(shown.get("limits") or shown["zone"], shown["range"])
         there = value is not None and target is not None and abs(value - target) <= near
         held = f"{'at' if there else 'going to'} {held}"
     constrained = shown.get("constraint") in (*_LIMITS, Constraint.HELD)
     words = trouble or held or otherwise
     return {"condition": words, "abnormal": bool(trouble), "constrained": constrained}
-
-
-def _margin(limits: Sequence[float | None], span: Sequence[float]) -> float:
-    """This near a limit counts as at it. Noise takes a CV that rides one across half the time."""
-    low, high = limits
-    room = math.inf if low is None or high is None else high - low
-    return min(0.05 * room, 0.005 * (span[1] - span[0]))
 
 
 def _trouble(view: LoopView, shown: Json) -> str:
@@ -134,26 +129,14 @@ def _trouble(view: LoopView, shown: Json) -> str:
     return next((f"plant's {end.lower()} limit" for end in ends), "")
 
 
-def _cv_trouble(view: LoopView, cv: CvSpec, value: float | None) -> str:
-    if cv.zone and value is not None:
-        low, high = cv.zone
-        margin = _margin(cv.zone, cv.range)
-        if not low - margin <= value <= high + margin:
-            return "below zone" if value < low else "above zone"
-    for end in ("low", "high"):
-        if view.record and f"{cv.name} {end}" in view.record.result.given_up:
-            return f"{end} limit given up"
-    return "setpoint given up" if view.config.optimises and cv.name in view.yielding else ""
-
-
 def _mv_trouble(view: LoopView, mv: MvSpec, limit: str, applied: float | None) -> str:
     low, high = mv.limits
     if limit == WIND_UP:
         return "wound up"
     if applied is not None and max(low - applied, applied - high) > mv.readback_tolerance:
         return "outside limits"
-    saturated = limit in ("low", "high") and view.mode is AUTO and not view.config.optimises
-    return f"at {limit} limit" if saturated else ""
+    costly = limit in SATURATED and view.deviations.found and not view.config.optimises
+    return f"at {limit} limit" if costly else ""
 
 
 def _held_by(reason: Reason) -> list[Json]:

@@ -7,7 +7,9 @@ from aiohttp import web
 
 from controller.loop.spec import SignalNames
 from controller.station.alarms import Alarm
+from controller.station.console.abnormal import abnormalities
 from controller.station.console.signals import cv_detail, cv_reading, dv_detail, mv_detail
+from controller.station.console.trips import trip_advice
 from controller.station.console.wire import Json, RefusedError, finite
 from controller.station.station import Station
 from controller.station.view import LoopView
@@ -32,8 +34,7 @@ def signals_asked(request: web.Request, view: LoopView) -> SignalNames:
 
 def present(station: Station, view: LoopView) -> float:
     """Now, on the loop's own clock. In lock-step that is the plant's."""
-    lock_step = station.config.plants[view.config.tags.plant].lock_step
-    return view.time if lock_step and view.time else time.time()
+    return station.plant_time(view.name) or time.time()
 
 
 def alarm_counts(alarms: Sequence[Alarm]) -> Json:
@@ -48,9 +49,11 @@ def plants_up(station: Station) -> set[str]:
 
 
 def summary(station: Station, view: LoopView, up: set[str]) -> Json:
-    """A row of the overview. Of several CVs it has a bad one, else the furthest off its target."""
+    """A row of the overview. Its CV is a bad one, else one not held, else the furthest off."""
     cvs = (cv_reading(view, i) for i in range(len(view.spec.cvs)))
-    worst = max(cvs, key=lambda cv: (bool(cv["fault"]), abs(cv["deviation_percent"] or 0)))
+    worst = max(
+        cvs, key=lambda cv: (bool(cv["fault"]), not cv["held"], abs(cv["deviation_percent"] or 0))
+    )
     return _heading(station, view, up) | {"worst_cv": worst}
 
 
@@ -58,6 +61,7 @@ def detail(station: Station, view: LoopView) -> Json:
     optimises = view.config.optimises
     return _heading(station, view, plants_up(station)) | {
         "now": present(station, view),
+        "lock_step": station.config.plants[view.config.tags.plant].lock_step,
         "law": view.config.law_type,
         "period_s": view.spec.period_s,
         "scans": view.counters.scans,
@@ -65,6 +69,7 @@ def detail(station: Station, view: LoopView) -> Json:
         "given_up": view.record.result.given_up if view.record else (),
         "out_of_service": view.record.result.out_of_service if view.record else (),
         "tripped": bool(view.requests.trip),
+        "trip": trip_advice(view),
         "plant_test": view.test.phase,
         "optimises": optimises,
         "cv": [cv_detail(view, i) for i in range(len(view.spec.cvs))],
@@ -84,6 +89,7 @@ def _schedule(view: LoopView) -> Json | None:
 
 
 def _heading(station: Station, view: LoopView, up: set[str]) -> Json:
+    found = abnormalities(station, view, up)
     return {
         "name": view.name,
         "plant": view.config.tags.plant,
@@ -93,6 +99,8 @@ def _heading(station: Station, view: LoopView, up: set[str]) -> Json:
         "mode": view.mode,
         "requested_mode": view.requested,
         "reason": view.reason,
+        "abnormal": bool(found),
+        "abnormal_reasons": [each._asdict() for each in found],
         "alarms": alarm_counts(station.alarms.listed(view.name)),
         "ownership": station.standby and station.standby.peers.ownership(view.name)._asdict(),
     }

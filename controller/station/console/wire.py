@@ -11,6 +11,7 @@ from controller.errors import InputError
 from controller.journal.times import parse_time
 
 BODY_TIMEOUT_S = 10
+MAX_SEARCH = 200
 
 Json: TypeAlias = dict[str, Any]
 
@@ -66,6 +67,12 @@ def whole_number(request: web.Request, name: str, default: int, low: int, high: 
     if not (text.isascii() and text.isdigit() and len(text) < 20 and low <= int(text) <= high):
         raise RefusedError(400, f"{name} must be a whole number from {low} to {high}")
     return int(text)
+
+
+def search_words(request: web.Request) -> str:
+    if len(search := request.query.get("search", "")) > MAX_SEARCH:
+        raise RefusedError(400, f"search is longer than {MAX_SEARCH} characters")
+    return search
 
 
 def time_range(request: web.Request, start: float, end: float, now: float) -> tuple[float, float]:

@@ -1,0 +1,73 @@
+"""Why a loop needs attention. The overview, a loop's page and the metrics all ask here."""
+
+from collections.abc import Collection, Iterator, Sequence
+from typing import NamedTuple
+
+from controller.station.alarms import Alarm
+from controller.station.console.trips import MOST_NAMED, listed, obstacles
+from controller.station.deviations import SATURATED
+from controller.station.station import Station
+from controller.station.view import TAKES_EFFECT_NEXT, LoopView
+
+
+class Abnormality(NamedTuple):
+    kind: str  # scan, link, trip, mode, zone, setpoint, service or alarm
+    text: str
+
+
+def abnormalities(station: Station, view: LoopView, up: Collection[str]) -> list[Abnormality]:
+    """The gravest first; none if the loop is normal. `up` names the plants whose link is."""
+    found = list(_of_the_loop(station, view, up))
+    if alarms := station.alarms.listed(view.name):
+        found += _alarmed(alarms, " ".join(each.text for each in found))
+    return found
+
+
+def _of_the_loop(station: Station, view: LoopView, up: Collection[str]) -> Iterator[Abnormality]:
+    if not view.scanning:
+        yield Abnormality("scan", view.reason)
+        return
+    if view.config.tags.plant not in up:
+        yield Abnormality("link", f"no link to plant {view.config.tags.plant}")
+    if _standing_by(station, view):
+        return  # its owner judges it
+    requests, reason = view.requests, view.reason
+    if requests.trip:
+        gone = f"; {requests.requested} is possible again" * (obstacles(view) == [])
+        yield Abnormality("trip", f"tripped: {requests.trip}{gone}")
+    elif reason and reason != TAKES_EFFECT_NEXT:
+        yield Abnormality("mode", reason)
+    if view.deviations.found:
+        yield from _not_held(view)
+    out = set(requests.withdrawn)
+    # While the loop is not meant to write, it is normal for the plant to keep an MV to itself.
+    if view.record and requests.target.writes:
+        out.update(view.record.result.out_of_service)
+    if out:
+        yield Abnormality("service", f"out of service: {listed(sorted(out))}")
+
+
+def _standing_by(station: Station, view: LoopView) -> bool:
+    ownership = station.standby and station.standby.peers.ownership(view.name)
+    return bool(ownership and ownership.owner and not ownership.here)
+
+
+def _not_held(view: LoopView) -> Iterator[Abnormality]:
+    by_kind: dict[str, list[str]] = {"zone": [], "setpoint": []}
+    for name, words in view.deviations.found.items():
+        by_kind["setpoint" if "setpoint" in words else "zone"].append(f"{name} {words}")
+    limits = zip(view.spec.mvs, view.record.result.limit, strict=True) if view.record else ()
+    stops = [f"{mv.name} at its {limit} limit" for mv, limit in limits if limit in SATURATED]
+    cause = f", with {listed(stops)}" if 0 < len(stops) <= MOST_NAMED else ""
+    for kind, cvs in by_kind.items():
+        if cvs:
+            yield Abnormality(kind, listed(cvs) + cause)
+
+
+def _alarmed(alarms: Sequence[Alarm], said: str) -> Iterator[Abnormality]:
+    """At most one, and none for alarms that only repeat what was said."""
+    others = [a for a in alarms if a.message not in said and not (a.kind == "trip" and a.active)]
+    if others or not said:
+        first, *more = sorted(others or alarms, key=lambda alarm: not alarm.active)
+        text = first.message if first.active else f"cleared, not acknowledged: {first.message}"
+        yield Abnormality("alarm", text + (f" (and {len(more)} more)" if more else ""))
