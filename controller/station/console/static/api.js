@@ -1,13 +1,14 @@
 /** The station answered, and said no. Any other error means that it did not answer. */
 export class Refused extends Error {
-  constructor(httpStatus, { error, changed }) {
+  constructor(httpStatus, { error, changed, ended }) {
     super(error);
     this.changed = changed;
+    this.ended = ended;
     this.httpStatus = httpStatus;
   }
 }
 
-const LIVE_TIMEOUT_MS = 4000;
+export const LIVE_TIMEOUT_MS = 4000;
 export const SLOW_TIMEOUT_MS = 30000;
 
 export function address(path, query = {}) {
@@ -26,9 +27,9 @@ async function request(url, options, timeout) {
 
 export const get = (path, query, timeout = LIVE_TIMEOUT_MS) => request(address(path, query), {}, timeout);
 
-export function send(method, path, body = {}) {
+export function send(method, path, body = {}, timeout = SLOW_TIMEOUT_MS) {
   const headers = { "Content-Type": "application/json" };
-  return request(address(path), { method, headers, body: JSON.stringify(body) }, SLOW_TIMEOUT_MS);
+  return request(address(path), { method, headers, body: JSON.stringify(body) }, timeout);
 }
 
 /** Resolves to what to tell the operator if the write fails, or else to "".

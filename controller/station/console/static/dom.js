@@ -1,5 +1,7 @@
 // Elements are built from text nodes only: no string from the station is ever parsed as HTML.
 
+import { dateTime } from "./format.js";
+
 /** `el("a.button", { href }, "text", child)`. Properties with a dash, and role, are attributes. */
 export function el(selector = "", properties = {}, ...children) {
   const [tag, ...classes] = selector.split(".");
@@ -18,7 +20,11 @@ export const button = (label, onclick, properties = {}) =>
 
 export const flag = (level, text) => el(`span.flag.${level}`, {}, text);
 
-export const loopLink = (name) => el("a", { href: `#/loop/${encodeURIComponent(name)}` }, name);
+/** A long name, which may wrap between its words: after _ . or /, and before a capital. */
+export const breakable = (name) =>
+  name.length < 16 ? [name] : name.split(/(?<=[_./])|(?<=\p{Ll})(?=\p{Lu})/u).flatMap((part) => [el("wbr"), part]).slice(1);
+
+export const loopLink = (name) => el("a", { href: `#/loop/${encodeURIComponent(name)}` }, ...breakable(name));
 
 /** Leaves what has not changed alone, so that a refresh disturbs neither focus nor selection. */
 export function fill(element, ...children) {
@@ -60,6 +66,15 @@ export function confirmed(title, question, details = null, ready = null) {
       },
     );
   });
+}
+
+/** A field for a local date and time. `onchoose` gets Unix seconds, or null when it is emptied. */
+export function dateField(label, onchoose) {
+  const input = el("input", { type: "datetime-local", min: "1971-01-01T00:00", max: "2999-01-01T00:00", "aria-label": label });
+  // Every digit of a year that is being typed is a change.
+  input.onchange = () => input.validity.valid && onchoose(input.value ? Date.parse(input.value) / 1000 : null);
+  const show = (time) => (input.value = time === null ? "" : dateTime(time).slice(0, 16));
+  return { element: el("label.date", {}, el("span.muted", {}, label), input), input, show };
 }
 
 /** Buttons of which one is pressed. `choices` maps each value to its label. */

@@ -2,7 +2,7 @@
 
 import { el, fill, flag, say } from "./dom.js";
 import { fieldEntry, mayAct, serviceButton } from "./fields.js";
-import { capital, fixed, plain, target } from "./format.js";
+import { capital, fixed, plain, rate, target } from "./format.js";
 import { gauge, limitBar } from "./gauge.js";
 import { modeBlock } from "./mode.js";
 import { trend } from "./trend.js";
@@ -92,11 +92,11 @@ function mvBlock(first, refresh) {
   });
   const show = (mv, loop, mayOperate) => {
     const manual = loop.mode === "manual";
-    const rate = mv.max_step === null ? "" : `, ${`${plain(mv.max_step)} ${mv.unit}`.trim()} per scan`;
+    const fastest = mv.max_step === null ? "" : `, ${rate(mv.max_step / loop.period_s, mv.unit)}`;
     const look = {
       value: mv.applied,
       marks: { target: mv.output, band: mv.applied === null ? null : [null, mv.applied] },
-      caption: `limits${rate}`,
+      caption: `limits${fastest}`,
       label: { manual: "Manual", shadow: "Would write" }[loop.mode] ?? "Output",
       text: fixed(manual ? mv.manual : mv.output, mv.scale),
       enterable: manual,

@@ -35,6 +35,13 @@ export function duration(seconds) {
   return `${Number((seconds / size).toPrecision(3))} ${unit}`;
 }
 
+/** A change per second, in the unit of time that makes it a round number. */
+export function rate(perSecond, unit) {
+  const choices = [[60, "min"], [1, "s"], [3600, "h"]].map(([seconds, name]) => [Number((perSecond * seconds).toPrecision(6)), name]);
+  const [value, name] = choices.find(([number]) => number === Number(number.toPrecision(3))) ?? choices[0];
+  return `${withUnit(rough(value), unit)} per ${name}`;
+}
+
 /** Seconds by which the browser's time zone is ahead of UTC at that time. */
 export const zoneOffset = (time) => -60 * new Date(time * 1000).getTimezoneOffset();
 

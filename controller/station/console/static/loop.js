@@ -2,7 +2,7 @@
 
 import { alarmFlag, alarmList } from "./alarms.js";
 import { get, loopPath } from "./api.js";
-import { el, fill, flag, say } from "./dom.js";
+import { breakable, el, fill, flag, say } from "./dom.js";
 import { followOutcomes } from "./entry.js";
 import { faceplateTab } from "./faceplate.js";
 import { count, dateTime, duration, plain } from "./format.js";
@@ -27,8 +27,9 @@ const TABS = {
 function facts(loop) {
   const scans = `${count(loop.scans)} scans, ${count(loop.overruns)} overruns`;
   const scheduled = loop.schedule ? ` at ${loop.schedule.on} = ${plain(loop.schedule.value)}` : "";
+  const clock = loop.lock_step ? `, whose time is ${dateTime(loop.now)}` : "";
   const law = loop.law ? loop.law + scheduled : "no law yet";
-  return [law, `every ${duration(loop.period_s)}`, `plant ${loop.plant}`, scans].join(" · ");
+  return [law, `every ${duration(loop.period_s)}`, `plant ${loop.plant}${clock}`, scans].join(" · ");
 }
 
 function trouble(loop, { plants }) {
@@ -69,14 +70,13 @@ export function loopView(refresh, name, tabName) {
     fill(subtitle, facts(loop));
     say(warning, trouble(loop, status), "warning");
     owner.show(loop.ownership, status.role);
-    alarms.element.hidden = listed.alarms.length === 0;
     alarms.show(listed.alarms, status);
     followOutcomes(loop);
     tab.show(loop, status, data);
     for (const part of body.querySelectorAll(".readings")) part.classList.toggle("stale", warning.textContent !== "");
   }
 
-  const title = el(".loop-title", {}, el("h1", {}, name), mode, badge, subtitle);
+  const title = el(".loop-title", {}, el("h1", {}, ...breakable(name)), mode, badge, subtitle);
   const query = () => ({ omit: TABS[key]?.settings ? "" : "settings" });
   return {
     title: name,

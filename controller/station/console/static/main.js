@@ -4,7 +4,7 @@
 // `load()` fetches and `show(data, status)` draws, so that an overtaken answer is never drawn.
 
 import { alarmFlag, alarmsView } from "./alarms.js";
-import { Refused, get, send } from "./api.js";
+import { LIVE_TIMEOUT_MS, Refused, get, send } from "./api.js";
 import { auditView } from "./audit.js";
 import { el, fill, say } from "./dom.js";
 import { capital, clockTime } from "./format.js";
@@ -19,6 +19,8 @@ const PAGES = { loop: loopView, alarms: alarmsView, audit: auditView };
 
 const REFRESH_MS = 1000;
 const STALE_AFTER_MS = 5000;
+// In the browser's storage while a sign-out has yet to reach the station, even if the page is closed.
+const LEAVING = "steadyloop-leaving";
 
 const main = document.querySelector("main");
 const byId = (id) => document.getElementById(id);
@@ -27,6 +29,8 @@ const content = el();
 
 let view;
 let signingIn = false;
+let farewell = ""; // what to say if the session is found to be gone
+let scrollBack = 0;
 let round = 0;
 let timer;
 let answeredAt = Date.now();
@@ -50,6 +54,7 @@ function route() {
     link.ariaCurrent = link.dataset.view === (known ? name : "overview") ? "page" : null;
   }
   signingIn = false;
+  scrollBack = history.state?.scrollY ?? 0;
   open((known ? PAGES[name] : overviewView)(refresh, subject, ...rest));
   refresh();
 }
@@ -70,9 +75,21 @@ function showStatus(status) {
   fill(byId("alarm-count"), status && alarmFlag(status.alarms));
 }
 
+async function signOut() {
+  try {
+    await send("DELETE", "session", {}, LIVE_TIMEOUT_MS);
+    localStorage.removeItem(LEAVING);
+    farewell = "You have signed out.";
+  } catch {
+    // The next refresh tries again.
+  }
+  byId("leaving").hidden = !localStorage.getItem(LEAVING);
+}
+
 async function refresh() {
   const mine = ++round;
   clearTimeout(timer);
+  if (localStorage.getItem(LEAVING)) await signOut();
   const [status, data] = await Promise.allSettled([get("status"), view.load?.()]);
   if (mine !== round) return;
   timer = setTimeout(refresh, REFRESH_MS);
@@ -82,7 +99,8 @@ async function refresh() {
     answeredAt = Date.now();
     showStale(false);
     showStatus(null);
-    if (!signingIn) open(signInView(route));
+    if (!signingIn) open(signInView(route, error.ended ? `${capital(error.message)}.` : farewell));
+    byId("leaving").hidden = true;
     signingIn = true;
   } else if (status.reason || (error && !(error instanceof Refused))) {
     showStale(true);
@@ -90,9 +108,12 @@ async function refresh() {
     route();
   } else {
     showStatus(status.value);
+    farewell = "You were signed out in another window.";
     say(problem, error ? capital(error.message) : "", "warning");
     content.hidden = Boolean(error);
     if (!error) view.show(data.value, status.value);
+    if (scrollBack) scrollTo(0, scrollBack);
+    scrollBack = 0;
     // Last, so that a view that fails to draw goes stale too.
     answeredAt = Date.now();
     showStale(false);
@@ -115,6 +136,11 @@ document.addEventListener("visibilitychange", () => {
 new ResizeObserver(([bar]) => document.documentElement.style.setProperty("--top", `${bar.target.offsetHeight}px`)).observe(document.querySelector(".top"));
 
 addEventListener("hashchange", route);
+// A view is drawn too late for the browser's own return to the place on the page.
+history.scrollRestoration = "manual";
+const keepScroll = () => scrollBack || history.replaceState({ scrollY }, "");
+addEventListener("scrollend", keepScroll);
+addEventListener("click", (event) => event.target.closest("a") && keepScroll());
 addEventListener("keydown", (event) => {
   const search = main.querySelector("input[type=search]");
   if (event.key === "/" && search && !event.target.matches("input:not([type=checkbox])")) {
@@ -122,5 +148,8 @@ addEventListener("keydown", (event) => {
     search.select();
   }
 });
-byId("sign-out").onclick = () => send("DELETE", "session").then(refresh, refresh);
+byId("sign-out").onclick = () => {
+  localStorage.setItem(LEAVING, "yes");
+  refresh();
+};
 route();

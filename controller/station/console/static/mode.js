@@ -4,6 +4,7 @@ import { button, el, fill, say, segments } from "./dom.js";
 import { change } from "./entry.js";
 import { capital } from "./format.js";
 import { standingBy } from "./owner.js";
+import { tripAdvice } from "./trip.js";
 
 const MODES = new Map([
   ["off", "The loop will write nothing to the plant."],
@@ -18,9 +19,12 @@ export function modeBlock(loopName, refresh) {
   let loop;
   const [actual, requested] = [el("span.reading.live"), el("span.unseen")];
   const [reason, outcome] = [el("p.note"), el("p.note", { role: "status" })];
+  const trip = tripAdvice();
   const request = (mode) => {
     const [tag, actualTag] = [`${loopName}.RequestedMode`, `${loopName}.Mode`];
-    const question = (seen) => `Request ${mode} for ${loopName}, which is in ${seen[actualTag]}? ${MODES.get(mode)}`;
+    const futile = mode === loop.requested_mode && loop.trip?.possible === false;
+    const effect = futile ? "A fault is still there, so the loop will trip again." : MODES.get(mode);
+    const question = (seen) => `Request ${mode} for ${loopName}, which is in ${seen[actualTag]}? ${effect}`;
     const seen = { [tag]: loop.requested_mode, [actualTag]: loop.mode };
     change({ tag, value: mode, seen, question, outcome, refresh, done: `Done: ${mode} is requested.` });
   };
@@ -37,11 +41,11 @@ export function modeBlock(loopName, refresh) {
     modes.press(loop.requested_mode);
     fill(requested, loop.requested_mode);
     fill(actual, modeText(loop));
-    const givenUp = loop.given_up.length ? `limits given up: ${loop.given_up.join(", ")}` : "";
-    const yielding = loop.yielding.length ? `setpoints given up: ${loop.yielding.join(", ")}` : "";
-    // A trip's reason outlasts its fault, and must not be read as the present state.
-    const trip = `Tripped: ${loop.reason} · press ${capital(loop.requested_mode)} to resume`;
-    say(reason, [loop.tripped ? trip : loop.reason, givenUp, yielding].filter(Boolean).join(" · "), "warning");
+    trip.show(loop);
+    // Those have a place of their own on the page.
+    const others = loop.abnormal_reasons.filter(({ kind }) => !["trip", "alarm", "link", "scan"].includes(kind));
+    if (others.length) say(reason, others.map(({ text }) => text).join(" · "), "warning");
+    else say(reason, loop.trip ? "" : loop.reason);
   }
-  return { element: el("section.block.whole", { "aria-label": "Mode" }, heading, controls, reason, outcome), show };
+  return { element: el("section.block.whole", { "aria-label": "Mode" }, heading, controls, trip.element, reason, outcome), show };
 }

@@ -1,23 +1,22 @@
 import { alarmFlag } from "./alarms.js";
 import { get } from "./api.js";
-import { el, fill, flag, loopLink, say, segments } from "./dom.js";
+import { breakable, el, fill, flag, loopLink, say, segments } from "./dom.js";
 import { NO_VALUE, capital, count, fixed, target, withUnit } from "./format.js";
 import { gauge } from "./gauge.js";
 import { ownerText, standingBy } from "./owner.js";
+import { recall, remember } from "./place.js";
 import { PAGE, pager, table } from "./table.js";
 
 const DEVIATION_SCALE = [-10, 10]; // percent of span
 const MOST_LINKS_NAMED = 3;
-// Kept while the operator visits a loop and comes back.
-const filter = { search: "", only: "" };
 
 function modeCell(loop) {
-  const { mode, requested_mode: requested, reason, scanning } = loop;
+  const { mode, requested_mode: requested, abnormal_reasons: reasons, scanning } = loop;
   if (!scanning) return flag("warning", "Not scanned");
   if (standingBy(loop)) return ["Standby; owner ", ownerText(loop.ownership)];
   if (loop.ownership && !loop.ownership.owner) return ownerText(loop.ownership);
   const text = mode === requested ? capital(mode) : `${capital(mode)}, not ${requested}`;
-  return mode !== requested || reason ? flag("warning", text) : text;
+  return reasons.some(({ kind }) => kind === "trip" || kind === "mode") ? flag("warning", text) : text;
 }
 
 function deviationCell({ worst_cv: { deviation, deviation_percent: percent, scale }, scanning }) {
@@ -31,12 +30,16 @@ function valueCell({ worst_cv: cv, scanning }) {
   return cv.fault ? flag("warning", "Bad") : withUnit(fixed(cv.value, cv.scale), cv.unit);
 }
 
+function reasonCell({ abnormal, abnormal_reasons: reasons }) {
+  return abnormal && [flag("warning", "Abnormal"), " ", reasons.map(({ text }) => text).join(" · ")];
+}
+
 const COLUMNS = [
   { title: "Loop", style: ".name", cell: (loop) => loopLink(loop.name) },
   { title: "Mode", style: ".live", cell: modeCell },
-  { title: "CV", style: ".muted.roomy", cell: (loop) => loop.worst_cv.name },
+  { title: "CV", style: ".muted.name", cell: (loop) => breakable(loop.worst_cv.name) },
   { title: "Value", style: ".number.live", cell: valueCell },
-  { title: "Setpoint", style: ".number.live.roomy", cell: (loop) => target(loop.worst_cv) },
+  { title: "Setpoint", style: ".number.live", cell: (loop) => target(loop.worst_cv) },
   { title: "Deviation", style: ".number.live", cell: deviationCell },
   { title: "Alarms", cell: (loop) => alarmFlag(loop.alarms) ?? el("span.muted", {}, NO_VALUE) },
   {
@@ -44,7 +47,7 @@ const COLUMNS = [
     style: ".live",
     cell: ({ plant, link_up: up }) => (up ? `${plant}: up` : flag("alarm", `${plant}: down`)),
   },
-  { title: "Reason", style: ".clipped.muted.roomy", cell: ({ reason }) => el("span", { title: reason }, reason) },
+  { title: "Reason", style: ".prose.reason", cell: reasonCell },
 ];
 
 function tile(title, value, abnormal = false) {
@@ -58,13 +61,15 @@ function linkProblems(down) {
 }
 
 export function overviewView(refresh) {
+  const filter = { search: (recall("search") ?? "").slice(0, 200), only: recall("only") === "abnormal" ? "abnormal" : "" };
   const tiles = el("dl.tiles");
   const links = el("p.note");
   const loops = table("Loops", COLUMNS, (loop) => loop.name);
   const pages = pager(refresh);
   const change = (changes) => {
     Object.assign(filter, changes);
-    pages.offset = 0;
+    remember({ search: filter.search || null, only: filter.only || null });
+    pages.go(0);
     only.press(filter.only);
     refresh();
   };
@@ -74,7 +79,7 @@ export function overviewView(refresh) {
     type: "search",
     value: filter.search,
     maxLength: 200,
-    placeholder: "Search loop, plant, signal or mode",
+    placeholder: "Search loop, plant, signal, mode or reason",
     "aria-label": "Search loops",
     oninput: () => change({ search: search.value }),
   });
@@ -87,7 +92,7 @@ export function overviewView(refresh) {
       el("h1", {}, "Overview"),
       tiles,
       links,
-      el("", {}, el(".toolbar", {}, search, only.element), el(".panel", {}, loops.element), pages.element),
+      el("", {}, el(".toolbar", {}, search, only.element), el(".panel.loops", {}, loops.element), pages.element),
     ),
     load: () => get("loops", { ...filter, offset: pages.offset, limit: PAGE }),
     show(page, { plants, alarms, host }) {

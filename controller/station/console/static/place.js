@@ -8,6 +8,12 @@ export const path = () => parts()[0].split("/").map((part) => new URLSearchParam
 /** Null if the address lacks the key. */
 export const recall = (key) => new URLSearchParams(parts()[1]).get(key);
 
+/** Null if the address lacks the key, or it is not a number from 0 to `most`. */
+export function recallNumber(key, most = 2 ** 53) {
+  const value = Number(recall(key) || NaN);
+  return value >= 0 && value <= most ? value : null;
+}
+
 /** Null removes a key. It adds no step to the browser's history. */
 export function remember(changes) {
   const query = new URLSearchParams(parts()[1]);
@@ -16,5 +22,5 @@ export function remember(changes) {
     else query.set(key, value);
   }
   const text = String(query).replaceAll("%2C", ",");
-  history.replaceState(null, "", `#/${parts()[0]}${text && `?${text}`}`);
+  history.replaceState(history.state, "", `#/${parts()[0]}${text && `?${text}`}`);
 }

@@ -2,10 +2,11 @@ import { Refused, send } from "./api.js";
 import { el, say } from "./dom.js";
 import { capital } from "./format.js";
 
-export function signInView(onsuccess) {
+/** `why` says what became of the last session, if there was one. */
+export function signInView(onsuccess, why) {
   const user = el("input", { autocomplete: "username", autocapitalize: "none", required: true });
   const password = el("input", { type: "password", autocomplete: "current-password", required: true });
-  const note = el("p.note", { role: "alert" });
+  const note = el("p.note", { role: "alert" }, why);
 
   async function onsubmit(event) {
     event.preventDefault();

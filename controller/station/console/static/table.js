@@ -1,5 +1,6 @@
 import { button, el, fill } from "./dom.js";
-import { count } from "./format.js";
+import { count, dateTime } from "./format.js";
+import { recallNumber, remember } from "./place.js";
 
 /**
  * A table that refreshes in place: rows keep their elements, and so the keyboard's focus.
@@ -13,7 +14,7 @@ export function table(label, columns, keyOf) {
   let rows = new Map();
 
   function show(items, whenEmpty) {
-    const newRow = () => el("tr", {}, ...columns.map(({ style = "" }) => el(`td${style}`)));
+    const newRow = () => el("tr", {}, ...columns.map(({ title, style = "" }) => el(`td${style}`, { "data-title": title })));
     const next = new Map(items.map((item) => [keyOf(item), rows.get(keyOf(item)) ?? newRow()]));
     for (const [key, row] of rows) if (!next.has(key)) row.remove();
     rows = next;
@@ -28,19 +29,26 @@ export function table(label, columns, keyOf) {
   return { element: el(".scroll", {}, grid, empty), show };
 }
 
+/** In lock-step, with the plant's time below, which is that of the trend and the scans. */
+export const timeCell = (time, plantTime) => [dateTime(time), plantTime && el("p.muted", {}, `plant ${dateTime(plantTime)}`)];
+
 export const PAGE = 100;
 
 /** Previous and next, over a list of which the station sends one page. */
 export function pager(onturn) {
   const turn = (by) => () => {
-    self.offset = Math.max(self.offset + by, 0);
+    self.go(Math.max(self.offset + by, 0));
     scrollTo(0, 0);
     onturn();
   };
   const place = el("span.muted");
   const [previous, next] = [button("Previous", turn(-PAGE)), button("Next", turn(PAGE))];
   const self = {
-    offset: 0,
+    offset: Math.floor(recallNumber("offset", 1e9) ?? 0),
+    go(offset) {
+      self.offset = offset;
+      remember({ offset: offset || null });
+    },
     element: el("nav.pager", { "aria-label": "Pages", hidden: true }, place, previous, next),
     show(total) {
       if (self.offset && self.offset >= total) turn(-self.offset)();
