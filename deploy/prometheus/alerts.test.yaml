@@ -164,6 +164,22 @@ tests:
             exp_annotations:
               summary: Scans of plant late start more than half a period late.
 
+  - name: a loop that has lost its zone
+    interval: 1m
+    input_series:
+      - series: 'steadyloop_loop_abnormal_reason{loop="lost",kind="zone"}'
+        values: 1x30
+      - series: 'steadyloop_loop_abnormal_reason{loop="spare",kind="service"}'
+        values: 1x30
+    alert_rule_test:
+      - {alertname: SteadyloopLoopNotHolding, eval_time: 10m, exp_alerts: []}
+      - alertname: SteadyloopLoopNotHolding
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {severity: warning, loop: lost}
+            exp_annotations:
+              summary: Loop lost does not hold a zone or a setpoint. The overview says why.
+
   - name: alarms that nobody acknowledges
     interval: 1m
     input_series:

@@ -33,6 +33,13 @@ groups:
         annotations:
           summary: Loop {{ $labels.loop }} should be in auto and is not. Its faceplate says why.
 
+      - alert: SteadyloopLoopNotHolding
+        expr: max without (kind) (steadyloop_loop_abnormal_reason{kind=~"zone|setpoint"}) == 1
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: Loop {{ $labels.loop }} does not hold a zone or a setpoint. The overview says why.
+
       - alert: SteadyloopOverruns
         expr: >-
           rate(steadyloop_loop_overruns_total[10m]) > 0.01 * rate(steadyloop_loop_scans_total[10m])

@@ -8,11 +8,14 @@ import subprocess
 from contextlib import suppress
 from pathlib import Path
 
+import pytest
 from click.testing import CliRunner
 
 from controller.cli.demo import command
+from controller.demo.demo import _free_ports
+from controller.errors import InputError
 from tests.support.demo import demo
-from tests.support.service import is_alive, live_processes, wait_until
+from tests.support.service import free_port, is_alive, live_processes, wait_until
 
 
 def children(process):
@@ -63,7 +66,11 @@ def test_a_terminal_gets_a_plot_and_the_duration_ends_it(tmp_path):
 
 
 def test_the_demo_outlives_its_station(tmp_path):
-    with demo(tmp_path, stdout=subprocess.PIPE, text=True) as process:
+    ports = {name: free_port() for name in ("console", "opcua", "plant")}
+    options = [f"--{name}-port={port}" for name, port in ports.items()]
+    with demo(tmp_path, *options, stdout=subprocess.PIPE, text=True) as process:
+        line_matching(process, "Console: .*:{console}$".format(**ports))
+        line_matching(process, r":{opcua} \(operators\), .*:{plant} \(plant".format(**ports))
         line_matching(process, r"\(setpoint 97\)")
         for pid in children(process):
             if "controller.station" in command_line(pid):
@@ -78,6 +85,13 @@ def test_a_killed_demo_leaves_no_process(tmp_path):
     with demo(tmp_path, stdout=subprocess.PIPE, text=True) as process:
         started = wait_until(lambda: (found := children(process))[2:] and found, "its children")
     wait_until(lambda: not any(map(is_alive, started)), "their end")
+
+
+def test_a_port_that_was_asked_for_has_no_substitute():
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        port = taken.getsockname()[1]
+        with pytest.raises(InputError, match=f"--console-port {port}: address already in use"):
+            _free_ports({"console": port})
 
 
 def test_a_duration_without_a_unit_is_refused():

@@ -21,7 +21,7 @@ _SHAPING_THE_RUN = ("PYTHONPATH", "FORCE_COLOR", "TTY_COMPATIBLE", "TTY_INTERACT
 @contextmanager
 def demo(folder, *arguments, python=sys.executable, plant_port=None, **options):
     """Runs the `steadyloop` program that is installed beside `python`."""
-    ports = (plant_port or free_port(), free_port(), free_port())
+    ports = {"plant": plant_port or free_port(), "opcua": free_port(), "console": free_port()}
     program = Path(python).with_name("steadyloop")
     line = [python, "-c", _ON_OTHER_PORTS.format(ports=ports), program, "demo", *arguments]
     env = {name: value for name, value in os.environ.items() if name not in _SHAPING_THE_RUN}

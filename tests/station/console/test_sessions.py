@@ -73,6 +73,30 @@ async def test_failed_logins_are_audited_then_throttled_by_address(desk, monkeyp
     assert await sign_in(desk)
 
 
+async def test_an_ended_session_says_why_each_time_it_is_used(desk):
+    idle, changed = await sign_in(desk), await sign_in(desk)
+    desk.now += IDLE_S + 1
+    await holder(desk, idle)
+    desk.users.add(*ANN, "another one")
+    reasons = {idle: "not used for 30 minutes", changed: "password was changed", "x": "restarted"}
+    for token, why in [*reasons.items()] * 2:
+        with pytest.raises(RefusedError, match=f"session has ended: .*{why}"):
+            await desk.sessions.identify(token, "", "here")
+
+
+@pytest.mark.parametrize("name", ["ann", "nobody"])  # or the answer would tell who is a user
+async def test_a_password_during_a_pause_is_not_called_wrong(desk, monkeypatch, name):
+    monkeypatch.setattr(users_module, "PAUSE_S", 1e9)
+    monkeypatch.setattr(users_module, "FREE_ATTEMPTS", 1)
+    for user, password, said in (
+        (name, "guess", "is wrong"),
+        (name, "password", "not checked; wait 5 seconds"),
+        ("other", "guess", "is wrong"),
+    ):
+        with pytest.raises(RefusedError, match=said):
+            await desk.sessions.sign_in(user, password, "here")
+
+
 @pytest.mark.parametrize("header", ["Bearer x", "Basic ü", "Basic /w==", "Basic"])
 async def test_malformed_credentials_are_refused(desk, header):
     with pytest.raises(RefusedError) as refusal:

@@ -2,9 +2,8 @@
 
 import asyncio
 import threading
-from contextlib import asynccontextmanager
+from functools import partial
 
-import aiohttp
 import numpy as np
 import pytest
 import tomlkit
@@ -13,50 +12,20 @@ from scipy.optimize import linprog
 from benchmarks.problems import sparse_unit
 from controller.loop.inputs import Reading
 from controller.loop.outlook import Outlook
-from controller.station import view
-from controller.station.console.server import serve_console
-from tests.support.service import free_port
+from tests.support.hand_console import ZONED, hand_console
 from tests.support.sized_unit import unit_tables
-from tests.support.station import head, loop_text, rig, until
+from tests.support.station import loop_text, until
 
 CVS, MVS = 7, 4
-ZONED = loop_text(start_in="auto").replace('"imc", filter_time = "3 s"', '"dmc"')
-ZONED = ZONED.replace("setpoint = 50, setpoint_limits = [10, 90]", "zone = [40, 60]")
-ZONED = ZONED.replace("limits = [5, 95]", "limits = [5, 95], cost = 2")
 
 
-class Console:
-    def __init__(self, running, worker, http):
-        self.running, self.worker, self.http = running, worker, http
-
-    async def get(self, path="", loop="flow"):
-        async with self.http.get(f"/api/loops/{loop}{path}") as response:
-            return await response.json()
-
-    async def post(self, route, tag, value, **more):
-        body = {"tag": tag, "value": value, **more}
-        async with self.http.post(f"/api/{route}", json=body) as response:
-            return response.status, await response.json()
-
-    async def scan_unit(self):
-        await self.worker.scan("unit", cv=(Reading(0.0),) * CVS, mv=(Reading(0.0),) * MVS)
+async def scan_unit(c):
+    await c.worker.scan("unit", cv=(Reading(0.0),) * CVS, mv=(Reading(0.0),) * MVS)
 
 
 @pytest.fixture
-def console(tmp_path, monkeypatch):
-    monkeypatch.setattr(view, "SILENT_S", 600)
-
-    @asynccontextmanager
-    async def opened(loops):
-        address = f"http://127.0.0.1:{free_port()}"
-        async with (
-            rig(tmp_path, head(station=f'console = "{address}"') + loops) as running,
-            serve_console(running.station),
-            aiohttp.ClientSession(address) as http,
-        ):
-            yield Console(running, await running.worker(), http)
-
-    return opened
+def console(tmp_path):
+    return partial(hand_console, tmp_path)
 
 
 def unit_text(**costs):
@@ -85,7 +54,7 @@ async def test_a_preview_is_the_linear_programs_optimum_and_changes_nothing(cons
     # One scan takes only a part of so small a saving.
     loop, text = unit_text(u3=1e-4)
     async with console(text) as c:
-        await c.scan_unit()
+        await scan_unit(c)
         best, before = optimum(loop)
         for tag, value, kind, name, key, new in (
             ("y2.ZoneHigh", 0.2, "cv", "y2", "zone", [-1, 0.2]),
@@ -117,7 +86,7 @@ async def test_limits_are_ranked_by_the_linear_programs_prices(console):
         per_percent |= {(f"u{j}", f"{end} limit"): p * 0.04 for j, p in enumerate(prices)}
     wanted = sorted((item for item in per_percent.items() if item[1]), key=lambda item: -item[1])
     async with console(text) as c:
-        await c.scan_unit()
+        await scan_unit(c)
         limits = (await c.get(loop="unit"))["limits"]
     assert len(limits) > 1
     assert [(each["signal"], each["constraint"]) for each in limits] == [key for key, _ in wanted]
@@ -155,7 +124,7 @@ async def test_riding_a_limit_is_normal_and_leaving_a_zone_is_not(
     console, value, status, condition, abnormal
 ):
     async with console(ZONED) as c:
-        await c.worker.scan(cv=value, status=status)
+        await c.worker.scan(cv=value, status=status, times=5)
         (cv,) = (await c.get())["cv"]
     assert (cv["condition"], cv["abnormal"]) == (condition, abnormal)
 

@@ -27,6 +27,8 @@ const byId = (id) => document.getElementById(id);
 const problem = el("p.note", { role: "alert" });
 const content = el();
 
+const storage = navigator.cookieEnabled ? localStorage : {};
+
 let view;
 let signingIn = false;
 let farewell = ""; // what to say if the session is found to be gone
@@ -78,18 +80,18 @@ function showStatus(status) {
 async function signOut() {
   try {
     await send("DELETE", "session", {}, LIVE_TIMEOUT_MS);
-    localStorage.removeItem(LEAVING);
+    delete storage[LEAVING];
     farewell = "You have signed out.";
   } catch {
     // The next refresh tries again.
   }
-  byId("leaving").hidden = !localStorage.getItem(LEAVING);
+  byId("leaving").hidden = !storage[LEAVING];
 }
 
 async function refresh() {
   const mine = ++round;
   clearTimeout(timer);
-  if (localStorage.getItem(LEAVING)) await signOut();
+  if (storage[LEAVING]) await signOut();
   const [status, data] = await Promise.allSettled([get("status"), view.load?.()]);
   if (mine !== round) return;
   timer = setTimeout(refresh, REFRESH_MS);
@@ -149,7 +151,7 @@ addEventListener("keydown", (event) => {
   }
 });
 byId("sign-out").onclick = () => {
-  localStorage.setItem(LEAVING, "yes");
+  storage[LEAVING] = "yes";
   refresh();
 };
 route();
