@@ -76,6 +76,11 @@ class History:
         )
         return [decode_layout(text) for (text,) in rows]
 
+    def clocks(self, loop: str) -> list[tuple[float, float]]:
+        """The wall clock's time and the scans' time at each checkpoint. Lock-step parts them."""
+        query = "SELECT stored, time FROM segments WHERE loop = ? ORDER BY id"
+        return self.db.execute(query, (loop,)).fetchall()
+
     def definitions(
         self, loop: str, start: float, end: float, most: int
     ) -> Iterator[tuple[float, Mapping[str, Any]]]:

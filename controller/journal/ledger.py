@@ -192,27 +192,34 @@ def read_events(
 
 
 def read_marks(
-    folder: Path, loop: str, start: float, end: float, most: int, lock_step: bool
+    folder: Path,
+    loop: str,
+    window: tuple[float, float],
+    most: int,
+    estimate: Callable[[float], float] | None = None,
 ) -> list[tuple[Event, int]]:
     """A loop's changes and alarms, oldest first, on the clock of its scans.
 
     Past `most`, the first of each kind in a stretch of time stands for all, with their count.
+    In lock-step, `estimate` gives the plant's time for an event that was stored without one.
     """
-    start, end = float(start), float(end)
-    clock = "plant_time" if lock_step else "time"
-    query = (
-        f"SELECT *, count(*), min({clock}) FROM events WHERE loop = ? AND {clock} BETWEEN ? AND ?"
-        " AND +kind IN ('write', 'alarm') GROUP BY {} LIMIT ?"
-    )
-    stretches = f"kind, CAST(({clock} - {start!r}) / {2.1 * (end - start) / most!r} AS INTEGER)"
+    start, end = map(float, window)
     with closing(open_for_reading(folder / FILE)) as db:
-        if lock_step and not _has_plant_time(db):
-            return []
-        for group in ("id", stretches):
+        clock = "time"
+        if estimate:
+            db.create_function("estimate", 1, estimate)
+            clock = f"coalesce({'plant_time' if _has_plant_time(db) else 'NULL'}, estimate(time))"
+        query = (
+            f"SELECT *, count(*), min({clock}) FROM events WHERE loop = ?"
+            f" AND {clock} BETWEEN ? AND ? AND +kind IN ('write', 'alarm') GROUP BY {{}} LIMIT ?"
+        )
+        stretch = f"kind, CAST(({clock} - {start!r}) / {2.1 * (end - start) / most!r} AS INTEGER)"
+        for group in ("id", stretch):
             rows = db.execute(query.format(group), (loop, start, end, most + 1)).fetchall()
             if len(rows) <= most:
                 break
-    return sorted((Event(*row)._replace(time=at), count) for *row, count, at in rows)
+    marks = [(Event(*row)._replace(time=at), count) for *row, count, at in rows]
+    return sorted(marks, key=lambda mark: (mark[0].time, mark[0].id))
 
 
 def has_plant_times(folder: Path) -> bool:

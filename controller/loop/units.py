@@ -14,6 +14,8 @@ from controller.loop.outputs import OUT_OF_SERVICE, WIND_UP
 from controller.loop.spec import LoopSpec, Mode
 from controller.loop.state import LoopState
 
+INNER_LOOP = "waiting: its inner loop"
+
 
 def units_of(specs: Iterable[LoopSpec]) -> list[tuple[str, ...]]:
     """Group loops into units, each in scan order. Raises graphlib.CycleError on a ring."""
@@ -63,7 +65,7 @@ def wired(
             error = setpoint - state.measurements.cv[i].value
             windup[j] = _blocked(slave.cvs[i].gain_signs, state.limit, error)
             if state.mode is not Mode.AUTO:
-                hold = hold or f"waiting: its inner loop {slave.name} is not in auto"
+                hold = hold or f"{INNER_LOOP} {slave.name} is not in auto"
                 detached |= error != 0  # unless the setpoint tracks the CV, and so is true
 
     remote = []

@@ -182,6 +182,7 @@ class LoopView:
             return initial_requests(self.spec)
         result = self.record.result
         requests = Requests(result.requested, result.setpoint, result.manual, result.withdrawn)
-        if any(alarm.kind is AlarmKind.TRIP for alarm in result.alarms):
-            return requests.tripped(result.reason, result.mode)
+        for kind, _, message in result.alarms:
+            if kind is AlarmKind.TRIP:  # the scan's own reason may be a later hold
+                return requests.tripped(message.partition(": ")[2], result.mode)
         return requests

@@ -1,5 +1,6 @@
 """The frame of an HTML report: one file that opens with no network. All text is escaped."""
 
+import re
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from html import escape
@@ -19,6 +20,10 @@ COLOURS = (
     "#332288", "#999933", "#882255", "#8c564b",
 )  # fmt: skip
 _GUIDE_COLOUR = "#444444"  # dashed curves: setpoints and limits
+
+_LINE_PX = 17  # of a panel's title
+_CHARACTER_PX = 8
+_LEAST_PANEL_PX = 170
 
 # Plant data stays on the user's machine: plotly would otherwise offer to upload each chart.
 _PLOT_CONFIG = {"displaylogo": False, "responsive": True, "showSendToCloud": False}
@@ -74,18 +79,32 @@ class Plot:
             colours.setdefault(series.name, fresh)
         return colours
 
+    def titles(self) -> list[list[str]]:
+        """Each panel's, in lines. Plotly wraps nothing, and would print one over the next."""
+        width = 40 if self.columns == 1 else max(120 // self.columns - 4, 20)
+        return [_wrapped(panel.title, width) for panel in self.panels]
+
+    def least_width_px(self) -> int:
+        """On a narrower screen the plot scrolls sideways."""
+        longest = max(len(line) for title in self.titles() for line in title)
+        return self.columns * max(longest * _CHARACTER_PX, _LEAST_PANEL_PX) + 80 * (
+            self.columns > 1
+        )
+
     def figure(self) -> Any:
         """A plotly figure."""
         from plotly.subplots import make_subplots
 
         rows = -(-len(self.panels) // self.columns)
-        height = 210 * rows
+        titles = self.titles()
+        taller = _LINE_PX * (max(map(len, titles)) - 1)
+        height = (210 + taller) * rows
         figure = make_subplots(
             rows,
             self.columns,
             shared_xaxes=self.columns == 1,
-            vertical_spacing=(40 if self.columns == 1 else 62) / height,
-            subplot_titles=[_plain(panel.title) for panel in self.panels],
+            vertical_spacing=((40 if self.columns == 1 else 62) + taller) / height,
+            subplot_titles=["<br>".join(map(_plain, title)) for title in titles],
         )
         colours, in_legend = self.colours(), set[str]()
         for index, panel in enumerate(self.panels):
@@ -99,8 +118,8 @@ class Plot:
         figure.update_layout(
             template="plotly_white",
             height=height + 110,
-            margin={"l": 60, "r": 20, "t": 60, "b": 50},
-            legend={"orientation": "h", "yanchor": "bottom", "y": 1 + 24 / height},
+            margin={"l": 60, "r": 20, "t": 60 + taller, "b": 50},
+            legend={"orientation": "h", "yanchor": "bottom", "y": 1 + (24 + taller) / height},
         )
         return figure
 
@@ -179,7 +198,9 @@ def _interactive(plot: Plot, number: int) -> str:
         default_height=f"{figure.layout.height}px",
         config=_PLOT_CONFIG,
     )
-    return html
+    return (
+        f'<div class="scroll"><div style="min-width:{plot.least_width_px()}px">{html}</div></div>'
+    )
 
 
 def _trace(series: Series, colour: str, in_legend: bool) -> Any:
@@ -201,6 +222,18 @@ def _trace(series: Series, colour: str, in_legend: bool) -> Any:
             "dash": "dash" if series.style == "dashed" else "solid",
         },
     )
+
+
+def _wrapped(title: str, width: int) -> list[str]:
+    """Between words, and within a long name after _ or . or before a capital."""
+    lines = [""]
+    for word in re.split(r"(?<= )", title):
+        parts = re.split(r"(?<=[_.])|(?<=[a-z])(?=[A-Z])", word) if len(word) > width else [word]
+        for part in parts:
+            if lines[-1] and len((lines[-1] + part).rstrip()) > width:
+                lines.append("")
+            lines[-1] += part
+    return [line.rstrip() for line in lines]
 
 
 def _plain(text: str) -> str:

@@ -54,9 +54,11 @@ def _standing_by(station: Station, view: LoopView) -> bool:
 
 def _not_held(view: LoopView) -> Iterator[Abnormality]:
     by_kind: dict[str, list[str]] = {"zone": [], "setpoint": []}
-    for name, words in view.deviations.found.items():
-        by_kind["setpoint" if "setpoint" in words else "zone"].append(f"{name} {words}")
-    limits = zip(view.spec.mvs, view.record.result.limit, strict=True) if view.record else ()
+    result = view.record and view.record.result
+    for name, fault in zip(view.spec.names.cv, result.cv_fault, strict=True) if result else ():
+        if not fault and (words := view.deviations.found.get(name)):  # a fault has its alarm
+            by_kind["setpoint" if "setpoint" in words else "zone"].append(f"{name} {words}")
+    limits = zip(view.spec.mvs, result.limit, strict=True) if result else ()
     stops = [f"{mv.name} at its {limit} limit" for mv, limit in limits if limit in SATURATED]
     cause = f", with {listed(stops)}" if 0 < len(stops) <= MOST_NAMED else ""
     for kind, cvs in by_kind.items():

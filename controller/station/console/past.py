@@ -3,11 +3,12 @@
 import asyncio
 import math
 import time
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from functools import partial
 from typing import Any
 
+import numpy as np
 from aiohttp import web
 
 from controller.errors import SteadyloopError
@@ -80,8 +81,8 @@ class PastApi:
             limits, marks = {}, []
             if not only_values:
                 limits = _limits(history.definitions(view.name, start, end, points), signals.names)
-                lock_step = self._station.config.plants[view.config.tags.plant].lock_step
-                marks = read_marks(self._folder, view.name, start, end, MOST_MARKS, lock_step)
+                estimate = self._plant_clock(history, view)
+                marks = read_marks(self._folder, view.name, (start, end), MOST_MARKS, estimate)
         body: Json = {"time": trend.time.round(3).tolist(), "cv": {}, "mv": {}, "dv": {}}
         for (kind, name, part), low, high in zip(
             trend.series, trend.low.T.tolist(), trend.high.T.tolist(), strict=True
@@ -91,6 +92,12 @@ class PastApi:
             extremes = {"low": list(map(finite, low)), "high": list(map(finite, high))}
             body[kind].setdefault(name, {})[part] = extremes
         return body | {"events": [_mark(*each) for each in marks], "limits": limits}
+
+    def _plant_clock(self, history: History, view: LoopView) -> Callable[[float], float] | None:
+        if not self._station.config.plants[view.config.tags.plant].lock_step:
+            return None
+        wall, plant = np.array([*history.clocks(view.name), (time.time(), view.time)]).T
+        return lambda at: float(np.interp(at, wall, plant))
 
     async def _audit(self, request: web.Request) -> web.Response:
         kind = _kind(request)

@@ -8,6 +8,7 @@ from controller.config.uses import loop_uses
 from controller.loop.modes import UNSOLVED
 from controller.loop.result import AlarmKind
 from controller.loop.spec import AUTO, MANUAL
+from controller.loop.units import INNER_LOOP
 from controller.station.console.wire import Json
 from controller.station.view import LoopView
 
@@ -31,11 +32,13 @@ def obstacles(view: LoopView) -> list[tuple[str, str]] | None:
         return [(inputs.denied, "Find out why writing is forbidden, and restore the permission")]
     if inputs.fault:
         return [(inputs.fault, "Check the plant's server, its program and the network")]
+    found = []
+    if inputs.hold.startswith(INNER_LOOP):
+        found.append((inputs.hold.removeprefix("waiting: "), "Put the inner loop in auto"))
     if view.requested is not AUTO:
-        return []
+        return found
     needed = {signal.name for signal in view.spec.cvs + view.spec.mvs if not signal.optional}
     needed -= set(result.out_of_service)  # auto goes on without an MV that is not available
-    found = []
     for group, names in (("CV", view.spec.names.cv), ("MV", view.spec.names.mv)):
         if set(names) <= set(result.out_of_service):
             found.append((f"no {group} is in service", f"Bring one {group} back into service"))

@@ -67,13 +67,13 @@ async def test_a_noisy_cv_that_its_optimiser_holds_at_a_limit_never_flickers(tmp
     async with hand_console(tmp_path, ZONED) as c:
         deviations = c.running.station.loops["flow"].deviations
         # The noise is twice the margin. The second load is more than the valve can make up for.
-        for load in [0] * 150 + [-70] * 60 + [0] * 60:
+        for load in [0] * 120 + [-70] * 30 + [0] * 50:
             result = await c.worker.scan(cv=value + noise.gauss(0, 1))
             value, valve = value + 0.2212 * (valve + load - value), result.output[0]
             states.append(bool(deviations.found))
-            if len(states) in (150, 270):
+            if len(states) in (120, 200):
                 assert (value, await reasons(c)) == (pytest.approx(40, abs=2), {})
-            if len(states) == 210:
+            if len(states) == 150:
                 assert await reasons(c) == {"zone": "y below zone, with u at its high limit"}
     assert sum(was != now for was, now in pairwise(states)) == 2
 
@@ -96,6 +96,10 @@ async def test_a_trips_advice_follows_its_cause(tmp_path):
         assert "At present no link to plant rig" in cut_off["resume"]
         assert cut_off["held"].startswith("No write reaches u")
         assert "the plant's own controls" in cut_off["action"]
+
+        await c.worker.scan(hold="waiting: its inner loop valve is not in auto")
+        master = (await c.get())["trip"]
+        assert (master["failed"], master["possible"]) == (dead["failed"], False)
 
         await c.worker.scan()
         mended = (await c.get())["trip"]

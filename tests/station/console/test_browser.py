@@ -95,7 +95,10 @@ async def test_a_faults_alarm_is_seen_acknowledged_and_cleared(visit, plant):
     mode = page.get_by_role("region", name="Mode")
     await expect(mode.locator(".reading")).to_have_text("Manual")
     await expect(mode.get_by_role("button", pressed=True)).to_have_text("Auto")
-    await expect(mode).to_contain_text("Tripped: Y has status BadSensorFailure")
+    await expect(mode).to_contain_text(
+        "Tripped: Y has status BadSensorFailure (plant tag Plant3.Y)"
+    )
+    await expect(mode).to_contain_text("press Auto to resume")
 
 
 async def test_a_viewer_cannot_write_even_by_enabling_the_controls(visit):
@@ -108,8 +111,17 @@ async def test_a_viewer_cannot_write_even_by_enabling_the_controls(visit):
     mode = page.get_by_role("region", name="Mode")
     await expect(mode).to_contain_text("Refused: this needs the role operator")
     await expect(mode.get_by_role("button", pressed=True)).to_have_text("Auto")
+
+    await page.context.set_offline(True)
     await press(page, "Sign out")
-    await expect(page.get_by_label("Password")).to_be_visible()
+    await expect(page.get_by_text("You are still signed in")).to_be_visible()
+    (cookie,) = await page.context.cookies()
+    await page.context.set_offline(False)
+    await expect(page.locator(".sign-in")).to_contain_text("You have signed out.")
+    await expect(page.get_by_text("You are still signed in")).to_be_hidden()
+    await page.context.add_cookies([cookie])
+    await page.reload()
+    await expect(page.locator(".sign-in")).to_contain_text("Your session has ended: you signed out")
 
 
 async def test_an_engineer_tunes_zooms_pans_and_downloads_and_markup_stays_text(visit):

@@ -80,7 +80,7 @@ async def test_in_lock_step_an_alarm_has_the_time_of_its_scan(tmp_path, older_fi
         if older_file:
             with closing(sqlite3.connect(c.running.data / FILE)) as db:
                 db.execute("ALTER TABLE events DROP COLUMN plant_time")
-            assert (await c.get("/trend"))["events"] == []
+            assert [mark["kind"] for mark in (await c.get("/trend"))["events"]] == ["alarm"]
         ahead, alarm = time.time() + 86400, ("signal", "y", "y is frozen")
         record = view.record._replace(result=view.record.result._replace(alarms=(alarm,)))
         c.worker.channel.send(Scanned("rig", ahead, (record,), 0.0, 0.0))

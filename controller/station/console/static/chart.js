@@ -1,12 +1,14 @@
 // One pane per signal on a shared time axis, drawn by plotly.js.
 
 import { el } from "./dom.js";
-import { isoTime, resolution, zoneOffset } from "./format.js";
+import { count, isoTime, resolution, zoneOffset } from "./format.js";
 
-const EVENT_STRIP_PX = 22;
+const EVENT_STRIP_PX = 32;
+const MARK_PX = 24; // marks closer than this become one, with a count
+const MOST_LINES = 8;
 const MARGIN = { l: 56, r: 14, t: 4, b: 38 };
 const PANE_GAP_PX = 12;
-const AROUND_PANES_PX = 132; // the strip of events, the time axis and the key
+const AROUND_PANES_PX = 160; // the strip of events, the time axis and the key
 const LABEL_PX = 16;
 const CONFIG = { displayModeBar: false, responsive: true, scrollZoom: true, doubleClick: false, showTips: false };
 
@@ -51,6 +53,16 @@ function line(name, { x, y }, style) {
   return { name, x, y, mode: "lines", line: { simplify: false, ...style }, ...dots, yhoverformat: ".6~g" };
 }
 
+/** The limits as they stood at each time, in steps. */
+function limitLines(stretches, to, stamp) {
+  if (!Array.isArray(stretches)) return [];
+  const x = stretches.flatMap(({ from }, i) => [from, stretches[i + 1]?.from ?? to]).map(stamp);
+  const style = { color: colour("edge"), width: 1, dash: "6px,4px", simplify: false };
+  return [["low", "Low limit"], ["high", "High limit"]]
+    .map(([end, name]) => ({ name, x, y: stretches.flatMap((each) => [each[end], each[end]]), mode: "lines", line: style, hoverinfo: "skip" }))
+    .filter(({ y }) => y.some((value) => value !== null));
+}
+
 function panes({ loop, history, forecast, to }, stamp) {
   const [ink, edge] = [colour("ink"), colour("edge")];
   const times = history.time.map(stamp);
@@ -64,12 +76,11 @@ function panes({ loop, history, forecast, to }, stamp) {
       ? [{ name: "Heading for", x: [stamp(to)], y: [now], mode: "markers", cliponaxis: false, marker: { symbol: "triangle-left-open", size: 9, color: ink } }]
       : []),
   ];
-  const pane = (signal, limits, ...traces) => ({ signal, limits: limits ?? [], traces: traces.flat() });
+  const pane = (signal, ...traces) => ({ signal, limits: limitLines(history.limits[signal.name], to, stamp), traces: traces.flat() });
   return [
     ...loop.cv.map((cv) =>
       pane(
         cv,
-        cv.zone?.filter((end) => end !== null),
         target(cv, "cv"),
         past("Setpoint", cv.has_setpoint && history.cv[cv.name]?.setpoint, { color: edge, width: 1.5, dash: "6px,4px", shape: "hv" }),
         past("Value", history.cv[cv.name]?.value, { color: ink, width: 1.5 }),
@@ -79,7 +90,6 @@ function panes({ loop, history, forecast, to }, stamp) {
     ...loop.mv.map((mv) =>
       pane(
         mv,
-        mv.limits,
         target(mv, "mv"),
         past("Output", history.mv[mv.name]?.output, { color: edge, width: 1, shape: "hv" }),
         // What a scan reads back has been applied since the scan before.
@@ -87,13 +97,13 @@ function panes({ loop, history, forecast, to }, stamp) {
         ahead("Planned", forecast?.mv[mv.name], "hv"),
       ),
     ),
-    ...loop.dv.map((dv) => pane(dv, null, past(dv.measured ? "Value" : "Inferred", history.dv[dv.name]?.value, { color: ink, width: 1.5 }))),
+    ...loop.dv.map((dv) => pane(dv, past(dv.measured ? "Value" : "Inferred", history.dv[dv.name]?.value, { color: ink, width: 1.5 }))),
   ];
 }
 
 /** Fits the data and any zone, but shows at least 5 % of the span: magnified noise looks like an upset. */
-function verticalRange({ signal, traces }, height) {
-  const values = [...traces.flatMap((trace) => trace.y), ...(signal.zone ?? [])].filter((value) => value !== null);
+function verticalRange({ signal, traces, limits }, height) {
+  const values = [...traces, ...("zone" in signal ? limits : [])].flatMap((trace) => trace.y).filter((value) => value !== null);
   if (!values.length) return signal.scale.includes(null) ? [0, 1] : signal.scale;
   const [low, high] = [Math.min(...values), Math.max(...values)];
   const ends = resolution(signal);
@@ -103,32 +113,44 @@ function verticalRange({ signal, traces }, height) {
   return [(low + high) / 2 - half, (low + high) / 2 + half + underLabel];
 }
 
-function eventMarks(events, stamp) {
-  const alarm = events.map((event) => event.kind === "alarm");
+/** A row of marks for the events of one kind. Those within `near` seconds share a mark. */
+function eventMarks(events, kind, near, stamp) {
+  const groups = [];
+  for (const event of events.filter((each) => each.kind === kind)) {
+    if (event.time - groups.at(-1)?.[0].time < near) groups.at(-1).push(event);
+    else groups.push([event]);
+  }
+  const total = (group) => group.reduce((sum, event) => sum + event.count, 0);
+  function label(group) {
+    const lines = group.slice(0, MOST_LINES).map((event) => `${stamp(event.time).slice(11, 19)} ${literal(event.text.slice(0, 160))}`);
+    const more = total(group) - lines.length;
+    return [...lines, ...(more ? [`and ${count(more)} more: zoom in`] : [])].join("<br>");
+  }
+  const alarm = kind === "alarm";
   return {
-    x: events.map((event) => stamp(event.time)),
-    y: events.map(() => 0),
-    text: events.map((event) => literal(event.text.slice(0, 160))),
-    name: "Events",
+    x: groups.map(([first]) => stamp(first.time)),
+    y: groups.map(() => (alarm ? 0.5 : -0.5)),
+    text: groups.map((group) => (total(group) > 99 ? "99+" : total(group) > 1 ? String(total(group)) : "")),
+    hovertext: groups.map(label),
+    name: alarm ? "Alarms" : "Events",
     hoverinfo: "text",
-    mode: "markers",
-    marker: {
-      size: 10,
-      symbol: alarm.map((is) => (is ? "triangle-up" : "triangle-down-open")),
-      color: alarm.map((is) => colour(is ? "alarm" : "muted")),
-    },
+    mode: "markers+text",
+    textposition: "middle left",
+    cliponaxis: false,
+    marker: { size: 10, symbol: alarm ? "triangle-up" : "triangle-down-open", color: colour(alarm ? "alarm" : "muted") },
   };
 }
 
 /** `room` is the height that the panes may share. */
-function figure(content, stamp, room) {
+function figure(content, stamp, room, width) {
   const all = panes(content, stamp);
   const paneHeight = Math.min(Math.max(room / all.length, 80), 240);
   const inner = EVENT_STRIP_PX + all.length * paneHeight;
   const share = (pixels) => Math.max(1 - pixels / inner, 0);
   const grid = { gridcolor: colour("page"), zeroline: false };
   const now = stamp(content.loop.now);
-  const data = [eventMarks(content.history.events, stamp)];
+  const near = ((content.to - content.from) * MARK_PX) / Math.max(width - MARGIN.l - MARGIN.r, MARK_PX);
+  const data = ["write", "alarm"].map((kind) => eventMarks(content.history.events, kind, near, stamp));
   const layout = {
     height: inner + MARGIN.t + MARGIN.b,
     margin: MARGIN,
@@ -145,8 +167,9 @@ function figure(content, stamp, room) {
     shapes: [
       { type: "line", x0: now, x1: now, yref: "paper", y0: 0, y1: 1, line: { color: colour("muted"), width: 1 } },
     ],
-    annotations: [{ x: now, yref: "paper", y: 1, yanchor: "top", xanchor: "left", text: "now", showarrow: false }],
+    annotations: [{ x: now, yref: "paper", y: 1, yanchor: "top", xanchor: "left", xshift: 4, text: "now", showarrow: false }],
   };
+  if (content.loop.now < content.from || content.loop.now > content.to) [layout.shapes, layout.annotations] = [[], []];
   all.forEach((pane, i) => {
     const yaxis = `y${i + 2}`;
     const top = EVENT_STRIP_PX + i * paneHeight;
@@ -167,12 +190,8 @@ function figure(content, stamp, room) {
       showarrow: false,
       ...{ xref: "paper", x: 0, xanchor: "left", xshift: 2, yref: `${yaxis} domain`, y: 1, yanchor: "top" },
     });
-    for (const y of pane.limits.filter((limit) => limit !== null)) {
-      const dashed = { color: colour("edge"), width: 1, dash: "6px,4px" };
-      layout.shapes.push({ type: "line", xref: "paper", x0: 0, x1: 1, yref: yaxis, y0: y, y1: y, line: dashed });
-    }
     // An axis with no trace would not be drawn.
-    data.push(...(pane.traces.length ? pane.traces : [{ x: [], y: [] }]).map((trace) => ({ ...trace, yaxis })));
+    data.push(...[...pane.limits, ...(pane.traces.length ? pane.traces : [{ x: [], y: [] }])].map((trace) => ({ ...trace, yaxis })));
   });
   return { data, layout, config: CONFIG };
 }
@@ -203,13 +222,13 @@ export function chart(onmove) {
     ready: loadLibrary,
     /** True during a drag, which a redraw would interrupt. */
     held: () => document.querySelector(".dragcover") !== null,
-    zone: () => `Times in UTC${offset ? (offset > 0 ? "+" : "−") + isoTime(Math.abs(offset)).slice(11, 16) : ""}`,
+    zone: () => `UTC${offset ? (offset > 0 ? "+" : "−") + isoTime(Math.abs(offset)).slice(11, 16) : ""}`,
     async draw(content) {
       offset = zoneOffset(content.to);
       // The rest of the screen, if the chart begins high on the page; otherwise most of a screen.
       const below = innerHeight - (element.getBoundingClientRect().top + scrollY + (element.closest(".side")?.scrollTop ?? 0));
       const room = (below > innerHeight / 4 ? below : 0.8 * innerHeight) - AROUND_PANES_PX;
-      await Plotly.react(element, figure(content, (time) => isoTime(time + offset), room));
+      await Plotly.react(element, figure(content, (time) => isoTime(time + offset), room, element.clientWidth));
       if (!drawn) element.on("plotly_relayout", moved);
       drawn = true;
       if (pointer?.buttons === 0) pointer.target.dispatchEvent(new MouseEvent("mousemove", pointer));

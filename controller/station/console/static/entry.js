@@ -6,11 +6,22 @@ import { capital, parseNumber } from "./format.js";
 import { preview } from "./preview.js";
 
 const DONE_FOR_MS = 6000;
+// A refusal, or a value that was typed and never sent, would later be taken for news.
+const STALE_AFTER_MS = 60000;
 const AGAIN = "Nothing was changed, because this has been changed elsewhere since you looked.";
 
 // By the element that shows its outcome, each accepted change that no scan has taken yet.
 const waiting = new Map();
 let dropped = {};
+
+const timers = new WeakMap();
+
+/** A note that goes by itself, unless `forMs` is null. */
+function tell(outcome, text, level = "", forMs = STALE_AFTER_MS) {
+  say(outcome, text, level);
+  clearTimeout(timers.get(outcome));
+  if (text && forMs) timers.set(outcome, setTimeout(() => say(outcome, ""), forMs));
+}
 
 /** Call with each new answer about the open loop. */
 export function followOutcomes(loop) {
@@ -19,11 +30,8 @@ export function followOutcomes(loop) {
     const failed = dropped[tag] && dropped[tag].id !== droppedBefore;
     if (!failed && loop.pending.includes(tag)) continue;
     waiting.delete(outcome);
-    if (failed) say(outcome, `${dropped[tag].message.replace(`${loop.name}.`, "")}.`, "alarm");
-    else {
-      say(outcome, done);
-      setTimeout(() => outcome.textContent === done && say(outcome, ""), DONE_FOR_MS);
-    }
+    if (failed) tell(outcome, `${dropped[tag].message.replace(`${loop.name}.`, "")}.`, "alarm");
+    else tell(outcome, done, "", DONE_FOR_MS);
   }
 }
 
@@ -35,7 +43,7 @@ async function ask(question, notice, { tag, value, previewIn, listsChanges, outc
     const details = el(".column", {}, warning, what?.element);
     return (await confirmed("Confirm the change", question, details, what?.ready)) ? (what?.expect ?? {}) : null;
   } catch (error) {
-    say(outcome, error instanceof Refused ? `Refused: ${error.message}` : "Not sent: the station did not answer.", "alarm");
+    tell(outcome, error instanceof Refused ? `Refused: ${error.message}` : "Not sent: the station did not answer.", "alarm");
     return null;
   }
 }
@@ -53,7 +61,7 @@ export async function change(wanted) {
   const { tag, value, question, outcome, refresh, done = "Done." } = wanted;
   const seen = { ...wanted.seen };
   waiting.delete(outcome);
-  say(outcome, "");
+  tell(outcome, "");
   for (let again = false; ; again = true) {
     const text = typeof question === "function" ? question(seen, again) : question;
     const expect = text ? await ask(text, again ? AGAIN : "", wanted) : {};
@@ -66,7 +74,8 @@ export async function change(wanted) {
       refresh();
       continue;
     }
-    say(outcome, failure || "Sent. It takes effect at the next scan.", failure && "alarm");
+    const settled = /^(Refused|Not sent)/.test(failure);
+    tell(outcome, failure || "Sent. It takes effect at the next scan.", failure && "alarm", settled ? STALE_AFTER_MS : null);
     if (failure) return false;
     waiting.set(outcome, { tag, droppedBefore, done });
     refresh();
@@ -79,7 +88,20 @@ export function entry(label, outcome, onvalue) {
   const input = el("input", { "aria-label": label, autocomplete: "off", maxLength: 40, placeholder: "New value" });
   input.addEventListener("keydown", (event) => event.key === "Escape" && element.reset());
 
-  let sending;
+  let [sending, expiry] = [];
+
+  function discardIfUnsent() {
+    if (sending !== undefined) expiry = setTimeout(discardIfUnsent, STALE_AFTER_MS);
+    if (sending !== undefined || !input.value) return;
+    const typed = input.value;
+    element.reset();
+    tell(outcome, `${typed} was typed but not set, and has been discarded.`);
+  }
+  input.addEventListener("input", () => {
+    if (!waiting.has(outcome)) tell(outcome, "");
+    clearTimeout(expiry);
+    expiry = setTimeout(discardIfUnsent, STALE_AFTER_MS);
+  });
 
   async function onsubmit(event) {
     event.preventDefault();
@@ -89,7 +111,7 @@ export function entry(label, outcome, onvalue) {
     try {
       value = parseNumber(typed);
     } catch (error) {
-      return say(outcome, `${capital(error.message)}.`, "alarm");
+      return tell(outcome, `${capital(error.message)}.`, "alarm");
     }
     sending = typed;
     const accepted = await onvalue(value).finally(() => (sending = undefined));

@@ -23,7 +23,7 @@ export function modeBlock(loopName, refresh) {
   const request = (mode) => {
     const [tag, actualTag] = [`${loopName}.RequestedMode`, `${loopName}.Mode`];
     const futile = mode === loop.requested_mode && loop.trip?.possible === false;
-    const effect = futile ? "A fault is still there, so the loop will trip again." : MODES.get(mode);
+    const effect = futile ? "A fault is still there, so the loop cannot keep that mode yet." : MODES.get(mode);
     const question = (seen) => `Request ${mode} for ${loopName}, which is in ${seen[actualTag]}? ${effect}`;
     const seen = { [tag]: loop.requested_mode, [actualTag]: loop.mode };
     change({ tag, value: mode, seen, question, outcome, refresh, done: `Done: ${mode} is requested.` });

@@ -50,8 +50,8 @@ const COLUMNS = [
   { title: "Reason", style: ".prose.reason", cell: reasonCell },
 ];
 
-function tile(title, value, abnormal = false) {
-  return el(".panel", {}, el("dt", {}, title), el(`dd.live${abnormal ? ".alarm" : ""}`, {}, value));
+function tile(title, value, abnormal = false, level = "alarm") {
+  return el(".panel", {}, el("dt", {}, title), el(`dd.live${abnormal ? `.${level}` : ""}`, {}, value));
 }
 
 function linkProblems(down) {
@@ -79,7 +79,7 @@ export function overviewView(refresh) {
     type: "search",
     value: filter.search,
     maxLength: 200,
-    placeholder: "Search loop, plant, signal, mode or reason",
+    placeholder: "Search name, mode or reason",
     "aria-label": "Search loops",
     oninput: () => change({ search: search.value }),
   });
@@ -102,7 +102,7 @@ export function overviewView(refresh) {
         host && tile("This host", host),
         tile("Loops", count(page.total)),
         tile("In auto", count(page.in_auto)),
-        tile("Abnormal", count(page.abnormal), page.abnormal > 0),
+        tile("Abnormal", count(page.abnormal), page.abnormal > 0, "warning"),
         tile("New alarms", count(alarms.unacknowledged), alarms.unacknowledged > 0),
         tile("Plant links up", `${plants.length - down.length} of ${plants.length}`, down.length > 0),
       );

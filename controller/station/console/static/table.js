@@ -30,7 +30,10 @@ export function table(label, columns, keyOf) {
 }
 
 /** In lock-step, with the plant's time below, which is that of the trend and the scans. */
-export const timeCell = (time, plantTime) => [dateTime(time), plantTime && el("p.muted", {}, `plant ${dateTime(plantTime)}`)];
+export function timeCell(time, plantTime) {
+  const [wall, plant] = [dateTime(time), plantTime && dateTime(plantTime)];
+  return [wall, plant && el("p.muted", {}, `plant ${plant.replace(wall.slice(0, 11), "")}`)];
+}
 
 export const PAGE = 100;
 

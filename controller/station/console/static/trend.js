@@ -2,11 +2,13 @@
 
 import { Refused, SLOW_TIMEOUT_MS, address, get, loopPath } from "./api.js";
 import { chart } from "./chart.js";
-import { button, el, fill, say, segments } from "./dom.js";
+import { button, dateField, el, fill, say, segments } from "./dom.js";
 import { capital, duration } from "./format.js";
+import { recallNumber, remember } from "./place.js";
 
 const SPANS = [60, 600, 3600, 8 * 3600, 86400, 7 * 86400];
 const [SHORTEST_S, LONGEST_S] = [1, 366 * 86400];
+const LATEST = 32e9;
 const POINTS = 600;
 const LONGEST_REST_MS = 3000;
 // The forecast gets at most this share of the history's width.
@@ -21,9 +23,11 @@ const key = (style, text) => el("span", {}, el(`i${style}`), text);
 /** `picked()` names the signals to show; without it, all are. */
 export function trend(name, { picked } = {}) {
   let loop;
-  let span;
-  let end = null; // null follows the present
+  let span = recallNumber("span", LONGEST_S);
+  span &&= Math.max(span, SHORTEST_S);
+  let end = recallNumber("until", LATEST); // null follows the present
   let shown; // the window last asked for
+  let shownAt; // and the present at that time
   let [round, busy, dueAt, restUntil] = [0, false, 0, 0];
 
   const note = el("p.note", { role: "status" });
@@ -33,6 +37,8 @@ export function trend(name, { picked } = {}) {
   const download = el("a.button", { download: "" }, "CSV");
   const spans = segments("Span", SPANS.map((s) => [s, duration(s)]), (s) => move(s, null));
   const live = button("Live", () => move(span, end === null ? shown.to : null));
+  const date = dateField("Until", (time) => move(span, time));
+  date.show(end);
   const step = (text, label, action) => button(text, () => shown && action(), { "aria-label": label, title: label });
   const zoom = (factor) => move(span * factor, end === null ? null : end + (span * (factor - 1)) / 2);
   const steps = el(
@@ -46,7 +52,9 @@ export function trend(name, { picked } = {}) {
 
   function move(newSpan, newEnd) {
     span = Math.min(Math.max(newSpan, SHORTEST_S), LONGEST_S);
-    end = newEnd;
+    end = newEnd === null ? null : Math.min(Math.max(newEnd, 1e9), LATEST); // as far as the station reads times
+    remember({ span: Number(span.toFixed(3)), until: end && end.toFixed(3) });
+    if (document.activeElement !== date.input) date.show(end);
     if (loop) load();
   }
 
@@ -54,7 +62,7 @@ export function trend(name, { picked } = {}) {
     const mine = ++round;
     const to = end ?? loop.now;
     shown = { from: Math.max(to - span, 0), to };
-    busy = true;
+    [busy, shownAt] = [true, loop.now];
     // A long window gains nothing from a refresh until the present has moved on by a point.
     dueAt = loop.now + span / POINTS;
     spans.press(span);
@@ -68,7 +76,7 @@ export function trend(name, { picked } = {}) {
       if (signals === "") return say(note, "Tick a signal in the table to see its trend.");
       const [history, forecast] = await Promise.all([
         get(`${loopPath(name)}/trend`, { ...shown, points: POINTS, signals }, SLOW_TIMEOUT_MS),
-        to >= loop.now - span ? get(`${loopPath(name)}/forecast`, { signals }).catch(() => null) : null,
+        to >= loop.now ? get(`${loopPath(name)}/forecast`, { signals }).catch(() => null) : null,
         plot.ready(),
       ]);
       if (mine !== round || plot.held()) return;
@@ -79,7 +87,7 @@ export function trend(name, { picked } = {}) {
       await plot.draw({ loop: part, history, forecast: planned ? forecast : null, from: shown.from, to: to + ahead });
       // A slow device must have time left for the operator between two drawings.
       restUntil = performance.now() + Math.min(4 * (performance.now() - began), LONGEST_REST_MS);
-      fill(zone, plot.zone());
+      fill(zone, `${loop.lock_step ? "The plant's time" : "Times"} in ${plot.zone()}`);
       say(note, history.time.length ? "" : "The journal has nothing for this time.");
     } catch (error) {
       if (mine !== round) return;
@@ -93,8 +101,9 @@ export function trend(name, { picked } = {}) {
   function follow(latest) {
     loop = latest;
     targetKey.hidden = !loop.optimises;
-    span ??= firstSpan(loop.period_s);
-    const due = dueAt === 0 || (end === null && loop.now >= dueAt);
+    span ||= firstSpan(loop.period_s);
+    // A paused window goes on filling until the present has left it.
+    const due = dueAt === 0 || ((end === null || shownAt <= end) && loop.now >= dueAt);
     if (due && !busy && performance.now() > restUntil && !plot.held()) load();
   }
 
@@ -115,6 +124,7 @@ export function trend(name, { picked } = {}) {
       el("span", {}, "▽ Change"),
       el("span", {}, "▲ Alarm"),
       zone,
+      date.element,
     ),
   );
   function close() {
