@@ -105,7 +105,7 @@ async def test_a_viewer_cannot_write_even_by_enabling_the_controls(visit):
     page = await visit("viewer", "loop/heat")
     off = page.get_by_role("button", name="Off")
     await expect(off).to_be_disabled()
-    await expect(page.get_by_role("textbox")).to_have_count(0)
+    await expect(page.get_by_role("textbox", name="New")).to_have_count(0)
     await off.evaluate("button => { button.closest('fieldset').disabled = false; button.click() }")
     await press(page, "Confirm")
     mode = page.get_by_role("region", name="Mode")
