@@ -1,6 +1,7 @@
 """Builds a loop from its table, and designs its law."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
@@ -150,11 +151,12 @@ def _check_objective(spec: LoopSpec, problem: Problem, context: Context) -> None
 def _spec(name: str, table: LoopTable, model: Model | None) -> LoopSpec:
     period_s, coast_s = table.period_s, table.on_bad_measurement.coast_for_s
     signs = [_signs(table, model, i) for i in range(len(table.cv))]
+    mvs = (mv.spec(n, period_s, table.plant or "") for n, mv in table.mv.items())
     return LoopSpec(
         **table.shared_with(LoopSpec),
         name=name,
         cvs=tuple(cv.spec(n, period_s, signs[i]) for i, (n, cv) in enumerate(table.cv.items())),
-        mvs=tuple(mv.spec(n, period_s, table.plant or "") for n, mv in table.mv.items()),
+        mvs=tuple(replace(mv, model_range=table.model_range.get(mv.name)) for mv in mvs),
         dvs=tuple(dv.spec(n, period_s) for n, dv in table.dv.items()),
         coast_ticks=3 if coast_s is None else int(coast_s / period_s + 1e-9),
         fallback=table.on_bad_measurement.then,

@@ -11,7 +11,7 @@ from controller.errors import InputError
 
 VERSION = 1
 MAX_CHARACTERS = 400_000  # a standby pair keeps two in one record, and etcd takes 1.5 MiB
-KEYS = ("model", "schedule", "law")
+KEYS = ("model", "model_range", "schedule", "law")
 _MAX_DEPTH = 12
 
 Tables: TypeAlias = Mapping[str, Any]  # those of a loop's table that are listed in KEYS

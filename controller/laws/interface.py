@@ -89,6 +89,8 @@ class Economics(NamedTuple):
     ideal: Array  # per MV, where it rests when it is not needed; NaN for none
     ideal_priority: tuple[int, ...]  # per MV; 0 ranks the ideal value after the costs
     units: Units | None = None  # in which the costs are given, if they are not the model's
+    # Per MV, the low and high end of where the model holds. Only zones and setpoints go beyond.
+    model_range: tuple[Array, Array] | None = None
 
 
 class MvDither(NamedTuple):

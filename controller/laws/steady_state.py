@@ -13,6 +13,7 @@ class Constraint(StrEnum):
     HIGH = "high limit"
     IDEAL = "ideal value"
     HELD = "held"  # out of service, or an MV that the plant will not move
+    MODEL = "model range"  # an MV that costs may take no further until the model is refitted
 
 
 class Purpose(StrEnum):

@@ -92,7 +92,7 @@ def _resting(mv: str, reason: Reason, unmet: bool) -> str:
         return f"{words} of {reason.value:g}"
     if reason.until == mv or unmet or not _is_stopped(mv, reason, unmet):
         return words
-    past = "past" if reason.limit in (Constraint.LOW, Constraint.HIGH) else "off"
+    past = "past" if reason.limit in (Constraint.LOW, Constraint.HIGH, Constraint.MODEL) else "off"
     return f"{words}; going further would take {reason.until} {past} {_bound(reason)}"
 
 
@@ -124,4 +124,6 @@ def _is_stopped(mv: str, reason: Reason, unmet: bool) -> bool:
 
 
 def _bound(reason: Reason) -> str:
+    if reason.limit is Constraint.MODEL:
+        return f"its model range's end of {reason.value:g}"
     return f"its {reason.limit} of {reason.value:g}"

@@ -115,22 +115,24 @@ class Outlook:
             steady = known or self._law.steady_state(state, limits)
         except (ArithmeticError, ValueError, RuntimeError):
             return None  # a move is never lost for want of its explanation
-        return steady and self._with_wind_up_as_held(steady)
+        return steady and self._with_inner_limits_named(steady)
 
-    def _with_wind_up_as_held(self, steady: SteadyState) -> SteadyState:
-        """The law sees a wind-up flag as a limit, but it is none that an operator could widen."""
-        constraint, blocked = list(steady.constraint), set()
+    def _with_inner_limits_named(self, steady: SteadyState) -> SteadyState:
+        """The law sees a wind-up flag or the model's range as a limit, but neither is one that an
+        operator could widen."""
+        constraint, blocked = list(steady.constraint), {}
         for n, mv in enumerate(self._spec.mvs, len(self._spec.cvs)):
             at_limit = constraint[n] in (Constraint.LOW, Constraint.HIGH)
             low, high = mv.limits
             room = min(steady.target[n] - low, high - steady.target[n]) / (high - low)
             if at_limit and room > 1e-9:
-                constraint[n] = Constraint.HELD
-                blocked.add(mv.name)
+                gaps = [abs(end - steady.target[n]) / (high - low) for end in mv.model_range or ()]
+                is_range = min(gaps, default=1.0) < 1e-9
+                constraint[n] = blocked[mv.name] = Constraint.MODEL if is_range else Constraint.HELD
         if not blocked:
             return steady
         reasons = (
-            reason._replace(limit=Constraint.HELD) if reason.until in blocked else reason
+            reason._replace(limit=blocked.get(reason.until, reason.limit))
             for reason in steady.reason
         )
         return steady._replace(constraint=tuple(constraint), reason=tuple(reasons))

@@ -42,6 +42,11 @@ def economics_of(spec: LoopSpec) -> Economics | None:
         ideal=np.array([math.nan if mv.ideal is None else mv.ideal for mv in spec.mvs], float),
         ideal_priority=tuple(mv.ideal_priority or 0 for mv in spec.mvs),
     )
+    if any(mv.model_range for mv in spec.mvs):
+        low, high = np.array(
+            [np.clip(mv.model_range or mv.limits, *mv.limits) for mv in spec.mvs]
+        ).T
+        economics = economics._replace(model_range=(low, high))
     priced = economics.cv_cost.any() or economics.mv_cost.any()
     return economics if priced or np.isfinite(economics.ideal).any() else None
 

@@ -119,6 +119,7 @@ class MvSpec(SignalSpec):
     cost: float = 0.0  # per hour and unit; below zero it earns
     ideal: float | None = None  # where it rests when it is not needed
     ideal_priority: int | None = None  # None ranks the ideal value after the costs
+    model_range: tuple[float, float] | None = None  # costs and ideal values take it no further
 
     @property
     def refuses_override(self) -> bool:

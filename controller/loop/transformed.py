@@ -132,7 +132,11 @@ class TransformedLaw(Law):
                 steps[j] *= curve.least_slope(*ends)
         if economics := limits.economics:
             units = self._units if self._has_curved_costs else None
-            economics = economics._replace(ideal=self._mvs.forward(economics.ideal), units=units)
+            economics = economics._replace(
+                ideal=self._mvs.forward(economics.ideal),
+                units=units,
+                model_range=economics.model_range and self._mvs.image(*economics.model_range),
+            )
         bounds = next_low, next_high, low, high, np.array(steps), zone_low, zone_high
         linear = Limits(*bounds, limits.cv_in_service, economics, *limits[9:])
         if limits.dither:  # a curve may not be defined beyond the MV's limits

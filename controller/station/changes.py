@@ -125,7 +125,7 @@ def previous_model(changes: Changes) -> Tables | None:
 def _modelled(filed: Mapping[str, Any], table: LoopTable) -> object:
     """All that an applied model stands in for or depends on, but for the keys of the law."""
     entries, law = table.model and table.model.entries, table.law and table.law.type
-    return entries, filed.get("schedule"), transforms_of(filed), law
+    return entries, filed.get("model_range"), filed.get("schedule"), transforms_of(filed), law
 
 
 def _with_edited_law(applied: Any, filed: Mapping[str, Any], was: LoopTable, now: LoopTable) -> Any:

@@ -15,7 +15,7 @@ from controller.station.view import LoopView
 
 # By the last part of a tag's name. Each word's number is its place.
 _WORDS: dict[str, tuple[str, ...]] = {
-    "Constraint": ("", "low limit", "high limit", "setpoint", "ideal value", "held"),
+    "Constraint": ("", "low limit", "high limit", "setpoint", "ideal value", "held", "model range"),
     "ActiveLimit": ("", "low", "high", "rate", "wind-up", "out of service"),
     "State": ("none", "starting", "running", "returning", "complete", "aborted"),
 }

@@ -141,7 +141,7 @@ def _target_tags(view: LoopView, signal: SignalSpec) -> Iterator[Tag]:
         f"{name}.Constraint",
         str,
         lambda: now().constraint,
-        "What holds it there: setpoint, low limit, high limit, ideal value, held or nothing",
+        "What holds it: setpoint, low limit, high limit, ideal value, model range, held or nothing",
     )
     yield Tag(
         f"{name}.ShadowPrice",

@@ -43,6 +43,19 @@ async def test_it_is_audited_outlasts_a_restart_and_going_back_restores_online_t
         assert await r.write(MODEL, back) == "BadOutOfRange"
 
 
+async def test_its_range_outlasts_a_restart_and_goes_back_with_it(tmp_path):
+    async with rig(tmp_path, AUTO) as r:
+        assert await r.write(MODEL, other(2, model_range={"u": [40, 30]})) == "BadOutOfRange"
+        assert await r.write(MODEL, other(2, model_range={"u": [30, 40]})) == "Good"
+        await r.stop(killed=True)
+        await r.start()
+        worker = await r.worker()
+        await worker.scan()
+        assert worker.configs["flow"].loop.spec.mvs[0].model_range == (30, 40)
+        assert await r.write(MODEL, r.read(PREVIOUS)) == "Good"
+        assert "model_range" not in r.read(MODEL)
+
+
 async def test_going_back_to_the_file_leaves_no_change_and_so_does_revert(tmp_path):
     async with rig(tmp_path, AUTO) as r:
         assert await r.write(MODEL, r.read(MODEL)) == "Good"

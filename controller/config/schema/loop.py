@@ -16,6 +16,7 @@ from controller.config.schema.signals import CvTable, DvTable, MvTable
 from controller.config.schema.table import MAX_PERIOD_S, Context, Table, as_table, context_of, key
 from controller.config.schema.types import (
     Duration,
+    Interval,
     OnAPlant,
     PlantTag,
     Switch,
@@ -91,6 +92,11 @@ class LoopTable(OnAPlant):
     )
     dv: Annotated[dict[str, DvTable], _signals("dv")] = key("The disturbances, by name", {})
     model: ModelTable | None = key("How each CV answers each MV and DV", None)
+    model_range: dict[str, Interval] = key(
+        "By MV, the `[low, high]` [beyond which costs do not take it]"
+        "(optimising.md#a-cost-that-is-not-linear). `identify --extrapolate` and `refit` write it",
+        {},
+    )
     nonlinear: dict[str, Text] = key(
         "By CV, how the record behind its model was nonlinear. `identify` writes it, `tune` warns",
         {},
@@ -123,6 +129,10 @@ class LoopTable(OnAPlant):
     def clashes(cls, data: Mapping[str, Any], context: Context) -> Iterator[tuple[str, str]]:
         if not data.keys() & {"law", "model", "schedule"} and (mode := _mode_with_law(data)):
             yield "start_in", f'{mode} needs a model and a law; add them, or use "manual"'
+        ranges, mvs = data.get("model_range"), context.names("mv")
+        for name in ranges if isinstance(ranges, dict) and mvs else ():
+            if name not in mvs:
+                yield "model_range", values.unknown(name, "an MV of this loop", mvs)
 
     @classmethod
     def prepared(cls, data: dict[str, Any], context: Context) -> dict[str, Any]:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.optimize import nnls
 
 from controller.laws.interface import Limits
-from controller.laws.predictive.goals import Goals, Optimum
+from controller.laws.predictive.goals import Goals, Optimum, optimising_limits
 from controller.laws.steady_state import Constraint
 from controller.models.transfer import Array
 
@@ -26,15 +26,19 @@ class Bounds:
         self.signal: list[int] = np.append(
             goals.signal, len(cost.gains) + np.arange(len(mv))
         ).tolist()
-        self.low: list[float] = np.concatenate((ranked.low, limits.low)).tolist()
-        self.high: list[float] = np.concatenate((ranked.high, limits.high)).tolist()
+        # The model's range does not hold an MV that a zone or a setpoint has taken beyond it.
+        low, high = optimising_limits(limits)
+        beyond = np.maximum(low - mv - move, mv + move - high) > ARRIVED * goals.mv_span
+        low, high = np.where(beyond, (limits.low, limits.high), (low, high))
+        self.low: list[float] = np.concatenate((ranked.low, low)).tolist()
+        self.high: list[float] = np.concatenate((ranked.high, high)).tolist()
         self.is_slope = np.append(goals.integrating, none)
 
         rows = np.vstack((goals.gains, np.eye(len(mv))))
         reach, change = np.abs(rows) @ goals.mv_span, rows @ move
         counts = np.append(goals.used, ~none)
-        least = np.concatenate((ranked.least, limits.low - mv))
-        most = np.concatenate((ranked.most, limits.high - mv))
+        least = np.concatenate((ranked.least, low - mv))
+        most = np.concatenate((ranked.most, high - mv))
         self._at_low = counts & (change <= least + _ON_BOUND * reach)
         self._at_high = counts & (change >= most - _ON_BOUND * reach)
         self._lost = np.append(ranked.lost & goals.used, none)

@@ -41,6 +41,14 @@ class Optimum(NamedTuple):
     cost: Array  # per unit of each MV, with its effect on the CVs' costs
 
 
+def optimising_limits(limits: Limits) -> tuple[Array, Array]:
+    """Between which costs and ideal values may move the MVs. A test is how a range is extended."""
+    if limits.dither or not (limits.economics and limits.economics.model_range):
+        return limits.low, limits.high
+    low, high = limits.economics.model_range
+    return low.clip(limits.low, limits.high), high.clip(limits.low, limits.high)
+
+
 class Goals:
     """A goal is a range for one signal. There is one for each CV, in order; then one for each zone
     beside a setpoint; then one for each ideal value that has a priority."""
@@ -113,25 +121,35 @@ class Goals:
         if not limits.has_aims:
             return Optimum(ranked, ranked.move, ranked.move, no_cost)
 
-        lower = np.concatenate((limits.low - mv, np.where(self.used, ranked.least, -np.inf)))
-        upper = np.concatenate((limits.high - mv, np.where(self.used, ranked.most, np.inf)))
-        freedom = Freedom(self._rows, lower, upper, ranked.move, self.mv_span)
+        freedom = self._freedom(ranked, ranked.move, limits.low - mv, limits.high - mv)
         if limits.dither:
             # Loads may since have put the centre out of reach, which would swallow the dither.
             centre = freedom.nearer(ranked.move, limits.dither.centre - mv, no_cost)
             move = freedom.nearer(centre, centre + dither, no_cost)
             return Optimum(ranked, move, move, no_cost)
         assert economics
+        start = ranked.move
+        if economics.model_range:
+            down, up = (end - mv for end in optimising_limits(limits))
+            # An MV that a zone or a setpoint took beyond its range comes back when it can.
+            if (start != (within := start.clip(down, up))).any():
+                start = freedom.nearer(start, within, no_cost)
+            freedom = self._freedom(ranked, start, down, up)
         ideal = np.where(economics.ideal_priority, np.nan, economics.ideal - mv)
         prices = np.concatenate((self.cv_cost(economics, limits), economics.mv_cost))
         gains = self.cost.gains
         if economics.units:
             rest = np.concatenate((self.cost.final @ state, mv))
             costs = CurvedCosts(economics.units, prices, rest, gains, self.mv_span)
-            return Optimum(ranked, *costs.optimum(freedom, ranked.move, ideal))
+            return Optimum(ranked, *costs.optimum(freedom, start, ideal))
         cost = net_cost(prices, gains)
-        cheapest = freedom.cheaper(ranked.move, cost)
+        cheapest = freedom.cheaper(start, cost)
         return Optimum(ranked, cheapest, freedom.nearer(cheapest, ideal, cost), cost)
+
+    def _freedom(self, ranked: Ranked, start: Array, down: Array, up: Array) -> Freedom:
+        lower = np.concatenate((down, np.where(self.used, ranked.least, -np.inf)))
+        upper = np.concatenate((up, np.where(self.used, ranked.most, np.inf)))
+        return Freedom(self._rows, lower, upper, start, self.mv_span)
 
     def cv_cost(self, economics: Economics, limits: Limits) -> Array:
         """A CV that an operator has taken out does not count. One that has failed is predicted."""

@@ -108,7 +108,7 @@ def _condition(trouble: str, shown: Json, otherwise: str) -> Json:
         near = margin(shown.get("limits") or shown["zone"], shown["range"])
         there = value is not None and target is not None and abs(value - target) <= near
         held = f"{'at' if there else 'going to'} {held}"
-    constrained = shown.get("constraint") in (*_LIMITS, Constraint.HELD)
+    constrained = shown.get("constraint") in (*_LIMITS, Constraint.HELD, Constraint.MODEL)
     words = trouble or held or otherwise
     return {"condition": words, "abnormal": bool(trouble), "constrained": constrained}
 
