@@ -46,6 +46,12 @@ _FILE = click.Path(path_type=Path, readable=False)
 @click.option("--output", type=_FILE, metavar="FILE", help="Write the model's table.")
 @click.option("--into", type=_FILE, metavar="CONFIG", help="Put the model into a configuration.")
 @click.option("--force", is_flag=True, help="With --into: even a model that is not believed.")
+@click.option(
+    "--extrapolate",
+    type=float,
+    metavar="X",
+    help="With --into: costs may take each MV only X times its tested span beyond the test.",
+)
 @click.option("--loop", metavar="NAME", help="The loop that the model is for.")
 @click.option("--model-unit", metavar="UNIT", help="The model's time unit; s by default.")
 @click.option(
@@ -85,8 +91,8 @@ def command(
     if output:
         write_text(output, tables_text(found, style))
     if destination and not is_refused:
-        remarks = destination.write(found, style, options["schedule_on"], options["at"])
-        found.warnings.extend(remarks)
+        placing = (options[key] for key in ("schedule_on", "at", "extrapolate"))
+        found.warnings.extend(destination.write(found, style, *placing))
     if as_json:
         echo_json(presentation.as_json(found, style))
     else:

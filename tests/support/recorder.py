@@ -87,7 +87,7 @@ class Recorder(Bench):
         pattern = shape(Kind.PRBS, len(amplitudes), period_s, settling_s, None, duration_s)
         setpoints = dict(zip(names.cv, self.state.requests.setpoint, strict=True))
         cvs = dict(zip(names.cv, self.cv, strict=True))
-        plan = dither_plan("test", self.config, Dither(amplitudes, pattern, {}), setpoints, cvs)
+        plan = dither_plan("test", self.config, Dither(amplitudes, pattern, {}), cvs, setpoints)
         self.command("start_test", "", plan.text()).run(plan.ticks(period_s) + 3)
         assert self.results[-1].test.phase == "complete", self.results[-1]
         return self

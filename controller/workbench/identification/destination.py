@@ -28,6 +28,7 @@ from controller.workbench.identification.model_table import (
     covering,
     entries_of,
     point_text,
+    range_around,
     schedule_head,
 )
 from controller.workbench.identification.result import FoundSchedule, Identification, Signal
@@ -110,7 +111,12 @@ class Destination:
             raise InputError(f"{self._place}: is scheduled on {has}, not {on}; remove one of them")
 
     def write(
-        self, found: Identification, style: Style, on: str | None = None, at: float | None = None
+        self,
+        found: Identification,
+        style: Style,
+        on: str | None = None,
+        at: float | None = None,
+        extrapolate: float | None = None,
     ) -> list[str]:
         """Only what was identified changes. With `at`, it is a point of the schedule on `on`.
         Returns warnings."""
@@ -121,7 +127,12 @@ class Destination:
             text = self._with_point(text, found, style, on or self._schedule["on"], at, remarks)
         else:
             text = self._with_model(text, found, style, remarks)
-        text = text_with_keys(text, self.path, self.loop, self._other_keys(found))
+        keys = self._other_keys(found)
+        if extrapolate is not None:
+            keys["model_range"] = self._model_range(found, extrapolate)
+        elif "model_range" in self._table:
+            remarks.append("model_range is as it was; --extrapolate would set it from this test.")
+        text = text_with_keys(text, self.path, self.loop, keys)
         self._check(text)
         write_text(self.path, with_line_ends_of(self.path, text))
         return list(dict.fromkeys(remarks))
@@ -279,6 +290,21 @@ class Destination:
             signals = keys.setdefault(kind, dict(self._table[kind]))
             signals[name] = {**own, "transform": covering(curve.table, self._span(name))}
         return keys
+
+    def _model_range(self, found: Identification, extrapolate: float) -> dict[str, Any]:
+        """For each MV that moved: the values that were tested, and so many times more each way."""
+        ranges = dict(_tables(self._table).get("model_range", {}))
+        curves = self.transforms() | {curve.signal.key: curve.table for curve in found.curves}
+        for signal, column in zip(found.inputs, found.record.columns, strict=False):
+            ends = np.nanpercentile(column, [0, 100])
+            low, high = sorted(
+                curves[signal.key].inverse_all(ends) if signal.key in curves else ends
+            )
+            if signal.key in _tables(self._table.get("mv")) and high > low:
+                ranges[signal.key] = range_around(
+                    (low + high) / 2, (1 + 2 * extrapolate) * (high - low)
+                )
+        return ranges
 
     def _check(self, text: str) -> None:
         try:

@@ -37,6 +37,7 @@ class Options(FileOptions):
     transform: Sequence[str] = ()
     schedule_on: str | None = None
     at: float | None = None
+    extrapolate: float | None = None
     loop: str | None = None
     model_unit: str | None = None
     series: str | None = None
@@ -86,6 +87,10 @@ def _refuse_clashes(given: Options, destination: Destination | None) -> None:
         raise InputError("--at: stores one point of a schedule, so it needs --into CONFIG")
     if given.at is not None and not abs(given.at) < 1e100:
         raise InputError("--at: must be a number, the scheduling signal's value during the test")
+    if given.extrapolate is not None and not destination:
+        raise InputError("--extrapolate: sets a loop's model_range, so it needs --into CONFIG")
+    if given.extrapolate is not None and not 0 <= given.extrapolate <= 1000:
+        raise InputError("--extrapolate: must be a number from 0 to 1000, such as 1")
     if is_scheduled and given.series:
         raise InputError("--series: a schedule needs transfer functions; leave out --series")
     if is_scheduled and given.transform:

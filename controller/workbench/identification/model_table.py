@@ -109,3 +109,9 @@ def _series(output: FoundOutput, index: int, method: str, period_s: float) -> st
         )
     pulses = np.diff(estimate.step_response(index, np.linspace(0, count * period_s, count + 1)))
     return f"{{ pulse_response = [{', '.join(f'{term:.{DIGITS}g}' for term in pulses)}] }}"
+
+
+def range_around(centre: float, width: float) -> list[float]:
+    """An entry of `model_range`, rounded to three digits of its width."""
+    places = 2 - int(np.floor(np.log10(width)))
+    return [round(float(centre + side * width / 2), places) for side in (-1, 1)]

@@ -30,6 +30,7 @@ from controller.workbench.identification.samples import Samples
 from controller.workbench.refit import selection
 from controller.workbench.refit.benefit import Benefit, benefit
 from controller.workbench.refit.channels import Review, review
+from controller.workbench.refit.model_range import moved_ranges
 from controller.workbench.refit.retuning import USUAL_SENSITIVITY, retuned
 from controller.workbench.refit.samples import samples_of, usable
 from controller.workbench.tuning.job import check_numbers
@@ -72,7 +73,7 @@ class Proposal:
     def file_text(self) -> str:
         """The configuration with the proposed model and law. Raises InputError."""
         name, table, text = self.filed.name, self.proposed.definition, toml_text(self.path)
-        keys = {"model": table.get("model")}
+        keys = {key: table.get(key) for key in ("model", "model_range")}
         if schedule := self.filed.definition.get("schedule"):
             models = {point["at"]: point["model"] for point in table["schedule"]["point"]}
             points = [{**point, "model": models[point["at"]]} for point in schedule["point"]]
@@ -124,6 +125,9 @@ def propose(path: Path, request: Request, progress: Progress = lambda share: Non
         warnings += _in_cascade(proposed, loops)
         if proposed.loop.law:
             gained = benefit(plain, plain_at(proposed, at or 0.0), found.fit)
+    if ranges := moved_ranges(plain, found, series.applied[rows & usable(series)]):
+        ranges = proposed.definition["model_range"] | ranges
+        proposed = build_loop(present.name, {**proposed.definition, "model_range": ranges})
     times = series.time[rows & usable(series)]
     span, warnings = (float(times[0]), float(times[-1])), list(dict.fromkeys(warnings))
     return Proposal(

@@ -12,6 +12,7 @@ from controller.models.responses import integrators, leading_gain
 from controller.models.transfer import Channel, PulseResponse
 from controller.workbench.refit.benefit import Benefit
 from controller.workbench.refit.channels import Choice
+from controller.workbench.refit.model_range import range_lines
 from controller.workbench.refit.proposal import Proposal, laws_in
 from controller.workbench.tuning.law_table import assignments
 
@@ -30,6 +31,8 @@ def heading(proposal: Proposal) -> str:
 def tables(proposal: Proposal) -> Iterator[Table]:
     """Each starts with its header."""
     yield _channel_table(proposal)
+    if ranges := list(range_lines(proposal.present, proposal.proposed)):
+        yield [["Model range", "Present", "Proposed"], *ranges]
     if scores := proposal.review.held_out:
         header: list[object] = ["Prediction error on held-out data", "Present", "Proposed"]
         yield [header, *([cv, score.present, score.proposed] for cv, score in scores.items())]
@@ -85,6 +88,7 @@ def data(proposal: Proposal) -> dict[str, Any]:
             for (cv, source), choice in review.choices.items()
         ],
         "held_out": {cv: score._asdict() for cv, score in review.held_out.items()},
+        "model_range": proposed.definition.get("model_range", {}),
         "present_law": present.definition.get("law"),
         "law": proposed.definition.get("law"),
         "benefit": proposal.benefit
