@@ -11,6 +11,7 @@ from controller.workbench.identification.forms import Form
 from controller.workbench.identification.grades import Grade, grade_of
 from controller.workbench.identification.result import FoundChannel, Signal
 from controller.workbench.identification.search import contrary_gain, first_order_fit, quicker_rival
+from controller.workbench.identification.transients import swing
 from controller.workbench.identification.uncertainty import gain_margins
 
 # The margins take the forms, the start and the drift as known, but the same record chose them.
@@ -76,6 +77,9 @@ def _channel(
         if not (may_settle or prior.forms):
             room = gain_margins(rival)[index]
             low, high = min(low, rival.gain(index) - room), max(high, rival.gain(index) + room)
+    if fit.structure.noise and low < 0 < high and swing(fit, index) > 3 * max(-low, high):
+        # The swing is real and the gain may not be. An optimiser would follow its chance sign.
+        transfer, gain, measure = shape.transfer(numerator * [0, 1]), 0.0, swing(fit, index)
     grade = grade_of(max(high - gain, gain - low), measure)
     if feedback.hunts:
         grade = grade.at_best(Grade.POOR)

@@ -106,7 +106,9 @@ def longest_delay(test: Experiment, index: int) -> float:
     if index >= len(test.inputs):
         return float(test.time_s[-1])
     first_move_s = test.inputs[index].times[:2][-1]
-    return max(0.8 * min(test.length_s, test.time_s[-1] - first_move_s), test.period_s)
+    seen_s = 0.8 * min(test.length_s, test.time_s[-1] - first_move_s)
+    own_s = 2 / 3 * test.copy_delays_s[index] if test.copy_delays_s else seen_s
+    return max(min(seen_s, own_s), test.period_s)
 
 
 def best_starts(base: Fit, index: int, candidates: Sequence[Shape]) -> list[Shape]:

@@ -53,7 +53,7 @@ def reconsidered(test: Experiment, plain: Fit, priors: Sequence[Prior]) -> tuple
         priors = [replace(prior, forms=prior.forms or LEVEL_FORMS) for prior in priors]
     fit = fit_with_noise(test, priors, plain.structure.drifts)
     if _kinds(fit) == _kinds(plain) and not _late(plain):
-        fit = min(fit, _with_same_forms(test, plain), key=Ranking)
+        fit = min(fit, with_same_forms(test, plain), key=Ranking)
     if is_close and not fit.structure.upsets and _kinds(fit) != _kinds(plain):
         # With so little disturbance, the noise model is needed only to choose the forms.
         rival = settled(Fit(plain.test, replace(fit.structure, noise=())))
@@ -61,7 +61,7 @@ def reconsidered(test: Experiment, plain: Fit, priors: Sequence[Prior]) -> tuple
             return rival, None
     if is_close and 100 - fit.percent > 2 * (100 - plain.percent):
         # So small a disturbance cannot have misled it by that much.
-        return plain, _with_same_forms(test, plain)
+        return plain, with_same_forms(test, plain)
     return fit if fit.structure.upsets or _contradicts(fit, plain, priors) else plain, None
 
 
@@ -78,11 +78,11 @@ def _is_doubtful(test: Experiment, plain: Fit, priors: Sequence[Prior]) -> bool:
     start = Fit(final_samples(test), plain.structure)
     if innovations(start.residual, start.test).var() > _WHITE * start.residual.var():
         return False
-    check = _with_same_forms(test, plain)
+    check = with_same_forms(test, plain)
     return _contradicts(check, plain, priors) or with_upsets(check) is not check
 
 
-def _with_same_forms(test: Experiment, plain: Fit) -> Fit:
+def with_same_forms(test: Experiment, plain: Fit) -> Fit:
     start = Fit(final_samples(test), plain.structure).with_noise_model()
     return refine(start.test, start.structure)
 

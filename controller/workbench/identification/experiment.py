@@ -3,10 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import pairwise
+from itertools import pairwise, permutations
 from typing import TypeAlias
 
 import numpy as np
+from scipy.signal import fftconvolve
 
 from controller.config.units import format_duration
 from controller.errors import InputError
@@ -19,6 +20,9 @@ Cut: TypeAlias = tuple[float, float]
 
 _MOST_BREAKS = 10
 _LEAST_IN_STRETCH = 5
+_MANY_MOVES, _COPY_SAMPLES = 12, 2048
+_SOONEST_COPY = 0.05  # of a record. Inputs that follow each other sooner are moved together.
+_ALIKE = 0.6  # a correlation
 _GOLDEN = (5**0.5 - 1) / 2
 
 
@@ -32,6 +36,8 @@ class Experiment:
     starts_s: Array
     period_s: float
     length_s: float
+    # By input, where it is known: the delay after which it is a copy of another input.
+    copy_delays_s: tuple[float, ...] = ()
 
     @cached_property
     def stretches(self) -> list[slice]:
@@ -122,7 +128,24 @@ def experiments(
         rows = usable & ~np.isnan(values)
         where = f"{record.source}: {label}"
         found.append(_in_stretches(time_s[rows], values[rows], inputs, cuts, where, warnings))
-    return found
+    return [replace(test, copy_delays_s=_copy_delays_s(test)) for test in found]
+
+
+def _copy_delays_s(test: Experiment) -> tuple[float, ...]:
+    """The inputs of a PRBS test are one sequence, each shifted by a share of its length. Behind
+    a dead time that long, one input would pass for the next."""
+    delays_s = [np.inf] * len(test.inputs)
+    busy = [k for k, held in enumerate(test.inputs) if held.moves >= _MANY_MOVES]
+    grid_s, step_s = np.linspace(test.time_s[0], test.time_s[-1], _COPY_SAMPLES, retstep=True)
+    values = {k: (v := test.inputs[k].at(grid_s)) - v.mean() for k in busy}
+    soonest = round(_COPY_SAMPLES * _SOONEST_COPY)
+    for one, other in permutations(busy, 2):
+        early, late = values[one], values[other]
+        shared = fftconvolve(late, early[::-1])[_COPY_SAMPLES - 1 :]
+        best = int(np.abs(shared).argmax())
+        if best >= soonest and abs(shared[best]) > _ALIKE * np.sqrt(early @ early * (late @ late)):
+            delays_s[one] = min(delays_s[one], best * float(step_s))
+    return tuple(delays_s)
 
 
 def outside(cuts: Sequence[Cut], time_s: Array) -> Flags:

@@ -42,7 +42,7 @@ def with_forms(start: Fit, priors: Sequence[Prior]) -> Fit:
 
     Several slow lags make up for each other's faults, so changing one at a time cannot get there.
     """
-    fit = _choose_forms(start, priors)
+    fit = choose_forms(start, priors)
     shapes, length_s = fit.structure.shapes, fit.test.length_s
     main = max(range(len(priors)), key=fit.effect)
     slowest_s = math.inf if shapes[main].form.integrates else max(shapes[main].lags_s, default=0.0)
@@ -58,7 +58,7 @@ def with_forms(start: Fit, priors: Sequence[Prior]) -> Fit:
             form = Form.INTEGRATING_LAG if quicker else Form.INTEGRATING
             delay_s = shape.delay_s * (shape.delay_s < length_s / 10)
             begun = begun.with_shape(index, Shape(form, delay_s, quicker))
-    level = _choose_forms(refine(fit.test, begun), ramps)
+    level = choose_forms(refine(fit.test, begun), ramps)
     if not level.gain(main) or gain_margins(level)[main] > abs(level.gain(main)) / 3:
         return fit
     # A lag that the record cannot tell from a ramp is a ramp, even if it wins by some detail.
@@ -74,7 +74,7 @@ def is_like_ramp(fit: Fit, index: int) -> bool:
     return bool(is_slow and gain_margins(fit)[index] > abs(fit.gain(index)) / 3)
 
 
-def _choose_forms(fit: Fit, priors: Sequence[Prior]) -> Fit:
+def choose_forms(fit: Fit, priors: Sequence[Prior]) -> Fit:
     order = sorted(range(len(priors)), key=fit.effect, reverse=True)
     first_order = [_as_first_order(shape, fit.test) for shape in fit.structure.shapes]
     for _ in range(2 if len(order) > 1 else 1):

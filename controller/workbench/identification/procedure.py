@@ -38,6 +38,7 @@ from controller.workbench.identification.result import (
     Signal,
 )
 from controller.workbench.identification.search import search
+from controller.workbench.identification.transients import with_transients
 from controller.workbench.records.record import MIN_ROWS, Record
 
 _HELD_OUT_SHARE = 1 / 3
@@ -72,10 +73,12 @@ def identify(
         is_closed = bool(feedback.follows) and has_room_for_noise(whole)
         first = partial(fit_with_noise if is_closed else search, priors=known, drifts=drifts)
         test, fit = search_unclipped(whole, first, cv.label, warnings)
+        fit = with_transients(test, fit, known)
         progress((len(outputs) + 0.5) / len(cvs))
         nonlinear = "" if feedback.is_routine else nonlinearity(fit, cv, inputs, tried)
         # What a linear model misses of a nonlinear plant is no disturbance.
-        fit, rival = (fit, None) if is_closed or nonlinear else reconsidered(test, fit, known)
+        is_final = fit.structure.noise or nonlinear
+        fit, rival = (fit, None) if is_final else reconsidered(test, fit, known)
         channels = found_channels(fit, rival, inputs, known, feedback)
         found = with_doubts(_describe(cv, channels, test, fit, feedback, nonlinear))
         outputs.append(found)
