@@ -45,7 +45,8 @@ _OF_THE_COMMAND = ("output", "yes", "until", "recover", "grades", "dry_run")
     multiple=True,
     metavar="[NAME=]SIZE",
     help="In the MV's unit, or as 5% of the span between its limits. For stairs also LOW..HIGH."
-    " In auto it is required, and names CVs or MVs. [default: 4%; stairs go from limit to limit]",
+    " In auto it is required, and names CVs or MVs. [default: 4%, or less to stay within --band;"
+    " stairs go from limit to limit]",
 )
 @click.option("--stairs", type=int, metavar="N", help="How many, from end to end. [default: 8]")
 @click.option(

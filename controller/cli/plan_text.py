@@ -40,6 +40,11 @@ def plan_text(request: Request, now: Situation, proposal: Proposal) -> str:
     what, note = "MV", ""
     if plan.in_auto:
         what, note = "dither", "\n" + _dither_text(plan, spec)
+    elif plan.start_at < 1:
+        note = (
+            f"\nThe moves begin at {100 * plan.start_at:g} % of the size below, and grow only"
+            " as far as the CVs' bands allow."
+        )
     return (
         f"A {title} test of loop {spec.name}{' in auto' * plan.in_auto}: {_time(length_s)} in all,"
         f" for a settling time of {_time(request.settling_s)}.\n"

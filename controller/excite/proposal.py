@@ -12,6 +12,7 @@ from controller.excite.request import Request
 from controller.excite.situation import Situation
 from controller.loop import plan as plans
 from controller.loop.plan import Moves, Plan
+from controller.loop.sizing import switches_to_grow
 from controller.loop.spec import CvSpec, LoopSpec, MvSpec
 from controller.models.responses import is_stable, pulse_response
 from controller.models.transfer import Model
@@ -23,6 +24,7 @@ BAND_TO_USE = 0.7  # at most, by the model, with default amplitudes
 # Of the span, inside each limit: the MV may read back a little differently when the test starts.
 STAIRS_MARGIN = 0.02
 _MOST_CUTS = 10
+START_AT = 0.01  # of default amplitudes, where no model says what the bands allow
 _NARROWED = (
     "the stairs stop short of the limits, so that by the model the CVs stay in their bands; for"
     " the whole range, give a wider --band"
@@ -42,6 +44,8 @@ def propose(name: str, request: Request, now: Situation, models: Sequence[Model]
     tested = [mv for mv in spec.mvs if mv.name in request.mvs]
     bands = {cv.name: _band(cv, request.bands.get(cv.name), start) for cv in spec.cvs}
     plan = Plan(name, *request.shape.times_s(spec.period_s), _moves(tested, request, start), bands)
+    if request.kind is Kind.PRBS and request.bands and not (models or request.amplitudes):
+        plan = _self_sizing(plan)
     refuse_if(plans.too_long(plan), plans.plan_error(plan, spec))
 
     expected, warnings = _expected(plan, now, models), []
@@ -59,6 +63,16 @@ def propose(name: str, request: Request, now: Situation, models: Sequence[Model]
             warnings = [_NARROWED] if request.kind is Kind.STAIRS else []
     refuse_if(*plans.breaches(plan, spec, start), *(_too_fast(plan, spec, mv) for mv in tested))
     return Proposal(plan, expected, warnings + leaving_bands(plan, expected))
+
+
+def _self_sizing(plan: Plan) -> Plan:
+    """The sequence goes round again for as long as the moves may take to grow."""
+    extra = switches_to_grow(START_AT)
+    moves = {
+        mv: each._replace(pattern=(each.pattern * extra)[: len(each.pattern) + extra])
+        for mv, each in plan.moves.items()
+    }
+    return plan._replace(moves=moves, start_at=START_AT)
 
 
 def leaving_bands(plan: Plan, expected: dict[str, tuple[float, float]]) -> list[str]:

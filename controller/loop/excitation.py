@@ -14,6 +14,7 @@ from controller.loop.measurements import Measurements, Observation, signal_fault
 from controller.loop.plan import Plan, breaches, parse_plan
 from controller.loop.requests import Requests
 from controller.loop.result import AlarmKind, Phase, Progress
+from controller.loop.sizing import Sizing, resized
 from controller.loop.spec import LoopSpec, Mode
 
 # After a start of the service, the link and the permissive take a scan or two.
@@ -42,6 +43,7 @@ class Excitation(NamedTuple):
     centre: tuple[float, ...] = ()  # per MV, where it was; empty unless MV targets are dithered
     given_up: tuple[str, ...] = ()  # the limits that the law had given up before the first move
     skipped: int = -1  # the place in the patterns at which the dither is left off
+    sizing: Sizing = Sizing()
 
     @property
     def progress(self) -> Progress:
@@ -66,7 +68,8 @@ def commanded(
     if action is Action.START_TEST:
         plan = parse_plan(str(value))
         ticks = plan.ticks(spec.period_s)
-        return Excitation(plan.name, str(value), ticks=ticks, in_auto=plan.in_auto)
+        sizing = Sizing(plan.start_at)
+        return Excitation(plan.name, str(value), ticks=ticks, in_auto=plan.in_auto, sizing=sizing)
     if test is None or not test.phase.active:
         return test
     if action is Action.ABORT_TEST and value:
@@ -215,6 +218,12 @@ def _run(spec: LoopSpec, test: Excitation, requests: Requests, seen: Observation
     if blind or test.phase is not Phase.RUNNING:
         return test  # no new move is made blind
 
+    if plan.start_at < 1:
+        pairs = zip(spec.names.cv, seen.now.cv, strict=True)
+        values = [math.nan if cv in requests.withdrawn else signal.value for cv, signal in pairs]
+        place, bands = plan.place(test.tick, spec.period_s), [plan.bands[n] for n in spec.names.cv]
+        test = test._replace(sizing=resized(test.sizing, place, values, bands))
+
     wanted, lagging = list(test.wanted), False
     for j, mv in enumerate(spec.mvs):
         if mv.name not in plan.moves:
@@ -225,7 +234,8 @@ def _run(spec: LoopSpec, test: Excitation, requests: Requests, seen: Observation
             if test.lagging_for > 2 * size / mv.max_step + scans_in(MAY_LAG_FOR, spec):
                 how = f"it reads back {actuator.applied:g}, not {wanted[j]:g}"
                 return aborted(test, spec, f"{mv.name} does not follow: {how}")
-        wanted[j] = clip(test.home[j] + plan.offset(mv.name, test.tick, spec.period_s), *mv.limits)
+        offset = test.sizing.share * plan.offset(mv.name, test.tick, spec.period_s)
+        wanted[j] = clip(test.home[j] + offset, *mv.limits)
     return test._replace(wanted=tuple(wanted), lagging_for=test.lagging_for + 1 if lagging else 0)
 
 

@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 from controller.laws.interface import Law
 from controller.loop.spec import CvSpec, LoopSpec
 
-# 2 adds patterns of numbers, and 3 `in_auto`. A plan is written in the first version that holds it.
-VERSION = 3
+# 2 adds patterns of numbers. A plan is written in the first version that holds it.
+VERSION = 4
+_ADDED_IN = {"in_auto": 3, "start_at": 4}
 MAX_CHARACTERS = 16_000
 MAX_NAME = 64
 MAX_DURATION_S = 30 * 86400.0
@@ -58,11 +59,12 @@ class Plan(NamedTuple):
     moves: dict[str, Moves]  # by signal
     bands: dict[str, tuple[float, float]]  # by CV: outside, the test is aborted
     in_auto: bool = False
+    start_at: float = 1.0  # Below 1, the moves begin at this share and size themselves.
 
     def text(self) -> str:
         moves = {mv: moves._asdict() for mv, moves in self.moves.items()}
         version = 1 if all(isinstance(m.pattern, str) for m in self.moves.values()) else 2
-        version = 3 if self.in_auto else version
+        version = 4 if self.start_at < 1 else 3 if self.in_auto else version
         fields = {key: getattr(self, key) for key in _keys(version)}
         return json.dumps({"version": version, **fields, "moves": moves})
 
@@ -93,11 +95,14 @@ def parse_plan(text: str) -> Plan:
     except (ValueError, RecursionError):
         raise ValueError("the plan is not JSON; `steadyloop excite` writes one for you") from None
     version = data.get("version", 1) if isinstance(data, dict) else 1
-    if version not in (1, 2, VERSION):
-        raise ValueError(f"the plan's version is not 1, 2 or {VERSION}, which this release reads")
+    if version not in range(1, VERSION + 1):
+        raise ValueError(f"the plan's version is not 1 to {VERSION}, which this release reads")
     _require_keys(data, "the plan", ("version", *_keys(version)))
     if not isinstance(in_auto := data.get("in_auto", False), bool):
         raise ValueError("in_auto must be true or false")
+    start_at = _number(data.get("start_at", 1), "start_at")
+    if not 1e-6 <= start_at <= 1 or (in_auto and start_at < 1):
+        raise ValueError("start_at must lie between 1e-6 and 1, and be 1 for a test in auto")
     name = data["name"]
     if not (isinstance(name, str) and 0 < len(name) <= MAX_NAME and name.isprintable()):
         raise ValueError(f"the plan's name must be text of 1 to {MAX_NAME} characters")
@@ -106,7 +111,7 @@ def parse_plan(text: str) -> Plan:
         raise ValueError(f"{', '.join(_TIMES)} must each be above 0 and at most 30 days")
     moves = {mv: _moves(mv, each, version) for mv, each in _filled(data, "moves").items()}
     bands = {cv: _band(cv, each) for cv, each in _filled(data, "bands").items()}
-    return Plan(name, lead_s, switch_s, tail_s, moves, bands, in_auto)
+    return Plan(name, lead_s, switch_s, tail_s, moves, bands, in_auto, start_at)
 
 
 def ditherable(spec: LoopSpec, law: Law | None) -> list[str]:
@@ -176,7 +181,7 @@ def breaches(
 
 
 def _keys(version: int) -> tuple[str, ...]:
-    return tuple(key for key in Plan._fields if key != "in_auto" or version > 2)
+    return tuple(key for key in Plan._fields if version >= _ADDED_IN.get(key, 1))
 
 
 def _require_keys(data: Any, what: str, keys: tuple[str, ...]) -> None:

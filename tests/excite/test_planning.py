@@ -193,3 +193,11 @@ def test_the_usual_band_stands_where_a_zone_is_open_or_lies_around_a_setpoint(ke
     plan = proposal(BARE | {"cv": cvs}).plan
     assert tuple(plan.bands["xD"]) == band
     assert parse_plan(plan.text()) == plan
+
+
+def test_given_only_bands_a_prbs_sizes_itself_and_runs_longer_for_that():
+    plain, sized = proposal().plan, proposal(band=["2%"]).plan
+    assert (plain.start_at, sized.start_at) == (1, 0.01)
+    assert sized.moves["R"].pattern == (2 * plain.moves["R"].pattern)[: 31 + 12]
+    assert proposal(band=["2%"], amplitude=["1%"]).plan.start_at == 1
+    assert proposal(MODELLED, band=["2%"]).plan.start_at == 1

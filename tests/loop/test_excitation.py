@@ -268,7 +268,9 @@ def test_it_is_refused_in_auto_and_during_another():
 @pytest.mark.parametrize(
     "change",
     [
-        {"version": 4},
+        {"version": 5},
+        {"version": 4, "in_auto": False, "start_at": 0},
+        {"version": 4, "in_auto": False, "start_at": 1.5},
         {"version": 3},
         {"version": 3, "in_auto": "yes"},
         {"extra": 1},
