@@ -12,7 +12,7 @@ import click
 from controller.text import json_data
 
 _QUIET_S = 1.0  # work that is over this soon shows no progress
-_LOG_EVERY_S = 5.0
+LOG_EVERY_S = 5.0
 
 
 def warn(message: str) -> None:
@@ -41,7 +41,7 @@ def progress(what: str) -> Iterator[Callable[[float], None]]:
     live = sys.stderr.isatty()
     bar = Progress(console=Console(stderr=True), transient=True, redirect_stdout=False)
     task = bar.add_task(what, total=1.0)
-    due = time.monotonic() + (_QUIET_S if live else _LOG_EVERY_S)
+    due = time.monotonic() + (_QUIET_S if live else LOG_EVERY_S)
 
     def report(share: float) -> None:
         nonlocal due
@@ -52,7 +52,7 @@ def progress(what: str) -> Iterator[Callable[[float], None]]:
             bar.start()
         else:
             click.echo(f"{what}: {share:.0%}", err=True)
-            due = time.monotonic() + _LOG_EVERY_S
+            due = time.monotonic() + LOG_EVERY_S
 
     try:
         yield report

@@ -85,7 +85,7 @@ class FutureApi:
         station, effect, was = self._station, tag.effect, view.config
         edit, command = None, None
         # Read first: whatever changes from here on must fail the write that expects these.
-        seen = (view.name, *_operators_setpoints(view)) if tag.button else (tag.name,)
+        seen = (view.name, *operators_setpoints(view)) if tag.button else (tag.name,)
         expected = {name: present_value(station, name) for name in seen}
         if isinstance(effect, Change):
             edit = await station.draft(view.name, effect.edit(value))
@@ -110,7 +110,7 @@ class FutureApi:
         return answer
 
 
-def _operators_setpoints(view: LoopView) -> list[str]:
+def operators_setpoints(view: LoopView) -> list[str]:
     """The others follow a master or a measurement, and never stand still."""
     cvs = () if view.spec.track_setpoint and not view.mode.writes else view.spec.cvs
     return [f"{view.name}.{cv.name}.Setpoint" for cv in cvs if cv.name not in view.masters]

@@ -36,6 +36,7 @@ from controller.station.view import LoopView
 
 MOST_POINTS = 2000
 MOST_MARKS = 500
+LONGEST_MARK = 500  # characters: a model or a test's plan is written as one value
 STALLED_DOWNLOAD_S = 30
 
 
@@ -175,4 +176,4 @@ def _mark(event: Event, count: int) -> Json:
     subject = event.subject.removeprefix(f"{event.loop}.")
     change = f"{event.old} → {event.new}" if event.new else event.message
     text = event.message if event.kind == "alarm" else f"{event.user}: {subject} {change}"
-    return {"time": event.time, "kind": event.kind, "text": text, "count": count}
+    return {"time": event.time, "kind": event.kind, "text": text[:LONGEST_MARK], "count": count}

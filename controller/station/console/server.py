@@ -14,8 +14,11 @@ from controller.security.certificates import read_certificate
 from controller.station.console import assets, guards
 from controller.station.console.background import BoundedExecutor
 from controller.station.console.future import FutureApi
+from controller.station.console.job_api import JobApi
+from controller.station.console.jobs import Jobs
 from controller.station.console.live import LiveApi
 from controller.station.console.login import session_routes, signed_in
+from controller.station.console.models import ModelApi
 from controller.station.console.monitoring import Monitoring
 from controller.station.console.past import PastApi
 from controller.station.console.sessions import Sessions
@@ -45,19 +48,22 @@ async def serve_console(station: Station) -> AsyncIterator[None]:
     slots = {"queries": 16, "downloads": 4, "scrapes": 4, "forecasts": 16, "previews": 4}
     executors = [BoundedExecutor(name, count) for name, count in slots.items()]
     queries, downloads, scrapes, forecasts, previews = executors
-    writes = Writes(station)
+    writes, jobs = Writes(station), Jobs()
     app.add_routes(assets.routes)
     app.add_routes(session_routes(sessions))
     app.add_routes(writes.routes())
     app.add_routes(LiveApi(station, writes).routes())
     app.add_routes(FutureApi(station, forecasts, previews).routes())
     app.add_routes(PastApi(station, queries, downloads).routes())
+    app.add_routes(JobApi(station, writes, jobs).routes())
+    app.add_routes(ModelApi(station, writes, jobs, queries).routes())
     app.add_routes(Monitoring(station, scrapes).routes())
 
     runner = web.AppRunner(app, access_log=None, shutdown_timeout=1, keepalive_timeout=75)
     async with AsyncExitStack() as stack:
         for executor in executors:
             stack.callback(executor.close)
+        stack.push_async_callback(jobs.close)
         await runner.setup()
         stack.push_async_callback(runner.cleanup)
         with listening("console", address.geturl()):

@@ -2,12 +2,14 @@
 
 import math
 import zlib
+from collections.abc import Callable
 from functools import partial
 
 from aiohttp import web
 
 from controller.journal.codec import to_json
 from controller.loop.requests import Refusal
+from controller.security.users import User
 from controller.station.alarms import Alarm
 from controller.station.console.login import USER
 from controller.station.console.wire import Json, RefusedError, read_object, reply, shown
@@ -55,26 +57,38 @@ class Writes:
         expected = body.get("expect", {})
         if not isinstance(expected, dict) or len(expected) > MOST_EXPECTED:
             raise RefusedError(400, f"expect must be an object of at most {MOST_EXPECTED} tags")
-        changed: Json = {}
-        token = precondition.set(partial(self._compare, expected, changed))
+        value = value_of(self._station, body)
+        return await self.write(request[USER], body["tag"], value, partial(self._compare, expected))
+
+    async def write(
+        self, user: User, tag: str, value: object, conflict: Callable[[], RefusedError | None]
+    ) -> web.Response:
+        """`conflict` is asked, once the write's turn has come, whether its author's view is old."""
+        found: RefusedError | None = None
+
+        def unmet() -> Refusal | None:
+            nonlocal found
+            found = conflict()
+            return Refusal("BadInvalidState", str(found)) if found else None
+
+        token = precondition.set(unmet)
         try:
-            value = value_of(self._station, body)
-            refusal = await self._station.write(request[USER], body["tag"], value)
+            refusal = await self._station.write(user, tag, value)
         finally:
             precondition.reset(token)
-        if changed and refusal:
-            raise RefusedError(409, refusal.reason, status="BadInvalidState", changed=changed)
         if refusal:
-            raise refused(refusal)
+            raise found or refused(refusal)
         return reply({"status": "Good"})
 
-    def _compare(self, expected: Json, changed: Json) -> Refusal | None:
-        """Adds to `changed` the present value of each tag that is not as expected."""
-        for name, value in expected.items():
-            if (now := present_value(self._station, name)) != value:
-                changed[name] = now
+    def _compare(self, expected: Json) -> RefusedError | None:
+        now = {name: present_value(self._station, name) for name in expected}
+        changed = {name: value for name, value in now.items() if value != expected[name]}
         reason = f"{next(iter(changed), '')[:200]} has changed since it was read"
-        return Refusal("BadInvalidState", reason) if changed else None
+        return outdated(reason, changed=changed) if changed else None
+
+
+def outdated(reason: str, **details: object) -> RefusedError:
+    return RefusedError(409, reason, status="BadInvalidState", **details)
 
 
 def present_value(station: Station, name: str) -> object:

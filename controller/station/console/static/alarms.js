@@ -37,7 +37,7 @@ export function alarmList(refresh, { oneLoop = false } = {}) {
   let [mayOperate, shown, stillUntil] = [false, [], 0];
 
   async function acknowledge(tag, value) {
-    say(note, await write(tag, value), "alarm");
+    say(note, await write("write", { tag, value }), "alarm");
     refresh();
   }
 

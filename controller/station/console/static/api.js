@@ -33,8 +33,8 @@ export function send(method, path, body = {}, timeout = SLOW_TIMEOUT_MS) {
 }
 
 /** Resolves to what to tell the operator if the write fails, or else to "".
- * If a tag is no longer as in `expect`, it fails, and `onchanged` gets the new values. */
-export async function write(tag, value, expect = {}, onchanged = () => {}) {
+ * If a tag is no longer as in `body.expect`, it fails, and `onchanged` gets the new values. */
+export async function write(path, body, onchanged = () => {}) {
   // A request to a silent station could wait in a queue, and take effect long after it was meant.
   // Disabling the controls instead would drop keystrokes, and so digits, at every short stall.
   const stale = document.body.classList.contains("stale");
@@ -42,7 +42,7 @@ export async function write(tag, value, expect = {}, onchanged = () => {}) {
     return "Not sent: there is no connection to the station.";
   }
   try {
-    await send("POST", "write", { tag, value, expect });
+    await send("POST", path, body);
     return "";
   } catch (error) {
     if (error.changed) onchanged(error.changed);

@@ -36,12 +36,12 @@ export function followOutcomes(loop) {
 }
 
 /** Resolves to the tags that the write must find unchanged, or to null if the operator declined. */
-async function ask(question, notice, { tag, value, previewIn, listsChanges, outcome }) {
+async function ask(question, notice, { tag, value, previewIn, listsChanges, details, outcome }) {
   const warning = el("p.note.warning", {}, notice);
   const what = previewIn && preview(previewIn, tag, value, listsChanges);
   try {
-    const details = el(".column", {}, warning, what?.element);
-    return (await confirmed("Confirm the change", question, details, what?.ready)) ? (what?.expect ?? {}) : null;
+    const consequences = el(".column", {}, warning, what?.element, details);
+    return (await confirmed("Confirm the change", question, consequences, what?.ready)) ? (what?.expect ?? {}) : null;
   } catch (error) {
     tell(outcome, error instanceof Refused ? `Refused: ${error.message}` : "Not sent: the station did not answer.", "alarm");
     return null;
@@ -55,6 +55,8 @@ async function ask(question, notice, { tag, value, previewIn, listsChanges, outc
  * question      text, or a function of `seen` and whether this is a second asking. Null asks nothing
  * previewIn     the loop, if the confirmation is to show where its targets would go
  * listsChanges  the confirmation lists every setting that would change
+ * details       an element for the confirmation
+ * route         the path and body of a request by which the station writes a value that it holds
  * done          what to say once it has taken effect
  */
 export async function change(wanted) {
@@ -68,7 +70,8 @@ export async function change(wanted) {
     if (!expect) return false;
     const droppedBefore = dropped[tag]?.id;
     let changed;
-    const failure = await write(tag, value, { ...expect, ...seen }, (now) => (changed = now));
+    const [path, body] = wanted.route ?? ["write", { tag, value, expect: { ...expect, ...seen } }];
+    const failure = await write(path, body, (now) => (changed = now));
     if (changed) {
       for (const name of Object.keys(seen)) if (name in changed) seen[name] = changed[name];
       refresh();

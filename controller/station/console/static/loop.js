@@ -7,6 +7,7 @@ import { followOutcomes } from "./entry.js";
 import { faceplateTab } from "./faceplate.js";
 import { count, dateTime, duration, plain } from "./format.js";
 import { modeText } from "./mode.js";
+import { modelTab } from "./model.js";
 import { ownerBlock, standingBy } from "./owner.js";
 import { tuningTab } from "./tuning.js";
 import { unitTab } from "./unit.js";
@@ -22,6 +23,7 @@ const TABS = {
   unit: { title: "Unit", make: unitTab, offered: (loop) => signalCount(loop) > 2 },
   faceplate: { title: "Faceplate", make: faceplateTab, offered: (loop) => signalCount(loop) <= 8 },
   tuning: { title: "Tuning and limits", make: tuningTab, settings: true },
+  model: { title: "Model", make: modelTab },
 };
 
 function facts(loop) {

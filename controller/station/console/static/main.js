@@ -8,6 +8,7 @@ import { LIVE_TIMEOUT_MS, Refused, get, send } from "./api.js";
 import { auditView } from "./audit.js";
 import { el, fill, say } from "./dom.js";
 import { capital, clockTime } from "./format.js";
+import { healthView } from "./health.js";
 import { loopView } from "./loop.js";
 import { overviewView } from "./overview.js";
 import { path } from "./place.js";
@@ -15,7 +16,7 @@ import { signInView } from "./sign-in.js";
 
 // By its name in the address, which may go on with arguments: #/loop/NAME/TAB. The top bar's links
 // are in index.html, and a loop's tabs in loop.js.
-const PAGES = { loop: loopView, alarms: alarmsView, audit: auditView };
+const PAGES = { loop: loopView, alarms: alarmsView, health: healthView, audit: auditView };
 
 const REFRESH_MS = 1000;
 const STALE_AFTER_MS = 5000;

@@ -3,7 +3,7 @@
 import { Refused, send } from "./api.js";
 import { el, fill, flag } from "./dom.js";
 import { NO_VALUE, capital, fixed, plain, resolution, rough } from "./format.js";
-import { table } from "./table.js";
+import { listed } from "./table.js";
 
 // In an upset the operator must not have to wait for a slow preview.
 const LONGEST_WAIT_MS = 3000;
@@ -12,16 +12,11 @@ function text(value) {
   if (Array.isArray(value)) return `[${value.map(text).join(", ")}]`;
   if (value === null) return "not set";
   if (typeof value === "number") return plain(value);
-  return typeof value === "string" ? value : JSON.stringify(value);
+  if (typeof value !== "object") return String(value);
+  return Object.entries(value).map(([key, each]) => `${key}: ${text(each)}`).join(", ");
 }
 
-function listed(label, columns, items) {
-  const list = table(label, columns, (item) => item.name ?? item.key);
-  list.show(items, "");
-  return list.element;
-}
-
-function changesPart(changes) {
+export function changesPart(changes) {
   if (!changes.length) return [el("p", {}, "No value would change.")];
   const columns = [
     { title: "Setting", style: ".prose", cell: (change) => change.key },

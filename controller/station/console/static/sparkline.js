@@ -8,7 +8,7 @@ const POINTS = 30;
 const SHORTEST_REST_MS = 3000;
 const [WIDTH, HEIGHT] = [100, 20];
 
-function svg(tag, attributes, ...children) {
+export function svg(tag, attributes, ...children) {
   const element = document.createElementNS("http://www.w3.org/2000/svg", tag);
   for (const [name, value] of Object.entries(attributes)) element.setAttribute(name, value);
   element.append(...children);

@@ -29,6 +29,13 @@ export function table(label, columns, keyOf) {
   return { element: el(".scroll", {}, grid, empty), show };
 }
 
+/** A table that is drawn once. */
+export function listed(label, columns, items) {
+  const list = table(label, columns, (item) => item);
+  list.show(items, "");
+  return list.element;
+}
+
 /** In lock-step, with the plant's time below, which is that of the trend and the scans. */
 export function timeCell(time, plantTime) {
   const [wall, plant] = [dateTime(time), plantTime && dateTime(plantTime)];
