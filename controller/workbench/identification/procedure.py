@@ -30,6 +30,7 @@ from controller.workbench.identification.feedback import Feedback, find_feedback
 from controller.workbench.identification.fitting import Fit, fit_percent
 from controller.workbench.identification.form_choice import Prior
 from controller.workbench.identification.forms import Form
+from controller.workbench.identification.interaction import interaction_warnings
 from controller.workbench.identification.nonlinearity import nonlinearity
 from controller.workbench.identification.result import (
     FoundChannel,
@@ -83,6 +84,7 @@ def identify(
         found = with_doubts(_describe(cv, channels, test, fit, feedback, nonlinear))
         outputs.append(found)
         warnings += output_warnings(found, fit, known, feedback)
+    warnings += interaction_warnings(outputs)
     progress(1.0)
     no_answer = ""
     is_known = any(
