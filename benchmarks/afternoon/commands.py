@@ -26,7 +26,7 @@ from tests.support.service import Service
 
 STAGES = "excite", "identify", "tune", "run"
 LEAD_SCANS = 20  # in auto before the first load
-_FILE, _NOWHERE = "service.toml", "opc.tcp://127.0.0.1:1"
+_FILE, NOWHERE = "service.toml", "opc.tcp://127.0.0.1:1"
 _TIMEOUT_S = 3600
 
 
@@ -45,7 +45,7 @@ class Commands:
         def work(folder: Path) -> Table:
             script = _script(folder, {0.0: _named(job.prefix, job.resting)})
             with emulator(job.name, "--lock-step", "--seed", seed, *script) as plant:
-                Service(folder, file_of(job).replace(_NOWHERE, plant.endpoint))
+                Service(folder, file_of(job).replace(NOWHERE, plant.endpoint))
                 done = _command(folder, "excite", _FILE, *options, "-o", "test.csv", "-y", "--json")
             record = folder / "test.csv"
             return done | {"record": record.read_text() if record.exists() else ""}
@@ -114,7 +114,7 @@ class Commands:
 
 
 def file_of(job: Job, **more: Table) -> str:
-    site = job.plant | {"endpoint": _NOWHERE}
+    site = job.plant | {"endpoint": NOWHERE}
     tables = {"station": {"security": "none"}, "plant": {"site": site}}
     return tomlkit.dumps(tables | {"loop": {"job": job.loop | more}})
 

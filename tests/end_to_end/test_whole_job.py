@@ -1,79 +1,55 @@
-"""From a plant that nobody has a model of to a loop in auto, by the commands alone."""
+"""From a plant that nobody has a model of to a loop in auto, by the commands alone.
 
-import json
-import shlex
-import subprocess
-import sys
-from statistics import fmean
-from typing import NamedTuple
-
-import pytest
-
-from tests.support.emulator import emulator, tags
-from tests.support.service import Service
-
-HEAD = """
-[plant.site]
-endpoint = "{endpoint}"
-security = "none"
-namespace = "urn:steadyloop:emulator"
-heartbeat = "{prefix}.Watchdog"
-permissive = "{prefix}.Permissive"
-clock = "plant"
-
-[loop.job]
+A sample of `python -m benchmarks.afternoon`.
 """
 
+import asyncio
+from statistics import fmean
 
-class Job(NamedTuple):
-    """Only what the plant's engineer would know: tags, ranges, and roughly how slow it is."""
+import numpy as np
+import pytest
 
-    prefix: str
-    loop: str
-    settling_time: str
-    settling_scans: int
-    mv: str
-    setpoints: dict[str, float]  # the first is a step
-    tolerance: float  # a twentieth of the step
-
-
-JOBS = {
-    "blending-tank": Job(
-        "Tank",
-        """period = "30 s"
-        cv.Concentration = { tag = "Tank.Concentration", range = [15, 55] }
-        mv.Flow2 = { tag = "Tank.Flow2", limits = [0.05, 0.7] }
-        """,
-        "4 min",
-        8,
-        "Flow2",
-        {"Concentration": 33.0},
-        0.15,
-    ),
-    "wood-berry": Job(
-        "Column",
-        """period = "1 min"
-        cv.xD = { tag = "Column.xD", range = [80, 100] }
-        cv.xB = { tag = "Column.xB", range = [-10, 10] }
-        mv.Reflux = { tag = "Column.Reflux", limits = [1.2, 2.7], max_rate = "0.2 per min" }
-        mv.Steam = { tag = "Column.Steam", limits = [1.1, 2.3], max_rate = "0.2 per min" }
-        """,
-        "1 h",
-        60,
-        "Reflux",
-        {"xD": 97.0, "xB": 0.5},
-        0.04,
-    ),
-}
+from benchmarks.afternoon.cases import PASSED, Case, cases_of, fault_of, tuned
+from benchmarks.afternoon.commands import NOWHERE, Commands
+from benchmarks.afternoon.plants import PLANTS, job_of
+from controller.workbench.tuning import tuner
+from tests.support.emulator import emulator, tags
+from tests.support.service import service
 
 
-def steadyloop(folder, *arguments):
-    command = [sys.executable, "-m", "controller", *map(str, arguments)]
-    done = subprocess.run(
-        command, cwd=folder, stdin=subprocess.DEVNULL, capture_output=True, text=True
-    )
-    assert done.returncode == 0, done.stdout + done.stderr
-    return done.stdout
+@pytest.mark.tier2
+@pytest.mark.timeout(900)
+def test_a_column_rejects_loads_about_as_well_as_on_its_true_model(tmp_path, monkeypatch):
+    monkeypatch.setattr(tuner, "_LINEAR_WORK", 1.5)  # a shorter search, for both loops alike
+    monkeypatch.setattr(tuner, "_REFINING_WORK", 0.0)
+    (case,) = cases_of(job_of("wood-berry"), [1], Commands(tmp_path))
+    assert (case.verdict, case.warnings) == (PASSED, []), case.fault
+
+
+def test_the_study_tells_a_sound_loop_from_one_that_swings_or_stands_off():
+    job, scans = job_of("mp"), np.arange(200)
+
+    def fault(errors, left=None):
+        return fault_of(job, {"errors": errors[:, None], "left": left})
+
+    assert not fault(10 * 0.9**scans)
+    assert "swings" in fault(3 * np.sin(scans))
+    assert "offset" in fault(1 + 10 * 0.9**scans)
+    assert "left auto" in fault(0 * scans, left="")
+    routine = {"tune": {"said": ['loop job had no law, so it is given type = "imc"']}}
+    assert Case("mp", 1, routine, fault="swings").verdict == "failed silently"
+    assert all(job_of(name).loads for name in PLANTS)
+
+
+@pytest.mark.timeout(900)
+def test_excite_identify_tune_shadow_auto_and_a_step_that_settles(tmp_path):
+    case = tuned(job_of("blending-tank"), 1, Commands(tmp_path))
+    assert (case.fault, case.warnings) == ("", [])
+    with emulator("blending-tank", "--lock-step", "--seed", 1) as plant:
+        text = case.stages["tune"]["file"].replace(NOWHERE, plant.endpoint)
+        with service(tmp_path, text) as running:
+            asyncio.run(commission(running, plant.endpoint))
+            assert running.stop() == 0
 
 
 async def scans_later(station, count):
@@ -81,50 +57,23 @@ async def scans_later(station, count):
     await station.wait_for("job.Scans", lambda scans: scans >= start + count, timeout=300)
 
 
-@pytest.mark.timeout(900)
-@pytest.mark.parametrize(
-    "name", ["blending-tank", pytest.param("wood-berry", marks=pytest.mark.tier2)]
-)
-async def test_excite_identify_tune_shadow_auto_and_a_step_that_settles(name, tmp_path):
-    job = JOBS[name]
-    with emulator(name, "--lock-step", "--seed", 1) as plant:
-        service = Service(
-            tmp_path, HEAD.format(endpoint=plant.endpoint, prefix=job.prefix) + job.loop
-        )
-        config = service.config.name
-        said = steadyloop(tmp_path, "excite", config, "--settling-time", job.settling_time, "--yes")
-        _, *identify = shlex.split(said.splitlines()[-1])
-        found = json.loads(steadyloop(tmp_path, *identify, "--json"))
-        assert not any(channel["undetermined"] for channel in found["channels"])
-        steadyloop(tmp_path, "tune", config, "--output", config)
-        service.start()
-        try:
-            async with service.operator() as station, tags(plant.endpoint) as site:
-                await commission(job, station, site)
-        finally:
-            assert service.stop() == 0
+async def commission(running, endpoint):
+    async with running.operator() as station, tags(endpoint) as site:
+        rest = await site.read("Tank.Flow2.Applied")
+        await station.write("job.RequestedMode", "shadow")
+        await station.write("job.Concentration.Setpoint", 33.0)
+        await station.wait_for("job.Mode", "shadow")
+        await scans_later(station, 5)
+        assert await station.read("job.Flow2.Output") > rest
+        assert await site.read("Tank.Flow2.Applied") == rest
 
-
-async def commission(job, station, site):
-    valve = f"{job.prefix}.{job.mv}.Applied"
-    rest = await site.read(valve)
-    await station.write("job.RequestedMode", "shadow")
-    for cv, setpoint in job.setpoints.items():
-        await station.write(f"job.{cv}.Setpoint", setpoint)
-    await station.wait_for("job.Mode", "shadow")
-    await scans_later(station, 5)
-    assert await station.read(f"job.{job.mv}.Output") > rest
-    assert await site.read(valve) == rest
-
-    await station.write("job.RequestedMode", "auto")
-    await station.wait_for("job.Mode", "auto")
-    await scans_later(station, 3 * job.settling_scans)
-    errors = {cv: [] for cv in job.setpoints}
-    for _ in range(20):
-        await scans_later(station, 1)
-        for cv, setpoint in job.setpoints.items():
-            errors[cv].append(await site.read(f"{job.prefix}.{cv}.True") - setpoint)
-    for cv, error in errors.items():
-        assert fmean(map(abs, error)) < job.tolerance, cv
-    assert await station.read("job.Mode") == "auto"
-    assert await station.read("job.Alarms.Active") == 0, await station.read("job.Alarms")
+        await station.write("job.RequestedMode", "auto")
+        await station.wait_for("job.Mode", "auto")
+        await scans_later(station, 24)
+        errors = []
+        for _ in range(20):
+            await scans_later(station, 1)
+            errors.append(await site.read("Tank.Concentration.True") - 33)
+        assert fmean(map(abs, errors)) < 0.15  # a twentieth of the step
+        assert await station.read("job.Mode") == "auto"
+        assert await station.read("job.Alarms.Active") == 0, await station.read("job.Alarms")
