@@ -52,6 +52,8 @@ class Deviations:
                 self.found.pop(name, None)
                 self._watched.pop(name, None)
                 continue
+            if result.mode is not AUTO and "zone" not in self.found.get(name, ""):
+                self.found.pop(name, None)  # only auto tries for a setpoint or a target
             if result.cv_fault[i] or math.isnan(value):
                 continue  # no evidence either way
             watched = self._watched.setdefault(name, _Watched(value))

@@ -8,6 +8,7 @@ import time
 import urllib.request
 from concurrent.futures import ThreadPoolExecutor
 
+import aiohttp
 import pytest
 from asyncua import ua
 
@@ -44,6 +45,12 @@ async def refusal(host, name, value):
     with pytest.raises(ua.UaStatusCodeError):
         await write(host, name, value)
     return await read(host, "column.LastRefusal")
+
+
+async def preview(host, tag, value):
+    async with aiohttp.ClientSession(host.console) as http:
+        reply = await http.post("/api/preview", json={"tag": tag, "value": value})
+        return reply.status, (await reply.json()).get("error")
 
 
 def alarm(text):
@@ -143,6 +150,9 @@ async def test_a_fenced_column_stays_steady_whatever_befalls_its_owner(tmp_path)
             }
         with urllib.request.urlopen(f"{a.console}/api/loops/column") as reply:
             assert json.load(reply)["ownership"]["owner"] == "b"
+        assert await preview(b, FILTER, 0.7) == (200, None)
+        status, error = await preview(a, FILTER, 0.7)
+        assert (status, error.endswith("write to its owner, b")) == (409, True)
 
         b.signal_all(signal.SIGKILL)
         await expect_owner(both, a)

@@ -3,9 +3,11 @@
 from collections.abc import Collection, Iterator, Sequence
 from typing import NamedTuple
 
+from controller.loop.outputs import WIND_UP
+from controller.loop.spec import AUTO
 from controller.station.alarms import Alarm
 from controller.station.console.trips import MOST_NAMED, listed, obstacles
-from controller.station.deviations import SATURATED
+from controller.station.deviations import SATURATED, margin
 from controller.station.station import Station
 from controller.station.view import TAKES_EFFECT_NEXT, LoopView
 
@@ -58,12 +60,25 @@ def _not_held(view: LoopView) -> Iterator[Abnormality]:
     for name, fault in zip(view.spec.names.cv, result.cv_fault, strict=True) if result else ():
         if not fault and (words := view.deviations.found.get(name)):  # a fault has its alarm
             by_kind["setpoint" if "setpoint" in words else "zone"].append(f"{name} {words}")
-    limits = zip(view.spec.mvs, result.limit, strict=True) if result else ()
-    stops = [f"{mv.name} at its {limit} limit" for mv, limit in limits if limit in SATURATED]
+    stops = list(_stopped_mvs(view))
     cause = f", with {listed(stops)}" if 0 < len(stops) <= MOST_NAMED else ""
-    for kind, cvs in by_kind.items():
-        if cvs:
-            yield Abnormality(kind, listed(cvs) + cause)
+    kinds = [kind for kind, cvs in by_kind.items() if cvs]
+    for kind in kinds:
+        yield Abnormality(kind, listed(by_kind[kind]) + cause * (kind == kinds[-1]))
+
+
+def _stopped_mvs(view: LoopView) -> Iterator[str]:
+    """Only in auto is a limit a cause. An optimiser may stop a hair short of one."""
+    if not (view.record and (result := view.record.result).mode is AUTO):
+        return
+    for j, mv in enumerate(view.spec.mvs):
+        near = margin(mv.limits, view.config.mv_ranges[j])
+        ends = zip(("low", "high"), mv.limits, strict=True)
+        there = (end for end, limit in ends if abs(result.output[j] - limit) <= near)
+        if result.limit[j] == WIND_UP:
+            yield f"{mv.name} wound up"
+        elif end := result.limit[j] if result.limit[j] in SATURATED else next(there, ""):
+            yield f"{mv.name} at its {end} limit"
 
 
 def _alarmed(alarms: Sequence[Alarm], said: str) -> Iterator[Abnormality]:

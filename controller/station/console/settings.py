@@ -3,6 +3,7 @@
 import asyncio
 import math
 from collections.abc import Mapping
+from itertools import pairwise
 from typing import Any
 
 from controller.config.loops import build_loop
@@ -60,6 +61,22 @@ class Settings:
                 signal["tags"] = of_signal[signal["name"]]
                 limits += [_limit(signal, *each) for each in zip(_ENDS, tags, strict=True)]
         loop["limits"] = sorted(filter(None, limits), key=lambda each: -each["cost_per_percent"])
+        held_back = _held_back(loop)
+        for limit in loop["limits"]:
+            limit["holds_back"] = held_back.get((limit["signal"], limit["constraint"]), [])
+        # While a CV is lost, the limit in its way matters more than money, and has no price.
+        loop["limits"].sort(key=lambda each: not each["holds_back"])
+
+
+def _held_back(loop: Json) -> dict[tuple[str, str], list[str]]:
+    """By limit, the CVs that are not held although an MV goes as far as that limit for them."""
+    lost = {cv["name"] for cv in loop["cv"] if not cv["held"]}
+    found: dict[tuple[str, str], set[str]] = {}
+    for mv in loop["mv"]:
+        for stop, purpose in pairwise(mv.get("held_by", ())):
+            if purpose["signal"] in lost and purpose["signal"] != stop["signal"]:
+                found.setdefault((stop["signal"], stop["constraint"]), set()).add(purpose["signal"])
+    return {limit: sorted(cvs) for limit, cvs in found.items()}
 
 
 def _values(loop: str, filed: Mapping[str, Any]) -> dict[str, Value]:

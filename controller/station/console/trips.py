@@ -77,7 +77,7 @@ def trip_advice(view: LoopView) -> Json | None:
         now = "Check that the readings and setpoints are right."
         resume = f"Now. Nothing stands in the way any more: press {mode} to resume."
     return {
-        "failed": f"{_with_tags(view, trip)}.",
+        "failed": f"{_with_tags(view, trip)}." + " That has since cleared." * (standing == []),
         "held": _held(view),
         "action": now,
         "resume": resume,

@@ -47,6 +47,30 @@ async def test_a_limit_is_abnormal_only_while_it_costs_the_setpoint(tmp_path):
         assert await reasons(c) == {}
 
 
+async def test_outside_auto_a_zone_still_counts_but_a_setpoint_and_a_limit_do_not(tmp_path):
+    zoned = ZONED.replace("flow", "level")
+    async with hand_console(tmp_path, AUTO + zoned) as c:
+        for name, in_manual in (("flow", []), ("level", ["y below zone"])):
+            await c.worker.scan(name, cv=10.0, times=20, **AT_LIMIT)
+            (reason,) = (await c.get(loop=name))["abnormal_reasons"]
+            assert reason["text"].endswith(", with u at its high limit")
+            await c.running.write(f"{name}.RequestedMode", "manual")
+            await c.worker.scan(name, cv=10.0, **AT_LIMIT)
+            found = (await c.get(loop=name))["abnormal_reasons"]
+            assert [reason["text"] for reason in found] == in_manual
+
+
+async def test_the_limit_that_costs_a_cv_its_zone_comes_before_those_that_cost_money(tmp_path):
+    text = ZONED.replace("model = {", 'model = { y.v = "0", z.u = "0", z.v = "1 / (4s + 1)",')
+    more = 'cv.z = { tag = "flow.Z", range = [0, 100], zone = [0, 100] }\n'
+    more += 'mv.v = { tag = "flow.V", limits = [50, 60], cost = 9 }\n'
+    async with hand_console(tmp_path, text.replace("model =", more + "model =")) as c:
+        cvs, mvs = (Reading(10.0), Reading(50.0)), (Reading(95.0), Reading(50.0))
+        await c.worker.scan(cv=cvs, mv=mvs, times=6)
+        limits = [(each["signal"], each["holds_back"]) for each in (await c.get())["limits"]]
+    assert limits == [("u", ["y"]), ("v", [])]
+
+
 async def test_a_step_that_the_loop_can_follow_is_normal_even_with_a_spare_mv_at_a_limit(tmp_path):
     async with hand_console(tmp_path, SPARE) as c:
         mvs = Reading(50.0), Reading(50.0)
@@ -103,7 +127,8 @@ async def test_a_trips_advice_follows_its_cause(tmp_path):
 
         await c.worker.scan()
         mended = (await c.get())["trip"]
-        assert (mended["failed"], mended["resume"][:4]) == (dead["failed"], "Now.")
+        assert mended["failed"] == f"{dead['failed']} That has since cleared."
+        assert mended["resume"].startswith("Now.")
         assert (await reasons(c))["trip"].endswith("; auto is possible again")
 
 

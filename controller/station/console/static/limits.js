@@ -1,6 +1,6 @@
 // The limits that hold a unit, the dearest first.
 
-import { button, el, fill } from "./dom.js";
+import { button, el, fill, flag } from "./dom.js";
 import { NO_VALUE, plain, rough } from "./format.js";
 import { table } from "./table.js";
 
@@ -10,13 +10,15 @@ function tighter({ tighter: is, file, cost_of_tightening: cost }) {
   return [mark, cost > 0 && el("p.muted", {}, `That costs up to ${rough(cost)} per hour.`)];
 }
 
+const holdsBack = ({ holds_back: cvs }) => cvs.length > 0 && el("p", {}, flag("warning", `Holds back ${cvs.join(", ")}`));
+
 export function limitList(choose) {
   const price = (key) => (limit) => (limit.active ? rough(limit[key]) : NO_VALUE);
   const columns = [
     {
       title: "Limit",
       style: ".prose",
-      cell: (limit) => [button(limit.signal, () => choose(limit.signal)), ` ${limit.constraint} ${plain(limit.value)} `, ...tighter(limit)],
+      cell: (limit) => [button(limit.signal, () => choose(limit.signal)), ` ${limit.constraint} ${plain(limit.value)} `, ...tighter(limit), holdsBack(limit)],
     },
     { title: "Per 1 % of range", style: ".number.live", cell: price("cost_per_percent") },
     { title: "Per unit", style: ".number.live", cell: price("shadow_price") },

@@ -4,6 +4,7 @@ import { Refused, SLOW_TIMEOUT_MS, address, get, loopPath } from "./api.js";
 import { chart } from "./chart.js";
 import { button, dateField, el, fill, say, segments } from "./dom.js";
 import { capital, duration } from "./format.js";
+import { limitsOf } from "./gauge.js";
 import { recallNumber, remember } from "./place.js";
 
 const SPANS = [60, 600, 3600, 8 * 3600, 86400, 7 * 86400];
@@ -17,6 +18,8 @@ const MARGIN_SHARE = 0.05;
 
 /** At least 60 scans, and more than a minute unless the loop is fast. */
 export const firstSpan = (period) => SPANS.slice(period < 1 ? 0 : 1).find((s) => s >= 60 * period) ?? SPANS.at(-1);
+
+const premises = ({ mode, alarms, cv, mv }) => JSON.stringify([mode, alarms, [...cv, ...mv].map(limitsOf)]);
 
 const key = (style, text) => el("span", {}, el(`i${style}`), text);
 
@@ -99,6 +102,8 @@ export function trend(name, { picked } = {}) {
   }
 
   function follow(latest) {
+    // A long window is seldom redrawn, but must not keep a plan that a trip or a new limit has ended.
+    if (loop && end === null && premises(latest) !== premises(loop)) dueAt = 0;
     loop = latest;
     targetKey.hidden = !loop.optimises;
     span ||= firstSpan(loop.period_s);
