@@ -46,7 +46,7 @@ mv.u = {{ tag = "Plant{n}.U", unit = "%", limits = [0, 100] }}
 model = {{ time_unit = "min", y.u = "exp(-1s) / (4s + 1)" }}
 law = {{ type = "imc" }}
 """
-# By the page's own clock: the chart library loads next, and would delay a question from outside.
+# By the page's own clock, since a busy page would delay a question from outside.
 _NOTE_PAINT = """
 new MutationObserver((_, observer) => {
   if (!document.querySelector(".signal-row")) return;
@@ -111,7 +111,7 @@ async def time_pages(console, loops):
 
         async def show(span, with_spike):
             await page.get_by_role("button", name=span, exact=True).dispatch_event("click")
-            drawn = f"chart.data?.some(trace => trace.y.includes({SPIKE}))"
+            drawn = f"chart.shown?.panes[0].traces.some(trace => trace.y.includes({SPIKE}))"
             await until(f"([chart]) => {drawn} === {str(with_spike).lower()}", ".chart")
 
         async def reopen():
@@ -172,7 +172,7 @@ async def time_unit(console, seconds):
         async def open_unit():
             await page.add_init_script(_NOTE_PAINT)
             await page.goto(f"{console}/#/loop/unit", wait_until="commit")
-            for drawn in (".spark", ".chart .scatterlayer"):
+            for drawn in (".spark", ".chart svg"):
                 await page.wait_for_selector(drawn, state="attached")
             assert await page.locator(".signal-row .pointer").count() == CVS + MVS
             painted_ms.append(await page.evaluate("window.paintedAt"))

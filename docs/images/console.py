@@ -27,7 +27,7 @@ async def photograph(plant_endpoint, running):
         page = await browser.new_page(viewport={"width": 1780, "height": 880})
         place = "signal=Duty&trend=TopEnd,Bottoms,Duty,MiddleReflux"
         await page.goto(f"{running.console}/#/loop/fractionator?{place}")
-        await page.locator(".chart .scatterlayer").first.wait_for(state="attached")
+        await page.locator(".chart svg").first.wait_for(state="attached")
         await wait(80)
         await plant.write("Column.MiddleReflux", 0.4)
         await wait(40)

@@ -41,3 +41,9 @@ async def enter(page, label, text):
 
 async def press(page, name):
     await page.get_by_role("button", name=name, exact=True).first.click()
+
+
+async def traces(page):
+    """By name, the values of the trend's lines. Of two with one name, the lower pane's."""
+    named = "c => c.shown.panes.flatMap(pane => pane.traces).map(trace => [trace.name, trace.y])"
+    return dict(await page.locator(".chart").evaluate(named))

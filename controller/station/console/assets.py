@@ -32,7 +32,7 @@ class _Asset(NamedTuple):
 @cache
 def _paths() -> dict[str, Path]:
     paths = {path.name: path for path in _FOLDER.iterdir() if path.suffix in _TYPES}
-    # Located without importing plotly, of which the station needs nothing else.
+    # The page does not use it, but its address is released. Located without importing plotly.
     if (plotly := find_spec("plotly")) and plotly.origin:
         paths["plotly.js"] = Path(plotly.origin).with_name("package_data") / "plotly.min.js"
     return paths
@@ -41,6 +41,11 @@ def _paths() -> dict[str, Path]:
 @cache
 def _load(path: Path) -> _Asset:
     content = path.read_bytes()
+    if path.name == "index.html":
+        # Or the browser would learn of each script only from the one that imports it.
+        scripts = sorted(each.name for each in _FOLDER.glob("*.js"))
+        links = "".join(f'  <link rel="modulepreload" href="static/{name}">\n  ' for name in scripts)
+        content = content.replace(b"</head>", f"{links}</head>".encode())
     etag = hashlib.sha256(content).hexdigest()[:20]
     return _Asset(_TYPES[path.suffix], gzip.compress(content, compresslevel=2), etag)
 

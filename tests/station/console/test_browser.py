@@ -5,7 +5,7 @@ import re
 import pytest
 
 from controller.loop.plan import Moves, Plan
-from tests.support.browser import TABLET, enter, expect, press
+from tests.support.browser import TABLET, enter, expect, press, traces
 from tests.support.console import MARKUP, console_service
 
 pytestmark = [pytest.mark.tier2, pytest.mark.asyncio(loop_scope="module")]
@@ -27,9 +27,8 @@ async def tab_to(page, target):
 
 async def time_axis(page):
     """The trend's ends in seconds, once it is drawn."""
-    await page.wait_for_selector(".chart .scatterlayer", state="attached")
-    ends = "c => c.layout.xaxis.range.map(t => Date.parse(t.replace(' ', 'T') + 'Z') / 1000)"
-    return await page.locator(".chart").evaluate(ends)
+    await page.wait_for_selector(".chart svg")
+    return await page.locator(".chart").evaluate("c => [c.shown.from, c.shown.to]")
 
 
 async def test_a_setpoint_typed_by_keyboard_alone_moves_the_plant(visit, plant):
@@ -47,13 +46,13 @@ async def test_a_setpoint_typed_by_keyboard_alone_moves_the_plant(visit, plant):
     reading = page.get_by_role("region", name="Y", exact=True).locator(".reading")
     await expect(reading).to_have_text(re.compile(r"53\.[45]\d"))
     await time_axis(page)
-    last_points = "c => Object.fromEntries(c.data.map(t => [t.name, t.y.at(-1)]))"
     while True:  # the trend follows the faceplate by a moment
-        drawn = await page.locator(".chart").evaluate(last_points)
-        if drawn["Setpoint"] == 53.5 and "Predicted" in drawn:
+        drawn = await traces(page)
+        if drawn["Setpoint"][-1:] == [53.5] and "Predicted" in drawn:
             break
         await page.wait_for_timeout(100)
-    assert drawn.keys() >= {"Value", "Applied", "Planned", "Events"}
+    assert drawn.keys() >= {"Value", "Applied", "Planned"}
+    await expect(page.locator(".mark-write")).to_have_count(1)
     await page.get_by_role("link", name="Audit trail").click()
     await expect(page.get_by_role("row").filter(has_text="50.0 → 53.5")).to_contain_text("operator")
 
@@ -141,9 +140,8 @@ async def test_an_engineer_tunes_zooms_pans_and_downloads_and_markup_stays_text(
     async with page.expect_request(re.compile("/trend")) as asked:
         await page.mouse.up()
     start, end = map(float, re.findall(r"(?:from|to)=([\d.]+)", (await asked.value).url))
-    zone = await page.evaluate("-60 * new Date().getTimezoneOffset()")
     assert end - start == pytest.approx(30, abs=0.01)
-    assert 3 < ends[0] - zone - start < 15
+    assert 3 < ends[0] - start < 15
     await press(page, "1 h")
     async with page.expect_download() as download:
         await page.get_by_role("link", name="CSV").click()

@@ -9,7 +9,7 @@ import pytest
 from controller.journal.ledger import Event
 from controller.loop.inputs import Reading
 from controller.workbench.report import Panel, Plot, Report, Series
-from tests.support.browser import DESKTOP, PHONE, TABLET, enter, expect, press
+from tests.support.browser import DESKTOP, PHONE, TABLET, enter, expect, press, traces
 from tests.support.hand_console import hand_console
 from tests.support.station import loop_text
 
@@ -119,17 +119,16 @@ async def test_a_trend_shows_the_past_as_it_was_and_returns_to_its_window(opened
             c.running.station.alarms.happened("flow", "command", name, f"alarm {name}")
         await c.worker.scan()
         await c.running.station.flush()
-        await page.goto(f"{c.address}/#/loop/flow?span=8")
-        await page.wait_for_selector(".chart .scatterlayer", state="attached")
+        await page.goto(f"{c.address}/#/loop/flow?span=600")
         chart = page.locator(".chart")
-        traces = await chart.evaluate("c => Object.fromEntries(c.data.map(t => [t.name, t]))")
-        assert traces["Alarms"]["text"] == ["3"]
-        assert re.search("alarm a.*alarm b.*alarm c", traces["Alarms"]["hovertext"][0])
-        assert traces["High limit"]["y"] == [95, 95, 70, 70]
+        await expect(chart.locator(".mark-alarm")).to_have_text(["3"])
+        assert (await traces(page))["High limit"] == [95, 95, 70, 70]
 
         await expect(chart.get_by_text("now", exact=True)).to_be_visible()
         await press(page, "Live")
         await expect(chart.get_by_text("now", exact=True)).to_have_count(0)
+        await chart.locator(".mark-alarm path").hover(position={"x": 2, "y": 7}, force=True)
+        await expect(chart.locator(".tip")).to_have_text(re.compile("alarm a.*alarm b.*alarm c"))
         await press(page, "1 h")
         await page.get_by_label("Until").fill("2020-02-03T04:05")
         async with page.expect_request(re.compile("trend.from=1580699100&to=1580702700")):
@@ -137,12 +136,46 @@ async def test_a_trend_shows_the_past_as_it_was_and_returns_to_its_window(opened
         await expect(page.get_by_label("Until")).to_have_value("2020-02-03T04:05")
 
 
+async def test_a_trends_lines_agree_with_its_axes_and_the_wheel_zooms_about_the_pointer(opened):
+    noon = 1580731200  # 2020-02-03 12:00 UTC
+    values = [40, 60, None, 45, None, 50, 50]
+    series = {"value": {"low": values, "high": values}}
+    past = {"time": [noon + 600 * (k - 3) for k in range(7)], "cv": {"y": series}, "mv": {}}
+    past |= {"dv": {}, "events": [], "limits": {}}
+
+    async def middle(locator):
+        box = await locator.bounding_box()
+        return box["x"] + box["width"] / 2, box["y"] + box["height"] / 2
+
+    async with opened(loop_text()) as (c, page):
+        await c.worker.scan()
+        await page.route("**/trend?*", lambda route: route.fulfill(json=past))
+        await page.goto(f"{c.address}/#/loop/flow?span=3600&until={noon + 1800}")
+        chart = page.locator(".chart")
+        await expect(chart).to_contain_text("2020-02-03")
+        line = chart.locator("[data-name=Value]")
+        assert (await line.get_attribute("d")).count("M") == 3  # it breaks at each gap
+        box = await line.evaluate("line => line.getBoundingClientRect()")
+        (x, _), (_, top), (_, bottom) = [
+            await middle(chart.get_by_text(label, exact=True).first) for label in ("12:00", "60", "40")
+        ]
+        drawn = box["left"] + box["width"] / 2, box["top"], box["bottom"]
+        assert drawn == pytest.approx((x, top, bottom), abs=2)
+
+        await page.mouse.move(x, top + 20)
+        await expect(chart.locator(".tip")).to_contain_text("Value: 45")
+        await page.keyboard.down("Control")
+        await page.mouse.wheel(0, -100)
+        await page.wait_for_url(re.compile("span=29"))
+        start, end = await chart.evaluate("c => [c.shown.from, c.shown.to]")
+        assert (start + end) / 2 == pytest.approx(noon, abs=5)
+
+
 async def test_old_notes_and_unsent_values_go_and_numbers_read_as_they_were_typed(opened):
     text = loop_text(period="20 s").replace("[5, 95]", '[5, 95], max_rate = "2 per min"')
     async with opened(text) as (c, page):
         await c.worker.scan()
         await page.clock.install()
-        await page.route("**/plotly.js", lambda route: route.abort())  # slow, and not needed
         await page.goto(f"{c.address}/#/loop/flow")
         await expect(page.get_by_text("limits, 2 % per min")).to_be_visible()
         await enter(page, "New setpoint of y", "99")

@@ -80,7 +80,7 @@ async def test_the_unit_fits_a_monitor_is_grey_says_why_and_keeps_its_place(visi
     await page.reload()
     await expect(shown(page)).to_have_text(["u5"])
     await expect(page.locator(".chart")).to_contain_text("y9 (°C)")
-    drawn = await page.locator(".chart").evaluate("chart => chart.data.map(trace => trace.name)")
+    drawn = await page.locator(".chart path").evaluate_all("all => all.map(p => p.dataset.name)")
     assert set(drawn) >= {"Value", "Applied", "Target", "Heading for", "Predicted", "Planned"}
 
 

@@ -15,6 +15,13 @@ export function el(selector = "", properties = {}, ...children) {
   return element;
 }
 
+export function svg(tag, attributes, ...children) {
+  const element = document.createElementNS("http://www.w3.org/2000/svg", tag);
+  for (const [name, value] of Object.entries(attributes)) element.setAttribute(name, value);
+  element.append(...children);
+  return element;
+}
+
 export const button = (label, onclick, properties = {}) =>
   el("button", { type: "button", onclick, ...properties }, label);
 
@@ -28,6 +35,7 @@ export const loopLink = (name) => el("a", { href: `#/loop/${encodeURIComponent(n
 
 /** Leaves what has not changed alone, so that a refresh disturbs neither focus nor selection. */
 export function fill(element, ...children) {
+  if (children.length === 1 && element.childElementCount === 0 && element.textContent === children[0]) return;
   const wanted = el("", {}, ...children);
   wanted.normalize();
   const [before, after] = [element.childNodes, [...wanted.childNodes]];

@@ -26,7 +26,8 @@ export const target = (cv) => (cv.has_setpoint ? fixed(cv.setpoint, cv.scale) : 
 
 export const withUnit = (text, unit) => `${text} ${unit}`.trim();
 
-export const count = (n) => n.toLocaleString("en");
+// Not toLocaleString, whose first call loads a library of locales.
+export const count = (n) => String(n).replace(/(?<!\.\d*)\B(?=(\d{3})+(?!\d))/g, ",");
 
 export const capital = (text) => text.charAt(0).toUpperCase() + text.slice(1);
 

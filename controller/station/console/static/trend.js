@@ -80,14 +80,13 @@ export function trend(name, { picked } = {}) {
       const [history, forecast] = await Promise.all([
         get(`${loopPath(name)}/trend`, { ...shown, points: POINTS, signals }, SLOW_TIMEOUT_MS),
         to >= loop.now ? get(`${loopPath(name)}/forecast`, { signals }).catch(() => null) : null,
-        plot.ready(),
       ]);
       if (mine !== round || plot.held()) return;
       const planned = forecast?.time.length ? forecast.time.at(-1) - loop.now : 0;
       const ahead = end === null ? Math.min(Math.max(planned, MARGIN_SHARE * span), AHEAD_SHARE * span) : 0;
       const began = performance.now();
       const part = { ...loop, cv: among(loop.cv), mv: among(loop.mv), dv: among(loop.dv) };
-      await plot.draw({ loop: part, history, forecast: planned ? forecast : null, from: shown.from, to: to + ahead });
+      plot.draw({ loop: part, history, forecast: planned ? forecast : null, from: shown.from, to: to + ahead });
       // A slow device must have time left for the operator between two drawings.
       restUntil = performance.now() + Math.min(4 * (performance.now() - began), LONGEST_REST_MS);
       fill(zone, `${loop.lock_step ? "The plant's time" : "Times"} in ${plot.zone()}`);
