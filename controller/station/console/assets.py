@@ -44,7 +44,9 @@ def _load(path: Path) -> _Asset:
     if path.name == "index.html":
         # Or the browser would learn of each script only from the one that imports it.
         scripts = sorted(each.name for each in _FOLDER.glob("*.js"))
-        links = "".join(f'  <link rel="modulepreload" href="static/{name}">\n  ' for name in scripts)
+        links = "".join(
+            f'  <link rel="modulepreload" href="static/{name}">\n  ' for name in scripts
+        )
         content = content.replace(b"</head>", f"{links}</head>".encode())
     etag = hashlib.sha256(content).hexdigest()[:20]
     return _Asset(_TYPES[path.suffix], gzip.compress(content, compresslevel=2), etag)

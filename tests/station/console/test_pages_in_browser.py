@@ -11,7 +11,7 @@ from controller.loop.inputs import Reading
 from controller.workbench.report import Panel, Plot, Report, Series
 from tests.support.browser import DESKTOP, PHONE, TABLET, enter, expect, press, traces
 from tests.support.hand_console import hand_console
-from tests.support.station import loop_text
+from tests.support.station import loop_text, until
 
 pytestmark = [pytest.mark.tier2, pytest.mark.asyncio(loop_scope="module")]
 
@@ -114,12 +114,14 @@ async def test_the_audit_trail_keeps_its_search_date_and_page(opened):
 async def test_a_trend_shows_the_past_as_it_was_and_returns_to_its_window(opened):
     async with opened(loop_text()) as (c, page):
         await c.worker.scan()
+        a_point_later = time.time() + 0.2
+        await until(lambda: time.time() > a_point_later)
         await c.post("write", "flow.u.HighLimit", 70)
         for name in "abc":
             c.running.station.alarms.happened("flow", "command", name, f"alarm {name}")
         await c.worker.scan()
         await c.running.station.flush()
-        await page.goto(f"{c.address}/#/loop/flow?span=600")
+        await page.goto(f"{c.address}/#/loop/flow?span=60")
         chart = page.locator(".chart")
         await expect(chart.locator(".mark-alarm")).to_have_text(["3"])
         assert (await traces(page))["High limit"] == [95, 95, 70, 70]
@@ -157,7 +159,8 @@ async def test_a_trends_lines_agree_with_its_axes_and_the_wheel_zooms_about_the_
         assert (await line.get_attribute("d")).count("M") == 3  # it breaks at each gap
         box = await line.evaluate("line => line.getBoundingClientRect()")
         (x, _), (_, top), (_, bottom) = [
-            await middle(chart.get_by_text(label, exact=True).first) for label in ("12:00", "60", "40")
+            await middle(chart.get_by_text(label, exact=True).first)
+            for label in ("12:00", "60", "40")
         ]
         drawn = box["left"] + box["width"] / 2, box["top"], box["bottom"]
         assert drawn == pytest.approx((x, top, bottom), abs=2)

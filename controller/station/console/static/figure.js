@@ -28,12 +28,10 @@ function line({ name, style, x, y, steps }, xOf, yOf) {
   return path(style, moves.join(""), { "data-name": name });
 }
 
-/** What a trace holds within `near` seconds of a time, as a line of text. */
-function reading({ name, style, x, y }, time, near) {
-  const nearest = x.reduce((best, each) => (Math.abs(each - time) < Math.abs(best - time) ? each : best), Infinity);
-  const values = y.filter((value, i) => x[i] === nearest && value !== null).sort((a, b) => a - b);
-  if (style === "limit" || !values.length || Math.abs(nearest - time) > near) return [];
-  return [`${name}: ${[...new Set([values[0], values.at(-1)].map(plain))].join(" to ")}`];
+/** What a trace holds at one of its times, as a line of text. */
+function reading({ name, x, y }, time) {
+  const values = y.filter((value, i) => x[i] === time && value !== null).sort((a, b) => a - b);
+  return values.length ? [`${name}: ${[...new Set([values[0], values.at(-1)].map(plain))].join(" to ")}`] : [];
 }
 
 /** The events of one kind, with those that lie within `near` seconds put together. */
@@ -84,8 +82,11 @@ export function figure({ panes, events, now, from, to, offset, width, room }) {
     const time = timeAt(x);
     if (!inSight(time) || y > bottom) return [];
     if (y >= STRIP) {
-      const found = panes[Math.floor((y - STRIP) / pitch)].traces.flatMap((trace) => reading(trace, time, near));
-      return [isoTime(time + offset).slice(0, 19), ...found];
+      const { title, traces } = panes[Math.floor((y - STRIP) / pitch)];
+      const lines = traces.filter(({ style }) => style !== "limit");
+      const away = (each) => Math.abs(each - time);
+      const at = lines.flatMap((trace) => trace.x).reduce((best, each) => (away(each) < away(best) ? each : best), Infinity);
+      return away(at) > near ? [] : [title, isoTime(at + offset).slice(0, 19), ...lines.flatMap((trace) => reading(trace, at))];
     }
     return marks.filter((mark) => Math.abs(mark.time - time) <= near / 2).flatMap(({ events: all, total }) => {
       const lines = all.slice(0, MOST_LINES).map((event) => `${isoTime(event.time + offset).slice(11, 19)} ${event.text.slice(0, 160)}`);

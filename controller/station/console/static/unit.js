@@ -131,13 +131,14 @@ export function unitTab(name, refresh, { alarms, owner }) {
     // A reload of the configuration may have changed the signals.
     const names = Object.keys(KINDS).map((kind) => loop[kind].map((signal) => signal.name));
     picked = (picked ?? firstPicks(loop)).filter((each) => names.flat().includes(each));
+    // First, so that the station reads the history while the table is being drawn.
+    follow(loop);
+    history.follow(loop);
     if (JSON.stringify(names) !== layout) build(loop);
     layout = JSON.stringify(names);
     mode.show(loop, mayAct(loop, status, "operator"));
     limits.show(loop);
     draw();
-    follow(loop);
-    history.follow(loop);
   }
 
   const key = el(".key", {}, ...["● Value", "▼ Target", "| Setpoint or ideal value", "* Differs from the file"].map((text) => el("span", {}, text)));
