@@ -48,11 +48,14 @@ law = {{ type = "imc" }}
 """
 # By the page's own clock, since a busy page would delay a question from outside.
 _NOTE_PAINT = """
-new MutationObserver((_, observer) => {
-  if (!document.querySelector(".signal-row")) return;
-  observer.disconnect();
-  requestAnimationFrame(() => setTimeout(() => (window.paintedAt = performance.now())));
-}).observe(document, { childList: true, subtree: true });
+const painted = (...parts) => new Promise((resolve) => {
+  new MutationObserver((_, observer) => {
+    if (!parts.every((part) => document.querySelector(part))) return;
+    observer.disconnect();
+    requestAnimationFrame(() => setTimeout(() => resolve(performance.now())));
+  }).observe(document, { childList: true, subtree: true });
+});
+window.painted = Promise.all([painted(".signal-row"), painted(".spark", ".chart svg")]);
 """
 
 
@@ -73,8 +76,12 @@ async def report(what, action, before=None):
             await before()
         began = time.perf_counter()
         await action()
-        times.append(time.perf_counter() - began)
-    print(f"{what:<48}{1000 * statistics.median(times):7.0f} ms", flush=True)
+        times.append(1000 * (time.perf_counter() - began))
+    show_median(what, times)
+
+
+def show_median(what, times_ms):
+    print(f"{what:<52}{statistics.median(times_ms):7.0f} ms", flush=True)
 
 
 async def ready(http):
@@ -160,22 +167,25 @@ async def time_unit(console, seconds):
         await ready(http)
         await asyncio.sleep(5)
         await count_overruns(http, "no console", seconds)
-        page, painted_ms = None, []
+        page, devtools, painted_ms, busy_ms = None, None, [], []
 
         async def new_browser():
             """With nothing in its cache."""
-            nonlocal page
+            nonlocal page, devtools
             if page:
                 await page.close()
             page = await browser.new_page(**MONITOR)
+            await page.add_init_script(_NOTE_PAINT)
+            await page.goto(f"{console}/healthz")  # the tab's own process starts now
+            devtools = await page.context.new_cdp_session(page)
+            await devtools.send("Performance.enable", {"timeDomain": "threadTicks"})
 
         async def open_unit():
-            await page.add_init_script(_NOTE_PAINT)
             await page.goto(f"{console}/#/loop/unit", wait_until="commit")
-            for drawn in (".spark", ".chart svg"):
-                await page.wait_for_selector(drawn, state="attached")
+            painted_ms.append(await page.evaluate("window.painted"))
+            metrics = (await devtools.send("Performance.getMetrics"))["metrics"]
+            busy_ms.extend(1000 * m["value"] for m in metrics if m["name"] == "TaskDuration")
             assert await page.locator(".signal-row .pointer").count() == CVS + MVS
-            painted_ms.append(await page.evaluate("window.paintedAt"))
 
         async def ask():
             await page.keyboard.press("Escape")  # the last dialog, and then its form
@@ -191,10 +201,13 @@ async def time_unit(console, seconds):
             await ask()
             await preview()
 
-        await report(f"open the {CVS} x {MVS} unit, with every trend", open_unit, new_browser)
-        print(
-            f"{'the same, until the table is painted':<48}{statistics.median(painted_ms):7.0f} ms"
-        )
+        for _ in range(REPEATS):
+            await new_browser()
+            await open_unit()
+        table_ms, trends_ms = zip(*painted_ms, strict=True)
+        show_median(f"open the {CVS} x {MVS} unit, until the table is painted", table_ms)
+        show_median("the same, with every trend", trends_ms)
+        show_median("the page's own CPU time for that", busy_ms)
         await count_overruns(http, "with the unit open", seconds)
         await report("preview a limit", preview, ask)
         await count_overruns(http, "with one preview after another", seconds, ask_and_preview)

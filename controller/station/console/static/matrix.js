@@ -1,11 +1,10 @@
 // A model's step responses: a row for each CV, and a column for each MV and DV.
 
 import { loopPath } from "./api.js";
-import { breakable, button, el, fill, say, segments } from "./dom.js";
+import { breakable, button, el, fill, say, segments, svg } from "./dom.js";
 import { capital, duration, rough } from "./format.js";
 import { remote } from "./jobs.js";
 import { recall, recallNumber, remember } from "./place.js";
-import { svg } from "./sparkline.js";
 
 const [ROWS, COLUMNS] = [12, 10]; // to a page
 const ARROWS = { ArrowUp: [-1, 0], ArrowDown: [1, 0], ArrowLeft: [0, -1], ArrowRight: [0, 1] };

@@ -1,19 +1,13 @@
 // The small trends in the unit's table.
 
 import { SLOW_TIMEOUT_MS, get, loopPath } from "./api.js";
+import { svg } from "./dom.js";
 import { barEnds, limitsOf } from "./gauge.js";
 import { firstSpan } from "./trend.js";
 
 const POINTS = 30;
 const SHORTEST_REST_MS = 3000;
 const [WIDTH, HEIGHT] = [100, 20];
-
-export function svg(tag, attributes, ...children) {
-  const element = document.createElementNS("http://www.w3.org/2000/svg", tag);
-  for (const [name, value] of Object.entries(attributes)) element.setAttribute(name, value);
-  element.append(...children);
-  return element;
-}
 
 /** Null if there is no history. It shows at least a twentieth of the bar: magnified noise looks like an upset. */
 export function sparkline(signal, kind, history) {
