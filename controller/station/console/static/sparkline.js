@@ -7,7 +7,7 @@ import { firstSpan } from "./trend.js";
 
 const POINTS = 30;
 const SHORTEST_REST_MS = 3000;
-const [WIDTH, HEIGHT] = [100, 20];
+const [WIDTH, HEIGHT, LIMIT_LENGTH] = [100, 20, 8];
 
 /** Null if there is no history. It shows at least a twentieth of the bar: magnified noise looks like an upset. */
 export function sparkline(signal, kind, history) {
@@ -23,7 +23,8 @@ export function sparkline(signal, kind, history) {
     const [first, last] = value + high[i] < low[i - 1] + high[i - 1] ? [high[i], value] : [value, high[i]];
     return `${(low[i - 1] ?? null) === null ? "M" : "L"}${x(i)} ${y(first)}V${y(last)}`;
   });
-  const limits = limitsOf(signal).map((end) => (end === null ? "" : `M0 ${y(end)}H${WIDTH}`));
+  // Only at the right edge: the limits may have been others before.
+  const limits = limitsOf(signal).map((end) => (end === null ? "" : `M${WIDTH} ${y(end)}h-${LIMIT_LENGTH}`));
   const box = { class: "spark", viewBox: `0 0 ${WIDTH} ${HEIGHT}`, preserveAspectRatio: "none", "aria-hidden": true };
   return svg("svg", box, svg("path", { class: "limit", d: limits.join("") }), svg("path", { d: steps.join("") }));
 }
