@@ -184,7 +184,7 @@ async def test_the_faceplate_shows_a_plant_test_and_aborts_it(visit, plant):
     await expect(abort).to_be_hidden()
     plan = Plan("seen", 1.0, 3600.0, 1.0, {"U": Moves(4.0, "+")}, {"Y": (0.0, 100.0)})
     api = "new URL('api.js', document.querySelector('script[type=module]').src)"
-    write = f"async ([tag, value]) => (await import({api})).write(tag, value)"
+    write = f"async ([tag, value]) => (await import({api})).write('write', {{ tag, value }})"
     for tag, value in (("RequestedMode", "manual"), ("PlantTest.Start", plan.text())):
         assert not await page.evaluate(write, [f"heat.{tag}", value])
     await expect(mode).to_contain_text("a plant test is running")

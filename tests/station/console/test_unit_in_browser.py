@@ -114,7 +114,7 @@ async def test_a_small_screen_keeps_the_name_the_mode_and_every_value_in_sight(v
     page = await visit("operator", "loop/unit?trend=", screen)
     width = screen["viewport"]["width"]
     await page.get_by_role("button", name="Change the low limit of u6,").tap()
-    await expect(page.get_by_role("textbox")).to_be_in_viewport(ratio=1)
+    await expect(page.get_by_role("textbox", name="New")).to_be_in_viewport(ratio=1)
     await page.keyboard.type("0.9\n")
     await expect(page.get_by_role("dialog")).to_contain_text("Where the targets would go")
     await page.get_by_role("button", name="Cancel").tap()
