@@ -10,7 +10,7 @@ from controller.journal.ledger import Event
 from controller.loop.inputs import Reading
 from controller.workbench.report import Panel, Plot, Report, Series
 from tests.support.browser import DESKTOP, PHONE, TABLET, enter, expect, press, traces
-from tests.support.hand_console import hand_console
+from tests.support.hand_console import ZONED, hand_console
 from tests.support.station import loop_text, until
 
 pytestmark = [pytest.mark.tier2, pytest.mark.asyncio(loop_scope="module")]
@@ -55,6 +55,23 @@ async def test_the_overview_keeps_its_place_and_on_small_screens_the_cv_and_the_
                 await expect(row.locator(f"[data-title={title}]")).to_be_in_viewport(ratio=0.99)
             assert await row.get_by_role("link").evaluate(_BROKEN) == []
         await expect(row).to_contain_text("Abnormal y below setpoint, with u at its high limit")
+
+
+async def test_a_phone_shows_a_long_signals_name_in_whole_words_and_its_settings_in_reach(opened):
+    text = ZONED.replace("cv.y", f"cv.{LONG}").replace("y.u", f"{LONG}.u")
+    async with opened(text, PHONE) as (c, page):
+        await c.worker.scan()
+        for tab, names in (
+            ("unit", ".signal > button > span"),
+            ("faceplate", ".block h2"),
+            ("tuning", ".settings :is(strong, .part)"),
+        ):
+            await page.goto(f"{c.address}/#/loop/flow/{tab}")
+            name = page.locator(names).filter(has_text=LONG).first
+            assert await name.evaluate(_BROKEN) == [], tab
+            assert await page.evaluate("document.documentElement.scrollWidth") == 390
+        box = await page.get_by_role("button", name="Set:").first.bounding_box()
+        assert box["x"] + box["width"] < 390
 
 
 async def test_an_acknowledgement_reaches_only_the_alarms_that_were_seen(opened):

@@ -1,6 +1,6 @@
 // The faceplate of a small loop, beside a trend of all its signals.
 
-import { el, fill, flag, say } from "./dom.js";
+import { breakable, el, fill, flag, say } from "./dom.js";
 import { fieldEntry, mayAct, serviceButton } from "./fields.js";
 import { capital, fixed, plain, rate, target } from "./format.js";
 import { gauge, limitBar } from "./gauge.js";
@@ -14,7 +14,7 @@ function signalBlock({ name }, kind, refresh) {
   const remark = el("p.note");
   const outcome = el("p.note", { role: "status" });
   const controls = el("fieldset.column");
-  const heading = el(".row.heading", {}, el("h2", {}, name), el("span.muted", {}, kind), state, reading, unit);
+  const heading = el(".row.heading", {}, el("h2", {}, ...breakable(name)), el("span.muted", {}, kind), state, reading, unit);
   let now;
   const service = serviceButton(() => now, outcome, refresh);
   controls.append(service.element);

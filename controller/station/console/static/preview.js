@@ -1,7 +1,7 @@
 // The part of a confirmation that says what the change would do.
 
 import { Refused, send } from "./api.js";
-import { el, fill, flag } from "./dom.js";
+import { breakable, el, fill, flag } from "./dom.js";
 import { NO_VALUE, capital, fixed, plain, resolution, rough } from "./format.js";
 import { listed } from "./table.js";
 
@@ -19,7 +19,7 @@ function text(value) {
 export function changesPart(changes) {
   if (!changes.length) return [el("p", {}, "No value would change.")];
   const columns = [
-    { title: "Setting", style: ".prose", cell: (change) => change.key },
+    { title: "Setting", style: ".prose", cell: (change) => breakable(change.key) },
     { title: "Now", style: ".prose", cell: (change) => text(change.old) },
     { title: "Would be", style: ".prose", cell: (change) => text(change.new) },
   ];
@@ -39,7 +39,7 @@ function targetsPart(loop, { targets, cost_rate: cost }) {
     return capital(after.constraint || (before.constraint && `leaves its ${before.constraint}`)) || NO_VALUE;
   };
   const columns = [
-    { title: "Signal", cell: (row) => row.name },
+    { title: "Signal", style: ".prose", cell: (row) => breakable(row.name) },
     { title: "Target", style: ".number", cell: (row) => shown(row, "before") },
     { title: "Would be", style: ".number", cell: (row) => el("strong", {}, shown(row, "after")) },
     { title: "Held by", style: ".prose", cell: held },

@@ -1,6 +1,6 @@
 // One signal in the unit's table, with its details and its changes' outcome in a row below.
 
-import { button, el, fill, flag, say } from "./dom.js";
+import { breakable, button, el, fill, flag, say } from "./dom.js";
 import { field, mayAct, serviceButton, titleOf } from "./fields.js";
 import { capital, fixed, plain, resolution, rough, withUnit } from "./format.js";
 import { limitBar } from "./gauge.js";
@@ -53,7 +53,7 @@ export function signalRow(kind, first, firstLoop, unit) {
   const outcome = el("p.note", { role: "status" });
   const cells = Object.fromEntries(Object.entries(COLUMNS).map(([key, title]) => [key, el(`td.${key}`, { "data-title": title })]));
   const pick = el("input", { type: "checkbox", "aria-label": `Trend ${name}`, onchange: () => unit.pick([name], pick.checked) });
-  const chooser = button(name, () => unit.choose(name), { "aria-expanded": false });
+  const chooser = button(el("span", {}, ...breakable(name)), () => unit.choose(name), { "aria-expanded": false });
   const [reading, goal, units] = [el("strong.live"), el("span.live"), el("span.muted")];
   const fields = TAGS[kind].map(([column, node]) => ({ column, node, ...field(node, latest, outcome, unit.refresh) }));
   cells.pick.append(el("label", {}, pick));

@@ -1,6 +1,6 @@
 // Tuning and limits: the tags that change a loop's configuration.
 
-import { button, el, fill } from "./dom.js";
+import { breakable, button, el, fill } from "./dom.js";
 import { change, entry } from "./entry.js";
 import { mayAct } from "./fields.js";
 import { NO_VALUE, capital, plain, withUnit } from "./format.js";
@@ -28,8 +28,8 @@ function settingRow(first, refresh) {
   const value = el("td.prose.number.live");
   // One signal's share of a key follows the row of the whole key, which has the explanation.
   const about = /^[^.]+\.Tuning\.[^.]+\./.test(setting.tag)
-    ? el("td.prose.wide.part", {}, name, outcome)
-    : el("td.prose.wide", {}, el("strong", {}, name), el("p.muted", {}, capital(setting.help)), outcome);
+    ? el("td.prose.wide.part", {}, ...breakable(name), outcome)
+    : el("td.prose.wide", {}, el("strong", {}, ...breakable(name)), el("p.muted", {}, capital(setting.help)), outcome);
 
   function show(latest, latestLoop, status) {
     [setting, loop] = [latest, latestLoop];
