@@ -13,9 +13,16 @@ from controller.config.model_message import read_message
 from controller.config.operating_point import plain_at
 from controller.models.responses import leading_gain
 from tests.support import ageing
-from tests.support.configs import steadyloop
+from tests.support.configs import saved, steadyloop
 from tests.support.recorded import START
 from tests.support.recorder import Recorder
+
+MASTER = """
+[loop.master]
+period = "10 s"
+cv.level = { range = [0, 100] }
+mv.flow = { cascade = "loop.y", limits = [10, 90] }
+"""
 
 
 def aged(definition=ageing.LOOP, plant=ageing.AGED, seed=0):
@@ -69,8 +76,10 @@ def test_taking_the_proposal_in_auto_makes_no_bump(tested):
 
 def test_the_command_prints_the_proposal_and_changes_only_the_model_in_its_file(tested):
     path = tested[1]
-    path.write_text(text := path.read_text().replace("[loop.loop.law]", "[loop.loop.law] # mine"))
-    outcome = steadyloop("refit", path, "--keep-tuning", "-o", new := path.with_name("new.toml"))
+    text = path.read_text().replace("[loop.loop.law]", "[loop.loop.law] # mine") + MASTER
+    path, new = saved(path.parent, text, "cascade.toml"), path.with_name("new.toml")
+    outcome = steadyloop("refit", path, "--loop", "loop", "--keep-tuning", "-o", new)
+    assert "test and refit master after that" in outcome.err
     assert f"steadyloop apply {new} --loop loop" in outcome.out
     assert "y.u      good   1 exp(-14s) / (21.3s + 1)  1." in outcome.out
     (changed,) = set(new.read_text().splitlines()) - set(text.splitlines())
@@ -115,8 +124,9 @@ def test_a_model_that_is_right_is_kept(tmp_path):
     assert proposal["channels"][0]["grade"] == "good"
 
 
-def test_without_a_test_it_uses_the_moves_since_the_plant_changed(tmp_path):
-    loop = aged(plant=ageing.plant()).run(20).steps("y", [52, 50] * 6, scans=50)
+def test_it_uses_the_moves_since_the_plant_changed_and_not_a_test_from_before(tmp_path):
+    loop = aged(plant=ageing.plant()).run(20).dither({"y": 0.5}, 1000, 120)
+    loop.steps("y", [52, 50] * 3, scans=50)
     loop.become(ageing.AGED).steps("y", [52, 50] * 3, scans=50)
     assert gains(refit(loop, tmp_path, "--keep-tuning")) == {"y.u": pytest.approx(1.6, rel=0.1)}
 

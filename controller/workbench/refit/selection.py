@@ -59,10 +59,12 @@ def default_rows(series: Series, config: LoopConfig) -> tuple[Flags, str]:
     """The latest plant tests or else the latest scans, since the model last changed; and which."""
     rows, window = np.arange(len(series.time)), window_of(config)
     since = _model_changed_at(series)
-    if not (tests := series.stretches(series.testing & (rows >= since))):
-        latest = rows >= max(since, len(rows) - _recent(config))
-        if worse := _fits_worse_from(series, config, latest):
-            return latest & (rows >= worse - window), "the scans since the model began to miss"
+    tests = series.stretches(series.testing & (rows >= since))
+    latest = rows >= max(since, len(rows) - _recent(config))
+    worse = _fits_worse_from(series, config, latest | (series.testing & (rows >= since)))
+    if worse > (tests[-1].stop - window if tests else 0):  # a test from before then is out of date
+        return latest & (rows >= worse - window), "the scans since the model began to miss"
+    if not tests:
         return latest, "the latest scans"
     first, end = tests[-1].start, tests[-1].stop
     for test in reversed(tests[:-1]):  # such as one for each MV
