@@ -50,7 +50,7 @@ def grades_of(
     cvs = list(dict.fromkeys(cv for cv, _ in wanted))
     samples = Samples(record.time_s, linear(record.mvs), linear(cvs), linear(record.dvs))
     try:
-        found = fit_samples(samples, config.model).channels if cvs and record.mvs else {}
+        found = fit_samples(samples, config.model, progress).channels if cvs and record.mvs else {}
     except InputError:  # too short, or nothing has moved yet
         found = {}
     return [

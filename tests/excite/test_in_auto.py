@@ -12,6 +12,7 @@ from controller.errors import InputError
 from controller.excite.in_auto import Running, rehearse
 from controller.excite.request import read_request
 from controller.excite.situation import Situation
+from tests.support import dithered
 from tests.support.api import lag_loop
 from tests.support.configs import COLUMN, saved, steadyloop
 
@@ -115,3 +116,9 @@ def test_a_scenario_names_what_is_wrong_with_its_test(excite, message):
 def test_no_loop_is_tuned_against_dither():
     with pytest.raises(InputError, match="remove excite"):
         sl.tune(lag_loop(), scenario=scenario())
+
+
+@pytest.mark.tier2
+@pytest.mark.parametrize("seed", range(3))
+def test_wood_berry_under_drifting_loads_gives_all_four_gains_within_15_percent(seed):
+    assert np.abs(dithered.errors(seed, deviation=0.1)).max() <= 0.15
