@@ -51,13 +51,13 @@ def ailing_loop(ailment: str, seed: int, plants: tuple[str, ...] = PLANTS) -> Lo
     pole = math.exp(-1 / (lag * random.uniform(2, 10)))
     shocks = random.normal(0, noise * random.uniform(0.3, 2) * math.sqrt(1 - pole**2), count)
     load = signal.lfilter([1], [1, -pole], shocks) + 1.0
-    valve, about = _Valve(0, 0, False), kind
+    valve, about = Valve(0, 0, False), kind
     if ailment == "tuning":
         share = random.uniform(0.85, 1.08)
         control_gain, about = share / abs(around[crossing]), f"{kind}, {share:.2f} of ultimate gain"
     elif ailment == "stiction":
         band = random.uniform(1, 5)
-        valve = _Valve(band, band * random.uniform(0.2, 1), bool(random.integers(2)))
+        valve = Valve(band, band * random.uniform(0.2, 1), bool(random.integers(2)))
         about += f", band {band:.1f}, jump {valve.jump:.1f}"
     elif ailment == "load":
         period = min(ultimate_period * _between(random, 0.7, 6), count / 12)
@@ -77,7 +77,7 @@ def _between(random: np.random.Generator, low: float, high: float) -> float:
     return math.exp(random.uniform(math.log(low), math.log(high)))
 
 
-class _Valve:
+class Valve:
     """Kano's model if it `slides` on once it is moving, and otherwise He's."""
 
     def __init__(self, band: float, jump: float, slides: bool) -> None:
@@ -104,7 +104,7 @@ class _Valve:
 
 
 def _run(
-    b: Array, a: Array, delay: int, gain: float, reset: float, valve: _Valve, upsets: Array
+    b: Array, a: Array, delay: int, gain: float, reset: float, valve: Valve, upsets: Array
 ) -> tuple[Array, Array]:
     b1, b2, b3 = np.append(b[1:], [0, 0])[:3].tolist()
     a1, a2, a3 = np.append(a[1:], [0, 0])[:3].tolist()

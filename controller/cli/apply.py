@@ -1,5 +1,7 @@
 """`steadyloop apply`: give a running loop the model and tuning of a file, or go back."""
 
+import json
+import shlex
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -26,22 +28,36 @@ def command(path: Path, loop: str | None, back: bool, **connection: Any) -> None
     from controller.config.load import choose_loop, load_loops
     from controller.config.model_message import message
 
-    config = choose_loop(path, load_loops(path), loop)
-    tag = f"{config.name}.Tuning.Model"
+    text = ""
+    if not (back and loop):  # a mistake in the file must not bar the way back
+        config = choose_loop(path, load_loops(path), loop)
+        loop, text = config.name, message(config.definition)
+    tag, previous = f"{loop}.Tuning.Model", f"{loop}.Tuning.PreviousModel"
 
     async def write(client: "Operator") -> str:
         if (was := await client.read(tag)) is None:
-            raise InputError(f"the service runs no loop {config.name} that has a model")
-        text = message(config.definition)
-        if back and not (text := await client.read(f"{config.name}.Tuning.PreviousModel")):
-            raise InputError(f"loop {config.name} has no earlier model to go back to")
-        await client.write(tag, text)
-        if await client.read(tag) == was:
-            return f"Loop {config.name} has this model and tuning already."
-        if back:
-            return f"Loop {config.name} is back on its earlier model and tuning."
-        undo = f"steadyloop apply {path} --loop {config.name} --back"
-        return f"Loop {config.name} now runs on the model and tuning of {path}. To undo it: {undo}"
+            raise InputError(f"the service runs no loop {loop} that has a model")
+        if not (wanted := await client.read(previous) if back else text):
+            raise InputError(f"loop {loop} has no earlier model to go back to")
+        await client.write(tag, wanted)
+        if not (lines := _changes(was, await client.read(tag))):
+            return f"Loop {loop} has this model and tuning already."
+        whose = "its earlier model and tuning" if back else f"the model and tuning of {path}"
+        lines.insert(0, f"Loop {loop} now runs on {whose}:")
+        if await client.read(previous):
+            undo = ["steadyloop", "apply", str(path), "--loop", str(loop), "--back"]
+            lines.append(f"To undo it: {shlex.join(undo)}")
+        return "\n".join(lines)
 
     connection["config"] = connection["config"] or path
     click.echo(with_operator(write, **connection))
+
+
+def _changes(was: str, now: str) -> list[str]:
+    from controller.station.changes import differences
+
+    def shown(value: object) -> str:
+        return "its default" if value is None else json.dumps(value)
+
+    found = differences(json.loads(was), json.loads(now))
+    return [f"  {key}: from {shown(old)} to {shown(new)}" for key, old, new in found]

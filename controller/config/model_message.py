@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import Any, TypeAlias
 
 from controller.config.schema.law import law_type_of
+from controller.config.units import parse_duration
 from controller.config.values import unknown
 from controller.errors import InputError
 
@@ -13,6 +14,11 @@ VERSION = 1
 MAX_CHARACTERS = 400_000  # a standby pair keeps two in one record, and etcd takes 1.5 MiB
 KEYS = ("model", "model_range", "schedule", "law")
 _MAX_DEPTH = 12
+_UNLIKE = {
+    "transforms": "other transforms than the loop's",
+    "period_s": "another period than the loop's",
+    "signals": "other CVs and MVs than the loop's, or another order of them",
+}
 
 Tables: TypeAlias = Mapping[str, Any]  # those of a loop's table that are listed in KEYS
 
@@ -30,9 +36,19 @@ def transforms_of(definition: Mapping[str, Any]) -> dict[str, Any]:
     return {name: keys["transform"] for name, keys in signals if "transform" in keys}
 
 
+def context_of(definition: Mapping[str, Any]) -> dict[str, Any]:
+    """What gives the tables their meaning: series and horizons count periods, and a list of
+    weights follows the order of the signals."""
+    return {
+        "transforms": transforms_of(definition),
+        "period_s": parse_duration(definition["period"]),
+        "signals": [*definition["cv"], *definition["mv"]],
+    }
+
+
 def message(definition: Mapping[str, Any], replaces: Mapping[str, Any] | None = None) -> str:
     """With `replaces`, a loop refuses it unless it still has that definition's model and law."""
-    fields = {"version": VERSION, **tables_of(definition), "transforms": transforms_of(definition)}
+    fields = {"version": VERSION, **tables_of(definition), **context_of(definition)}
     return json.dumps(fields | ({"replaces": _fingerprint(replaces)} if replaces else {}))
 
 
@@ -42,8 +58,12 @@ def read_message(text: str, running: Mapping[str, Any]) -> Tables:
     fields = _fields(text)
     if fields.get("replaces", _fingerprint(running)) != _fingerprint(running):
         raise InputError("the loop's model or tuning has changed since this was made; look again")
-    if fields.get("transforms", {}) != transforms_of(running):
-        raise InputError("it was made for other transforms than the loop's; reload the file")
+    given = {"transforms": {}, **fields}
+    for key, value in context_of(running).items():
+        if given.get(key, value) != value:
+            raise InputError(
+                f"it was made for {_UNLIKE[key]}; to change that, edit the file and reload it"
+            )
     tables = tables_of(fields)
     if _kind(tables) != _kind(running):
         raise InputError(
@@ -62,7 +82,7 @@ def _fields(text: str) -> dict[str, Any]:
         raise InputError('must be JSON as this tag shows it, or the "apply" of `refit --json`')
     if fields.get("version", VERSION) != VERSION:
         raise InputError(f"this release reads version {VERSION} only; upgrade Steadyloop")
-    known = ("version", *KEYS, "transforms", "replaces")
+    known = ("version", *KEYS, *_UNLIKE, "replaces")
     for key in fields.keys() - set(known):
         raise InputError(unknown(key[:60], "one of its keys", known))
     return fields

@@ -57,6 +57,11 @@ class History:
         ).fetchall()
         return [Segment(id, time, bool(after_gap)) for id, time, after_gap in reversed(rows)]
 
+    def last_scan(self, loop: str) -> float:
+        """Its time, which in lock-step runs ahead of the clock. The loop must have a segment."""
+        (newest,) = self.segments(loop, newest=1)
+        return max([newest.time, *(scan.time for scan in self.scans(newest.id))])
+
     def opening(self, segment: int) -> Opening:
         query = "SELECT opening FROM segments WHERE id = ?"
         return decode_opening(self.db.execute(query, (segment,)).fetchone()[0])

@@ -6,7 +6,7 @@ from contextlib import suppress
 from typing import Any, NamedTuple, TypeAlias
 
 from controller.config.loops import build_loop, table_of
-from controller.config.model_message import Tables, tables_of, transforms_of, with_tables
+from controller.config.model_message import Tables, context_of, tables_of, with_tables
 from controller.config.refusals import loop_refusal
 from controller.config.schema.law import LawTable
 from controller.config.schema.loop import LoopTable
@@ -125,7 +125,7 @@ def previous_model(changes: Changes) -> Tables | None:
 def _modelled(filed: Mapping[str, Any], table: LoopTable) -> object:
     """All that an applied model stands in for or depends on, but for the keys of the law."""
     entries, law = table.model and table.model.entries, table.law and table.law.type
-    return entries, filed.get("model_range"), filed.get("schedule"), transforms_of(filed), law
+    return entries, filed.get("model_range"), filed.get("schedule"), context_of(filed), law
 
 
 def _with_edited_law(applied: Any, filed: Mapping[str, Any], was: LoopTable, now: LoopTable) -> Any:

@@ -72,6 +72,7 @@ async def test_going_back_to_the_file_leaves_no_change_and_so_does_revert(tmp_pa
     [
         (('"3 s"', '"6 s"'), ("2", 6), ""),
         (("[5, 95]", "[5, 90]"), ("2", 8), ""),
+        (('"1 s"', '"0.5 s"'), ("exp(-1s)", 3), "no longer"),
         (
             ("exp(-1s) /", "3 exp(-1s) /"),
             ("3", 3),
@@ -106,6 +107,8 @@ async def test_what_does_not_suit_the_loop_is_refused_and_changes_nothing(tmp_pa
             (other(2, modle={}), "did you mean"),
             (other(2, replaces="0"), "has changed since"),
             (other(2, transforms={"y": "log"}), "other transforms"),
+            (other(2, period_s=2), "another period"),
+            (other(2, signals=["u", "y"]), "another order"),
             (other(2, law={"type": "pid"}), "type of law"),
             (other(2, law=5), "type of law"),
             (other(2, model={"time_unit": "s", "z": {"u": "1"}}), "model.z"),

@@ -8,10 +8,12 @@ import numpy as np
 import pytest
 
 import steadyloop as sl
+from benchmarks.ailing_loops import Valve
 from controller.config.loops import build_loop
 from controller.config.model_message import read_message
 from controller.config.operating_point import plain_at
 from controller.models.responses import leading_gain
+from controller.workbench.refit.benefit import Benefit, Performance
 from tests.support import ageing
 from tests.support.configs import saved, steadyloop
 from tests.support.recorded import START
@@ -63,6 +65,7 @@ def test_the_latest_test_gives_the_new_plant_and_the_benefit_that_it_then_shows(
         assert data["benefit"][name]["deviation"]["y"] == pytest.approx(actual, rel=0.2)
     assert {trace.name for trace in proposal.plot().data} == {"present", "proposed"}
     assert "Predicted, on the new model" in proposal._repr_html_()
+    assert not any("more error" in warning for warning in proposal.warnings)
 
 
 def test_taking_the_proposal_in_auto_makes_no_bump(tested):
@@ -77,12 +80,16 @@ def test_taking_the_proposal_in_auto_makes_no_bump(tested):
 def test_the_command_prints_the_proposal_and_changes_only_the_model_in_its_file(tested):
     path = tested[1]
     text = path.read_text().replace("[loop.loop.law]", "[loop.loop.law] # mine") + MASTER
-    path, new = saved(path.parent, text, "cascade.toml"), path.with_name("new.toml")
+    path, new = (
+        saved(path.parent, f"#:schema s.json\n{text}", "cascade.toml"),
+        path.with_name("new.toml"),
+    )
     outcome = steadyloop("refit", path, "--loop", "loop", "--keep-tuning", "-o", new)
     assert "test and refit master after that" in outcome.err
     assert f"steadyloop apply {new} --loop loop" in outcome.out
     assert "y.u      good   1 exp(-14s) / (21.3s + 1)  1." in outcome.out
-    (changed,) = set(new.read_text().splitlines()) - set(text.splitlines())
+    assert new.read_text().startswith("#:schema s.json\nversion = 1\n")
+    (changed,) = set(new.read_text().splitlines()[2:]) - set(text.splitlines())
     assert changed == f'u = "{tested[2].to_dict()["channels"][0]["proposed"]}"'
 
 
@@ -118,10 +125,40 @@ def test_routine_data_changes_nothing_and_asks_for_a_test(tmp_path, noisy):
     assert "--in-auto" in outcome.out
 
 
+def test_a_gain_that_has_changed_its_sign_is_pointed_out(tmp_path):
+    loop = aged(ageing.LOOP | {"start_in": "manual"}, ageing.plant(-1))
+    proposal = refit(loop.run(20).steps("u", [55, 50] * 2, 30, "manual"), tmp_path, "--keep-tuning")
+    assert gains(proposal) == {"y.u": pytest.approx(-1, rel=0.15)}
+    assert "has changed its sign" in "".join(proposal["warnings"])
+
+
+@pytest.mark.parametrize(("peak", "words"), [(1.6, "wider margin"), (2.5, "run `tune`")])
+def test_a_proposal_that_would_leave_more_error_says_why(peak, words):
+    benefit = Benefit(Performance(100, 1, 2, {}), Performance(130, 1, peak, {}))
+    assert words in "".join(benefit.cautions())
+
+
 def test_a_model_that_is_right_is_kept(tmp_path):
     proposal = refit(aged(plant=ageing.plant()).dither({"y": 0.5}, 3000, 120), tmp_path)
     assert (proposal["changed"], proposal["apply"], gains(proposal)) == (False, None, {})
     assert proposal["channels"][0]["grade"] == "good"
+
+
+def test_a_sticking_valve_is_not_taken_for_a_new_gain(tmp_path):
+    """A linear fit gets both channels of y wrong. That of z has really changed."""
+    model = {"time_unit": "s", "y": ageing.plant()["y"] | {"v": "0.3 / (15s + 1)"}}
+    model["z"] = {"u": "0", "v": "exp(-5s) / (20s + 1)"}
+    unit = ageing.LOOP | {"model": model}
+    unit |= {k: dict.fromkeys(n, unit[k][n[0]]) for k, n in (("cv", "yz"), ("mv", "uv"))}
+    plant = model | {"z": {"u": "0", "v": "1.5 exp(-5s) / (20s + 1)"}}
+    loop, valve = Recorder(unit, plant, noise=0.02, load=(0.1, 120)), Valve(2, 1, slides=False)
+    advance = loop.plant.advance
+    loop.plant.advance = lambda mv, dv: advance(
+        np.array([50 + valve.follow(mv[0] - 50), mv[1]]), dv
+    )
+    proposal = refit(loop.run(20).dither({"y": 1.5, "z": 1}, 2500, 120), tmp_path, "--keep-tuning")
+    assert gains(proposal) == {"z.v": pytest.approx(1.5, rel=0.1)}
+    assert "u shows signs of sticking" in "".join(proposal["warnings"])
 
 
 def test_it_uses_the_moves_since_the_plant_changed_and_not_a_test_from_before(tmp_path):

@@ -67,15 +67,17 @@ def diagnose(
     return agreed[len(agreed) // 2]
 
 
-def irregular_stiction(cv: Array | None, valve: Mv, stretches: Sequence[slice]) -> Finding | None:
+def irregular_stiction(
+    cv: Array | None, request: Array, position: Array | None, stretches: Sequence[slice]
+) -> Friction | None:
     """A valve can stick without a regular swing. There is then no period to go by, so the longest
     stretch is tried at several speeds. Without a `cv`, only the read-back is."""
     rows = max(stretches, key=lambda s: s.stop - s.start, default=slice(0, 0))
     for step in sorted({min(step, (rows.stop - rows.start) // 300 + 1) for step in (2, 8, 32)}):
         window = slice(max(rows.start, rows.stop - 1200 * step), rows.stop)
-        friction = _friction(cv, valve, window, 20.0 * step)
+        friction = _friction(cv, request, position, window, 20.0 * step)
         if friction.evidence > _SOME_FRICTION:
-            return Finding(Cause.STICTION, valve.name, friction.band)
+            return friction
     return None
 
 
@@ -97,7 +99,7 @@ def _in_window(
     sizes = np.abs(_envelope(error[rows], period))
     unsteadiness = sizes.std() / sizes.mean()
     friction, valve = max(
-        ((_friction(cv, valve, rows, period), valve) for valve in swinging),
+        ((_friction(cv, v.request, v.position, rows, period), v) for v in swinging),
         key=lambda each: each[0].evidence,
     )
     needed = np.interp(unsteadiness, (_STEADY / 4, _STEADY), (_PLAIN_FRICTION, _SOME_FRICTION))
@@ -131,12 +133,14 @@ def _swinging(valves: Sequence[Mv], window: Window) -> Iterator[Mv]:
     return (valve for _, valve in sorted(shares, key=lambda each: -each[0])[:_MOST_VALVES])
 
 
-def _friction(cv: Array | None, valve: Mv, rows: slice, period: float) -> Friction:
-    request, fits = valve.request[rows], []
+def _friction(
+    cv: Array | None, request: Array, position: Array | None, rows: slice, period: float
+) -> Friction:
+    request, fits = request[rows], []
     if cv is not None:
         fits.append((fit_friction(request, cv[rows], period), _resolution(request)))
-    if valve.position is not None:
-        position = valve.position[rows]
+    if position is not None:
+        position = position[rows]
         resolution = max(_resolution(request), _resolution(position))
         fits.append((fit_friction(request, position, period, is_prompt=True), resolution))
     # Rounding in a coarse log looks like a little friction.

@@ -181,8 +181,8 @@ def _other_sticking(
         if responses and all(each.valve != mv.name for each in findings):
             is_known = ~np.isnan(mv.request) & ~np.isnan(responses[0])
             stretches = operation.stretches(operation.in_control & is_known)
-            if stretches and (found := irregular_stiction(cv, mv, stretches)):
-                yield found
+            if stretches and (found := irregular_stiction(cv, mv.request, mv.position, stretches)):
+                yield Finding(Cause.STICTION, mv.name, found.band)
 
 
 def _rms(error: Array) -> tuple[float, float]:

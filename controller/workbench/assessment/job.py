@@ -140,13 +140,13 @@ def _journal(source: Path, given: Options, warnings: list[str]) -> _Source:
     for option in fields(given):
         if getattr(given, option.name) and option.name not in _JOURNALS_OPTIONS:
             raise InputError(f"--{option.name.replace('_', '-')}: is only for a data file")
-    now = time.time()
-    windows = request.windows(given, lambda text, option: parse_time(text, now, option))
     folder = data_folder(source)
     with reporting_damage(folder), History(folder) as history:
-        names = history.loops()
-    if not names:
-        raise InputError(f"{folder}: the journal is empty; run the service first")
+        if not (names := history.loops()):
+            raise InputError(f"{folder}: the journal is empty; run the service first")
+        first = next((name for name in given.loop if name in names), names[0])
+        now = max(time.time(), history.last_scan(first))
+    windows = request.windows(given, lambda text, option: parse_time(text, now, option))
     for name in (name for name in given.loop if name not in names):
         raise InputError(
             f"{folder}: --loop: {values.unknown(name, 'a loop in the journal', names)}"

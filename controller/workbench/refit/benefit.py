@@ -1,6 +1,7 @@
 """How the present loop and the proposed one would do, if the plant is as the new model says."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -17,6 +18,8 @@ from controller.workbench.refit.selection import window_of
 from controller.workbench.simulation.runner import simulate
 from controller.workbench.tuning.own_scenario import own_scenario
 
+_CLEARLY_WORSE = 1.1
+
 
 class Performance(NamedTuple):
     """Infinity stands for an unstable loop."""
@@ -32,6 +35,16 @@ class Performance(NamedTuple):
 class Benefit(NamedTuple):
     present: Performance
     proposed: Performance
+
+    def cautions(self) -> Iterator[str]:
+        was, now = self
+        if now.error > _CLEARLY_WORSE * was.error and was.error < math.inf:
+            safer = now.peak_sensitivity < was.peak_sensitivity
+            yield "the proposal is predicted to leave more error than the present loop; " + (
+                "it buys a wider margin against instability, which --max-sensitivity sets"
+                if safer
+                else "run `tune` on the new file before you apply it"
+            )
 
 
 def benefit(present: LoopConfig, proposed: LoopConfig, fit: Identification) -> Benefit:

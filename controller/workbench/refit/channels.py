@@ -16,6 +16,7 @@ from controller.workbench.identification.grades import Grade
 from controller.workbench.identification.result import FoundChannel, Identification
 from controller.workbench.identification.samples import Samples, Score, fit_samples, score_model
 from controller.workbench.records.record import MIN_ROWS
+from controller.workbench.refit.valves import sticking
 
 # Of twice the log-likelihood ratio. A channel has some three parameters, and chi-square with
 # three degrees of freedom passes the first figure once in a hundred.
@@ -93,6 +94,8 @@ def review(
     for cv in dict.fromkeys(cv for cv, _ in result.new):
         _keep_what_is_as_good(result, present, _of_cv(whole, cv), cv)
     if result.new:
+        _keep_what_friction_spoils(result, present, whole)
+    if result.new:
         _hold_out(result, present, split, lambda share: progress(0.6 + 0.4 * share))
     return result
 
@@ -116,6 +119,19 @@ def _keep_what_is_as_good(result: Review, present: Model, samples: Samples, cv: 
         if _advantage(best, back := best if same else _score(samples, present, rest)) < _BETTER_BY:
             result.keep(key, _AS_GOOD)
             best = back
+
+
+def _keep_what_friction_spoils(result: Review, present: Model, samples: Samples) -> None:
+    """All channels of a CV are fitted together, so one such valve spoils them all."""
+    cvs = list(dict.fromkeys(cv for cv, _ in result.new))
+    for mv, reached in sticking(samples, {**entries_of(present), **result.new}, cvs):
+        for key, choice in result.choices.items():
+            if key[0] in reached and choice.found:
+                result.choices[key] = Choice(choice.present, None, f"{mv} seems to stick")
+        result.warnings.append(
+            f"{mv} shows signs of sticking, which would give a wrong model; have the valve "
+            "checked, give the MV a `readback` of its position, or test with much larger moves"
+        )
 
 
 def _hold_out(

@@ -3,6 +3,7 @@
 import math
 import re
 import time
+import tomllib
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -19,10 +20,12 @@ from controller.config.refusals import loop_refusal
 from controller.config.settings import LoopConfig
 from controller.config.toml_file import toml_text, with_line_ends_of
 from controller.config.units import time_unit_name
+from controller.config.values import FORMAT_VERSION
 from controller.errors import InputError
 from controller.journal.series import Flags, Series, read_series
 from controller.journal.times import parse_time
 from controller.models.formatter import format_transfer
+from controller.models.responses import leading_gain
 from controller.models.transfer import TransferFunction
 from controller.workbench.drafts import loops_of_draft, text_with_keys
 from controller.workbench.identification.model_table import DIGITS
@@ -82,6 +85,9 @@ class Proposal:
         if "law" in table:
             order = [point["at"] for point in schedule["point"]] if schedule else []
             text = text_with_law(text, str(self.path), name, *laws_in(table, order))
+        if "version" not in tomllib.loads(text):
+            # After any opening comments, since an editor looks for `#:schema` in the first line.
+            text = re.sub(r"\A(#.*\n)*", rf"\g<0>version = {FORMAT_VERSION}\n", text, count=1)
         loops_of_draft(text, self.path)
         return with_line_ends_of(self.path, text)
 
@@ -125,6 +131,7 @@ def propose(path: Path, request: Request, progress: Progress = lambda share: Non
         warnings += _in_cascade(proposed, loops)
         if proposed.loop.law:
             gained = benefit(plain, plain_at(proposed, at or 0.0), found.fit)
+            warnings += gained.cautions()
     if ranges := moved_ranges(plain, found, series.applied[rows & usable(series)]):
         ranges = proposed.definition["model_range"] | ranges
         proposed = build_loop(present.name, {**proposed.definition, "model_range": ranges})
@@ -138,13 +145,14 @@ def propose(path: Path, request: Request, progress: Progress = lambda share: Non
 def _require_same_loop(path: Path, filed: LoopConfig, present: LoopConfig, asked: Request) -> None:
     def outline(config: LoopConfig) -> object:
         spec, schedule = config.loop.spec, config.schedule
-        points, names = schedule and (schedule.on, schedule.points), list(map(set, spec.names))
-        return names, spec.period_s, transforms_of(config.definition), config.law_type, points
+        points = schedule and (schedule.on, schedule.points)
+        return spec.names, spec.period_s, transforms_of(config.definition), config.law_type, points
 
     if outline(filed) != outline(present):
         raise InputError(
             f"{path}: loop.{filed.name}: has other signals, transforms, points, law or period than "
-            "the loop in the journal; name the file that the service runs, or reload this one"
+            "the loop in the journal, or its signals in another order; "
+            "name the file that the service runs, or reload this one"
         )
     if not present.model:
         raise InputError(
@@ -182,6 +190,12 @@ def _reviewed(series: Series, plain: LoopConfig, rows: Flags, progress: Progress
 def _cautions(found: Review, present: LoopConfig, at: float | None) -> Iterator[str]:
     if any(re.search(r" --(?!in-auto)[a-z]", warning) for warning in found.warnings):
         yield "those are options of `identify`, which can read these scans from `steadyloop export`"
+    for (cv, source), channel in found.new.items():
+        if leading_gain(channel) * leading_gain(found.choices[cv, source].present) < 0:
+            yield (
+                f"the gain of {cv}.{source} has changed its sign, which ageing seldom does; check "
+                "the wiring and the scaling before you apply this"
+            )
     if found.drifted:
         yield "the plant seems to have changed within this time; give a later --from"
     if present.schedule and present.schedule.points[1:] and found.new:

@@ -35,7 +35,7 @@ def running(folder: Path, name: str) -> Running:
         if not (segments := history.segments(name, newest=1)):
             raise InputError(f"{folder}: the journal has no scans of {name}; run the service first")
         definition = history.opening(segments[0].id).definition
-        last = max([segments[0].time, *(scan.time for scan in history.scans(segments[0].id))])
+        last = history.last_scan(name)
     return Running(build_loop(name, definition), last)
 
 
