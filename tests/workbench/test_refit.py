@@ -14,6 +14,7 @@ from controller.config.model_message import read_message
 from controller.config.operating_point import plain_at
 from controller.models.responses import leading_gain
 from controller.workbench.refit.benefit import Benefit, Performance
+from controller.workbench.refit.retuning import retuned
 from tests.support import ageing
 from tests.support.configs import saved, steadyloop
 from tests.support.recorded import START
@@ -136,6 +137,16 @@ def test_a_gain_that_has_changed_its_sign_is_pointed_out(tmp_path):
 def test_a_proposal_that_would_leave_more_error_says_why(peak, words):
     benefit = Benefit(Performance(100, 1, 2, {}), Performance(130, 1, peak, {}))
     assert words in "".join(benefit.cautions())
+
+
+def test_a_loop_that_is_slow_on_purpose_is_not_made_lively():
+    slow = ageing.LOOP | {"law": {"type": "imc", "filter_time": "100 s"}}
+    config, warnings = retuned(build_loop("loop", slow), "plant.toml", None, None, lambda x: None)
+    step = ageing.UNIT_STEP | {"plant": ageing.plant()}
+    keys = {key: slow[key] for key in ("period", "cv", "mv")}
+    loops = (sl.Loop(ageing.plant(), **keys, law=t["law"]) for t in (slow, config.definition))
+    was, now = (sl.simulate(loop, step).effort for loop in loops)
+    assert (now <= 1.25 * was, warnings) == (True, [])
 
 
 def test_a_model_that_is_right_is_kept(tmp_path):

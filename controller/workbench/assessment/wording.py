@@ -81,9 +81,10 @@ def when(figures: Figures) -> str:
 
 
 def harris(cv: CvFigures) -> str:
-    if math.isnan(cv.harris):
-        return "-"
-    return f"{'at least ' * math.isnan(cv.dead_time_s)}{cv.harris:.2f}"
+    is_lower_bound = math.isnan(cv.dead_time_s)
+    if cv.harris >= 0.01:
+        return f"{'at least ' * is_lower_bound}{cv.harris:.2f}"
+    return "-" if is_lower_bound or math.isnan(cv.harris) else "<0.01"
 
 
 def verdict(figures: Figures) -> str:

@@ -18,6 +18,7 @@ from controller.workbench.tuning.tuner import Tuned
 # Unless a bound is given: what a new tuning is held to, and what the present one may have and stay.
 USUAL_SENSITIVITY, TOLERATED_SENSITIVITY = 1.6, 1.8
 _MOST_PAIRS = 4
+_MORE_EFFORT = 1.25
 _SLOWDOWNS = [2 ** (step / 2) for step in range(13)]
 _SLOWED = (
     "the present keys are not robust on the new model, so the law's defaults were taken and "
@@ -46,12 +47,20 @@ def retuned(
     design = Design(config.name, source, (config,))
     tuned, warnings = tune_design(design, None, bound, mismatch, None, (), progress)
     if isinstance(tuned, Tuned):
-        tolerant, given = replace(tuned.goal, max_sensitivity=tolerated), tuned.start.figures
-        if not tolerant.broken(given) and given.worst_score <= tuned.chosen.figures.worst_score:
-            tuned = replace(tuned, goal=tolerant).as_given()
+        tuned = _as_calm_as_given(tuned, tolerated)
     if tuned.broken:
         warnings.append(f"no tuning meets the bounds; for this one, {'; '.join(tuned.broken)}")
     return build_loop(config.name, with_laws(config.definition, *laws_of(tuned))), warnings
+
+
+def _as_calm_as_given(tuned: Tuned, tolerated: float) -> Tuned:
+    """The best tuning that moves the MVs about as little as the given keys, which a site may have
+    made slow on purpose. If there is none, the search's own choice stands."""
+    calm = replace(tuned.goal, max_effort=_MORE_EFFORT * tuned.start.figures.nominal.effort)
+    options = [replace(tuned, goal=replace(calm, max_sensitivity=tolerated)).as_given()]
+    options += [replace(tuned, goal=calm, chosen=row) for row in tuned.trade_off]
+    sound = (each for each in options if not each.broken)
+    return min(sound, key=lambda each: each.chosen.figures.worst_score, default=tuned)
 
 
 def _slowed_if_need_be(
