@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from datetime import UTC, datetime
+from datetime import datetime
 from pathlib import Path
 
 import numpy as np
@@ -17,7 +17,12 @@ from controller.workbench.records.ordering import time_order
 from controller.workbench.records.rows import Sheet, read_sheets
 from controller.workbench.records.sources import Source, find_sources, tag_column
 from controller.workbench.records.table import Part, Table, counted, gather, split
-from controller.workbench.records.time_units import short_clock_scale, unit_in, unlabelled_seconds
+from controller.workbench.records.time_units import (
+    moment_of,
+    short_clock_scale,
+    unit_in,
+    unlabelled_seconds,
+)
 from controller.workbench.records.times import Calendar, first_moment, read_stamps
 
 MIN_ROWS = 10
@@ -173,6 +178,7 @@ def _read_times(
         time_s, unit = read_numbers(cells, where, reading.decimal, table.decimal_hint)
         time_s[np.abs(time_s) > _LARGEST_VALUE] = np.nan
         _require_enough(time_s, cells, where, "times")
+        first = float(np.nanmin(time_s))
         unit_s = reading.time_unit_s or next(filter(None, map(unit_in, (unit, *labels))), None)
         if unit_s:
             time_s = time_s * unit_s
@@ -187,7 +193,7 @@ def _read_times(
     first_s = float(np.nanmin(time_s))
     if layout.holds_stamps(column):
         return times, first_moment(cells, first_s, reading.time_zone)
-    return times, datetime.fromtimestamp(first_s, UTC) if 1e9 < first_s < 4e9 else None
+    return times, moment_of(first, first_s)
 
 
 def _read_states(table: Table, source: Source, words: Sequence[str], warnings: list[str]) -> Array:
@@ -197,6 +203,8 @@ def _read_states(table: Table, source: Source, words: Sequence[str], warnings: l
     cells, wanted = table.cells[source.column], set(map(plain, words))
     starts = np.flatnonzero(np.append(True, cells[1:] != cells[:-1]))
     found = list(map(plain, cells[starts].tolist()))
+    if not any(found):
+        raise InputError(f"{table.where(source.column)}: is empty; export it, or leave --mode out")
     if others := [word for word in dict.fromkeys(found) if word and word not in wanted]:
         listed = ", ".join(repr(word[:30]) for word in others[:8])
         warnings.append(f"In {source.label}, these do not count as auto: {listed}; see --auto.")

@@ -1,6 +1,7 @@
 """What a time column counts, where it holds numbers or a clock with only two fields."""
 
 import re
+from datetime import UTC, datetime, timedelta
 
 import numpy as np
 
@@ -10,6 +11,8 @@ from controller.workbench.records.numbers import Cells
 from controller.workbench.records.stamps import DAY_S, HOUR_S
 
 _USUAL_PERIODS_S = np.array([1, 2, 3, 4, 5, 6, 10, 15, 20, 30, 60, 120, 300, 600, 900, 1800, 3600])
+# A spreadsheet writes a date as the days since then, on the local clock.
+_SERIAL_ZERO, _SERIAL_DATES = datetime(1899, 12, 30), (30_000, 70_000)
 _UNIT_NAMES = {
     1e-9: "ns nanoseconds",
     1e-6: "us µs μs microseconds",
@@ -43,7 +46,7 @@ def unlabelled_seconds(values: Array, where: str, label: str, warnings: list[str
             return read_as(f"{name} since 1970", values * seconds)
     if 1.26e17 < typical < 1.58e17:  # this century
         return read_as("a Windows file time, in steps of 100 ns", (values - known[0]) * 1e-7)
-    is_date = 30_000 < typical < 70_000 and step < 0.05
+    is_date = _SERIAL_DATES[0] < typical < _SERIAL_DATES[1] and step < 0.05
     # Small numbers a 24th or a 48th apart may as well be frames or hours.
     periods_s = _USUAL_PERIODS_S[: None if is_date else -3]
     if np.isclose(step * DAY_S, periods_s, rtol=1e-3).any():
@@ -58,6 +61,13 @@ def unlabelled_seconds(values: Array, where: str, label: str, warnings: list[str
     if unknown := re.search(r"[(\[]([^)\]]+)[)\]]", label):
         return read_as(f"seconds, since {unknown[1]!r} is no known unit", values)
     return values
+
+
+def moment_of(number: float, seconds: float) -> datetime | None:
+    """The date, if any, of a time that is written as `number` and was read as `seconds`."""
+    if _SERIAL_DATES[0] < number < _SERIAL_DATES[1] and abs(seconds - number * DAY_S) < 1:
+        return _SERIAL_ZERO + timedelta(seconds=round(seconds, 2))
+    return datetime.fromtimestamp(seconds, UTC) if 1e9 < seconds < 4e9 else None
 
 
 def _unpacked(clock: Array) -> Array:

@@ -193,7 +193,7 @@ async def test_a_plan_starts_once_and_only_on_the_loop_that_it_was_made_for(
 async def test_a_proposal_is_applied_and_undone_only_over_the_model_that_was_seen(tmp_path, answer):
     async with hand_console(tmp_path, AUTO) as console:
         filed = console.running.station.loops["flow"].config.definition
-        text = message(json.loads(other_model(2, "5 s")), replaces=filed)
+        text = message({**filed, **json.loads(other_model(2, "5 s"))}, replaces=filed)
         channel = {"cv": "y", "input": "u", "kept": False, "proposed": "2 exp(-2s) / (4s + 1)"}
         answer({"apply": text, "at": None, "channels": [channel]})
         job = (await finished(console, "refit"))["id"]

@@ -146,6 +146,13 @@ def test_times_are_on_the_files_own_clock(tmp_path, zone, since):
     assert (loop["start"], loop["hours"]) == (f"2026-03-01T10:00:00{zone or ''}", 400 / 360)
 
 
+def test_a_spreadsheets_day_numbers_are_dates_and_an_empty_mode_is_refused(tmp_path):
+    rows = table()[:400].assign(Time=46082.5 + np.arange(400) / 8640, Mode="")
+    rows.to_csv(path := tmp_path / "loop.csv", index=False)
+    assert assessed(path, *COLUMNS)["loops"][0]["start"] == "2026-03-01T12:00:00"
+    assert "is empty" in steadyloop("assess", path, *COLUMNS, "--mode", "Mode").err
+
+
 def test_a_row_per_change_and_bad_cells_give_the_same_figures(export, tmp_path):
     rows = table().astype({"PV": object}).melt("Time", var_name="Tag", value_name="Value")
     rows = rows[(rows.Value != rows.Value.shift()) | (rows.Tag == "PV")]
