@@ -132,7 +132,7 @@ export function matrix(name, refresh) {
     fill(
       grid,
       el("thead", {}, el("tr", {}, el("td"), ...shownInputs.map((input) => heading("col", input, isDv(input) ? "(DV)" : "")))),
-      el("tbody", {}, ...value.rows.map((row) => el("tr", {}, heading("row", row.cv, `over ${duration(row.span_s)}`), ...shownInputs.map((input) => cell(row, input))))),
+      el("tbody", {}, ...value.rows.map((row) => el("tr", {}, heading("row", row.cv, Object.keys(row.channels).length > 0 && `over ${duration(row.span_s)}`), ...shownInputs.map((input) => cell(row, input))))),
     );
     if (focused) [...grid.querySelectorAll("button")].find((each) => each.dataset.channel === focused)?.focus();
     if (keys.length === 1) chosen = keys[0];

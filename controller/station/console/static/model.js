@@ -9,7 +9,7 @@ import { isActive, testPanel } from "./plant-test.js";
 import { refitPanel } from "./refit.js";
 import { trend } from "./trend.js";
 
-const MOST_TRENDED = 6;
+const MOST_TRENDED = 3; // CVs, and as many MVs
 const REDRAW_SHARE = 0.02; // of a schedule's span
 
 /** Chooses between a schedule's present point and its fixed ones. */
@@ -43,7 +43,8 @@ function pointChooser(refresh) {
 }
 
 export function modelTab(name, refresh, shared) {
-  let [trended, plot] = [[]];
+  let trended, plot;
+  const dithered = new Set();
   const [responses, point, test, refit] = [matrix(name, refresh), pointChooser(refresh), testPanel(name, refresh), refitPanel(name, refresh)];
   const key = (style, text) => el("span", {}, el(`i${style}`), text);
   const [proposedKey, about, following] = [key(".proposed", "Proposed"), el("span.about"), el()];
@@ -55,8 +56,9 @@ export function modelTab(name, refresh, shared) {
   function follow(loop, model) {
     following.hidden = !isActive(model.test);
     if (following.hidden) return;
-    const signals = [...loop.cv, ...loop.mv].map((signal) => signal.name);
-    trended = signals.length <= MOST_TRENDED ? signals : [loop.cv, loop.mv].flatMap((kind) => kind.slice(0, MOST_TRENDED / 2).map((signal) => signal.name));
+    for (const part of model.test.dither.split(", ")) dithered.add(part.split(" ")[0]);
+    const first = (signals) => signals.map((signal) => signal.name).sort((a, b) => dithered.has(b) - dithered.has(a)).slice(0, MOST_TRENDED);
+    trended = [loop.cv, loop.mv].flatMap(first);
     if (!plot) following.append((plot = trend(name, { picked: () => trended })).element);
     plot.follow(loop);
   }

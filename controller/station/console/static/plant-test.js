@@ -26,7 +26,7 @@ function sizes(loop, ditherable, given, oninput) {
     const dither = ditherable.includes(name) && field("amplitude", name, `Dither on ${name}`);
     return row([name, " ", el("span.muted", {}, unit)], dither, loop.cv.includes(signal) && field("band", name, `Abort band of ${name}`, "default"));
   });
-  if (signals.length > 2) rows.unshift(row(["Any left empty ", el("span.muted", {}, "% of span")], field("amplitude", "", "Dither on the others, in percent"), field("band", "", "Abort band of the others, in percent", "default")));
+  if (signals.length > 2) rows.unshift(row(["All others, ", el("span.muted", {}, "% of span")], field("amplitude", "", "Dither on the others, in percent"), field("band", "", "Abort band of the others, in percent", "default")));
   const titles = ["Signal", "Dither ±", "Abort beyond ±"].map((title) => el("th", { scope: "col" }, title));
   const grid = el("table", { "aria-label": "Size of the test" }, el("thead", {}, el("tr", {}, ...titles)), el("tbody", {}, ...rows));
   const length = el("label.row", {}, el("span.grow", {}, "Length, such as 2 h"), field("duration", "", "Length of the test", "default"));
@@ -46,7 +46,7 @@ function sizes(loop, ditherable, given, oninput) {
     if (!found.amplitude) throw new Error("Give at least one signal a dither. Start with the size of the swings that loads would cause without control.");
     return found;
   }
-  return { element: el(".column", {}, el(".scroll.short", {}, grid), length), options };
+  return { element: el(".column", {}, el(".scroll", {}, grid), length), options };
 }
 
 function upset(loop, plan) {

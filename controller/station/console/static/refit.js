@@ -9,7 +9,7 @@ import { jobRunner, remote, warnings } from "./jobs.js";
 import { changesPart } from "./preview.js";
 import { listed } from "./table.js";
 
-const MEASURES = { error: "Error after steps and loads", effort: "Effort", peak_sensitivity: "Peak sensitivity" };
+const MEASURES = { error: "Error", effort: "Effort", peak_sensitivity: "Peak sensitivity" };
 
 function benefitTable({ present, proposed }) {
   const rows = [
@@ -36,6 +36,11 @@ function summary(proposal, loop) {
   return `No change is proposed: ${unsure.length ? "the data cannot judge every channel. A test in auto gives data that can" : "the data bears the present model out"}. ${data}`;
 }
 
+function cautions({ channels, warnings: said }) {
+  const reversed = channels.filter((each) => !each.kept && each.gain * each.present_gain < 0).map((each) => `${each.input} to ${each.cv}`);
+  return warnings(reversed.length ? [`the gain changes its sign for ${reversed.join(", ")}`, ...said] : said);
+}
+
 export function refitPanel(name, refresh) {
   let job, proposal, changes;
   let from = null;
@@ -56,7 +61,7 @@ export function refitPanel(name, refresh) {
     const details = el(".column", { role: "status" }, ...more, ...changesPart(rows), rest);
     change({ tag: `${name}.Tuning.Model`, route, question: `${question} The loop keeps its mode, and its outputs do not jump.`, details, outcome, refresh, done });
   }
-  const apply = button("Apply", () => write([`jobs/${job.id}/apply`], `Give ${name} the proposed model and tuning?`, changes.proposed, "Done: the proposed model is in use.", ...warnings(proposal.warnings)));
+  const apply = button("Apply", () => write([`jobs/${job.id}/apply`], `Give ${name} the proposed model and tuning?`, changes.proposed, "Done: the proposed model is in use.", ...cautions(proposal)));
   apply.classList.add("primary");
   const back = button("Go back", () => write([`${loopPath(name)}/model/back`, { revision: changes.revision }], `Give ${name} its earlier model and tuning?`, changes.back, "Done: the earlier model is in use."));
 
@@ -76,7 +81,7 @@ export function refitPanel(name, refresh) {
     say(trouble, fetched.error, "warning");
     const [open, applied] = [proposal && !job.outdated, changes?.proposed?.count === 0];
     hint.hidden = Boolean(open) && engineer;
-    if (open) fill(result, el("p", {}, summary(proposal, loop)), proposal.benefit && benefitTable(proposal.benefit), ...warnings(proposal.warnings));
+    if (open) fill(result, el("p", {}, summary(proposal, loop)), proposal.benefit && benefitTable(proposal.benefit), ...cautions(proposal));
     else fill(result, proposal && changes && el("p.note", {}, applied ? "The last proposal is in use." : `${capital(job.outdated)}. Refit again.`));
     apply.hidden = !(engineer && open && changes?.proposed);
     back.hidden = !(engineer && changes?.back);
