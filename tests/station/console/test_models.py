@@ -4,11 +4,13 @@ import asyncio
 import json
 import math
 import time
+from types import SimpleNamespace
 
 import pytest
 
 from controller.config.model_message import message
 from controller.loop.plan import Moves, Plan
+from controller.loop.requests import Refusal
 from controller.station.console import job_api, jobs
 from tests.support.hand_console import hand_console
 from tests.support.service import is_alive
@@ -119,6 +121,17 @@ async def test_options_cannot_name_a_file_or_another_option(tmp_path, answer):
     words = ["excite", "--in-auto", "--dry-run", str(tmp_path / "service.toml"), "--json"]
     words += ["--loop=flow", "--amplitude=--yes", "--amplitude=y=1"]
     assert json.loads((tmp_path / "started").read_text())[1:] == words
+
+
+async def test_a_standby_assesses_but_leaves_tests_and_refits_to_the_owner(tmp_path, answer):
+    answer({})
+    async with hand_console(tmp_path, AUTO) as console:
+        elsewhere = Refusal("BadInvalidState", "write to its owner, b")
+        console.running.station.commands.shared = SimpleNamespace(objection=lambda loop: elsewhere)
+        for kind in ("plan", "grades", "refit"):
+            status, refusal = await send(console, "jobs", kind=kind, loop="flow")
+            assert (status, refusal["error"]) == (409, elsewhere.reason)
+        assert (await finished(console, "assess"))["state"] == "done"
 
 
 async def test_jobs_are_bounded_show_progress_and_end_when_stopped(tmp_path, answer, monkeypatch):
