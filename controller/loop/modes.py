@@ -29,7 +29,7 @@ def settle(
     seen: Observation,
     interlocks: Interlocks,
 ) -> Settled:
-    """docs/faults.md has the diagram."""
+    """docs/faults.md describes the modes, and coasting, tripping and waiting."""
     target, denied, fault = requests.target, interlocks.denied, health.fault
     if not target.writes:
         return Settled(requests, target, requests.trip)

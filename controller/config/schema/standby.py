@@ -81,7 +81,7 @@ class FenceTable(OnAPlant):
         example="[the MVs' tags, in the order of the array]",
     )
     contract: Annotated[int, read_by(_contract, {"enum": [1, 2]})] = key(
-        "[The arrays' layout](deployment.md#the-fences-contract). The shipped PLC block needs 2",
+        "[The arrays' layout](plc.md#the-fences-contract). The shipped PLC block needs 2",
         FenceSettings.contract,
     )
 
