@@ -32,7 +32,7 @@ law = {{ type = "imc", filter_time = "20 s" }}
 @pytest.fixture(scope="module")
 def system(tmp_path_factory):
     folder = tmp_path_factory.mktemp("models")
-    options = "--lock-step", "--speed", 200, "--seed", 1
+    options = "--lock-step", "--speed", 120, "--seed", 1
     with (
         emulator(saved(folder, PLANT, "heater.toml"), *options) as plant,
         service(folder, station_text(folder, plant.endpoint, secure=True) + LOOP) as running,
@@ -63,7 +63,7 @@ async def test_an_engineer_tests_refits_applies_compares_and_goes_back(visit):
     await expect(test).to_contain_text("Give at least one signal a dither")
 
     await page.get_by_label("Dither on Temp").fill("0,5")
-    await page.get_by_label("Length of the test").fill("20 h")
+    await page.get_by_label("Length of the test").fill("4 h")
     await page.keyboard.press("Enter")
     await expect(test.get_by_role("row").last).to_contain_text(re.compile(r"Steam4\d\.\d+ to 5\d"))
     await page.reload()
@@ -71,13 +71,14 @@ async def test_an_engineer_tests_refits_applies_compares_and_goes_back(visit):
     await press(page, "Start the test")
     await expect(dialog).to_contain_text(re.compile(rf"±0.5 {MARKUP}49\.\d+ to 50\.\d+"))
     await press(page, "Confirm")
-    await expect(test).to_contain_text(re.compile(r"Running([2-9]|\d\d) % done"))
+    await expect(test).to_contain_text("Dither now: Temp")
 
     other = await visit("operator", "loop/heater/model", PHONE)
     await expect(other.locator(".step button:visible")).to_have_text(["Abort test"])
     assert (await post(other, "jobs", kind="refit", loop="heater")).status == 403
     await other.goto(other.url.replace("loop/heater/model", "alarms"))
 
+    await expect(test).to_contain_text(re.compile(r"Running([6-9]|\d\d) % done"))
     await press(page, "Finish now")
     await press(page, "Confirm")
     await expect(test).to_contain_text("Complete")

@@ -19,7 +19,7 @@ function sizes(loop, ditherable, given, oninput) {
     fields.push({ option, name, label, input });
     return input;
   }
-  const signals = [...loop.cv, ...loop.mv.filter((mv) => ditherable.includes(mv.name))];
+  const signals = [...[...loop.cv, ...loop.mv].filter(({ name }) => ditherable.includes(name)), ...loop.cv.filter(({ name }) => !ditherable.includes(name))];
   const row = (title, ...inputs) => el("tr", {}, el("td.prose", {}, ...title), ...inputs.map((input) => el("td", {}, input)));
   const rows = signals.map((signal) => {
     const { name, unit } = signal;
@@ -51,6 +51,7 @@ function sizes(loop, ditherable, given, oninput) {
 
 function upset(loop, plan) {
   const rows = [...loop.cv, ...loop.mv].map((signal) => ({ ...(plan.cv[signal.name] ?? plan.mv[signal.name]), signal })).filter((row) => row.expected);
+  rows.sort((a, b) => (a.amplitude === null) - (b.amplitude === null)); // the dithered ones first
   const range = (ends, { signal }) => ends.map((end) => fixed(end, resolution(signal))).join(" to ");
   const columns = [
     { title: "Signal", style: ".prose", cell: (row) => [row.signal.name, row.amplitude !== null && el("p.muted", {}, withUnit(`±${plain(row.amplitude)}`, row.unit))] },
