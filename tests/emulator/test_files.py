@@ -24,9 +24,9 @@ def saved(tmp_path, text, encoding="utf-8"):
 
 
 def test_the_manual_lists_every_plant_and_its_tags_at_their_true_values():
-    manual = (DOCS / "emulator.md").read_text()
+    manual = (DOCS / "emulator-plants.md").read_text()
     assert [name for name in BUILT_IN if f"`{name}`" not in manual] == []
-    for name, section in re.findall(r"### `(.*?)`(.*?)(?=\n##)", manual, re.DOTALL):
+    for name, section in re.findall(r"## `(.*?)`(.*?)(?=\n##)", manual, re.DOTALL):
         bench, rows = Bench(name), re.findall(r"\| `(\S+)` \| [CMD]V \| (\S+) \|", section)
         assert len(rows) == len(bench.plant.cvs + bench.plant.mvs + bench.plant.dvs)
         for tag, value in rows:

@@ -103,9 +103,11 @@ def _size(value: object) -> int:
 
 
 class _Secured(Table):
-    certificate: FilePath = key("Our certificate; see [Security](security.md)", "pki/station.pem")
+    certificate: FilePath = key(
+        "The service's certificate; see [Security](security.md)", "pki/station.pem"
+    )
     private_key: FilePath = key("Its private key", "pki/station.key")
-    trusted: FilePath = key("A folder of the certificates that we trust", "pki/trusted")
+    trusted: FilePath = key("The folder of trusted certificates", "pki/trusted")
 
     @field_validator("security", check_fields=False)
     @classmethod
@@ -133,19 +135,21 @@ class StationTable(_Secured):
 
     users: FilePath = key("The users, with their roles and passwords", "users.toml")
     security: Annotated[str, one_of("none", _SECURE)] = key(
-        '`"none"` must be spelled out, and is refused off loopback', _SECURE
+        '`"sign-and-encrypt"`, or on loopback only, `"none"`', _SECURE
     )
     opcua: Annotated[str, read_by(partial(url, ("opc.tcp",), 4841))] = key(
-        "The operators' server", DEFAULT_OPCUA
+        "The address of the station's OPC UA server", DEFAULT_OPCUA
     )
     console: Annotated[str, read_by(partial(url, ("http", "https"), 8080))] | None = key(
-        "The web console. Off loopback it must be `https://`", None
+        "The web console's address. It must be `https://` unless it is on loopback", None
     )
     data: FilePath = key("The folder of the journal and the ledger", "data")
     retention_s: PositiveDuration = key(
         "How long history is kept", format_duration(StationSettings.retention_s)
     )
-    max_journal_size: Annotated[int, read_by(_size)] = key("The oldest history goes first", "2 GiB")
+    max_journal_size: Annotated[int, read_by(_size)] = key(
+        "The journal's size limit. The oldest history is deleted first", "2 GiB"
+    )
     workers: Annotated[int, whole(1, MAX_WORKERS)] | None = key(
         f"Scan processes, up to {MAX_WORKERS}", None, otherwise="from the cores and loops"
     )
@@ -187,12 +191,12 @@ class PlantTable(_Secured):
         example='"opc.tcp://127.0.0.1:4840"',
     )
     security: Annotated[str, one_of("none", "sign", _SECURE)] = key(
-        'Or `"sign"`, which does not encrypt. `"none"` must be spelled out', _SECURE
+        '`"sign-and-encrypt"`, `"sign"` or `"none"`', _SECURE
     )
-    user: Text | None = key("Who we log in as", None, otherwise="anonymous")
+    user: Text | None = key("The user name to log in with", None, otherwise="anonymous")
     password_file: FilePath | None = key("A file that holds the user's password", None)
-    password_env: Text | None = key("Or an environment variable that holds it", None)
-    namespace: Text | None = key("The URI of bare tags", None)
+    password_env: Text | None = key("An environment variable that holds the password", None)
+    namespace: Text | None = key("The namespace URI for tags that do not give one", None)
     unit_id: Annotated[int, whole(0, 255)] = key(
         "Modbus: which device answers, behind a gateway", PlantSettings.unit_id
     )
@@ -202,23 +206,26 @@ class PlantTable(_Secured):
         otherwise="required once a tag has two registers",
     )
     max_registers: Annotated[int, whole(4, 125)] = key(
-        "Modbus: the most in one request", PlantSettings.max_registers
+        "Modbus: the most registers in one request", PlantSettings.max_registers
     )
-    timeout_s: PositiveDuration = key("For each request", format_duration(PlantSettings.timeout_s))
+    timeout_s: PositiveDuration = key(
+        "The time limit for each request", format_duration(PlantSettings.timeout_s)
+    )
     connect_timeout_s: PositiveDuration = key(
-        "OPC UA: for each step of the handshake. At least `timeout`",
+        "OPC UA: the time limit for each step of connecting. At least `timeout`",
         format_duration(PlantSettings.connect_timeout_s),
     )
     heartbeat: PlantTag | None = key("A tag that each completed scan advances", None)
     plant_heartbeat: PlantTag | None = key(
-        "A tag that the plant advances. The plant is not trusted once it stands still", None
+        "A tag that the plant advances. If it stops, the plant's data is not used", None
     )
     plant_heartbeat_timeout_s: PositiveDuration = key(
-        "How long it may stand still", format_duration(PlantSettings.plant_heartbeat_timeout_s)
+        "How long `plant_heartbeat` may stay unchanged",
+        format_duration(PlantSettings.plant_heartbeat_timeout_s),
     )
     min_service_level: Annotated[int, whole(0, 255)] = key(
-        "The plant is not trusted while its server's [ServiceLevel](plant-link.md) is lower. "
-        "0 ignores the level",
+        "The lowest usable [ServiceLevel](plant-link.md#a-server-that-has-lost-its-data). 0 "
+        "ignores the level",
         PlantSettings.min_service_level,
     )
     permissive: PlantTag | None = key("Nothing is written while this tag is false", None)

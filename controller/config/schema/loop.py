@@ -70,14 +70,18 @@ class OnBadMeasurement(Table):
 class LoopTable(OnAPlant):
     """Signals that one law controls together, at one period."""
 
-    period_s: Annotated[float, read_by(_period)] = key("From 1 ms to a day", example='"1 s"')
-    start_in: Annotated[Mode, one_of(*Mode)] = key('Or `"manual"`, `"shadow"`, `"auto"`', "off")
+    period_s: Annotated[float, read_by(_period)] = key(
+        "The time between scans, from 1 ms to a day", example='"1 s"'
+    )
+    start_in: Annotated[Mode, one_of(*Mode)] = key(
+        'The first mode: `"off"`, `"manual"`, `"shadow"` or `"auto"`', "off"
+    )
     on_bad_measurement: OnBadMeasurement = key(
         '`{ coast_for = "3 min", then = "manual" }`; `then` may be `"off"`',
         {},
         otherwise="3 periods, then manual",
     )
-    permissive: PlantTag | None = key("As the plant's, for this loop alone", None)
+    permissive: PlantTag | None = key("A permissive tag for this loop alone", None)
     track_setpoint: Switch = key(
         "In off and manual, each setpoint follows its CV",
         False,
@@ -91,14 +95,14 @@ class LoopTable(OnAPlant):
         "The signals to move, by name", example="{ NAME = { ... } }, the signals to move"
     )
     dv: Annotated[dict[str, DvTable], _signals("dv")] = key("The disturbances, by name", {})
-    model: ModelTable | None = key("How each CV answers each MV and DV", None)
+    model: ModelTable | None = key("The response of each CV to each MV and DV", None)
     model_range: dict[str, Interval] = key(
         "By MV, the `[low, high]` [beyond which costs do not take it]"
         "(optimising.md#a-cost-that-is-not-linear). `identify --extrapolate` and `refit` write it",
         {},
     )
     nonlinear: dict[str, Text] = key(
-        "By CV, how the record behind its model was nonlinear. `identify` writes it, `tune` warns",
+        "By CV, the nonlinearity that `identify` found in the test data. `tune` warns about it",
         {},
     )
     law: AnyLaw | None = key(
@@ -109,9 +113,9 @@ class LoopTable(OnAPlant):
         "Models and tunings that follow a signal. See [Schedules](schedules.md)", None
     )
     from_plant: FromPlant | None = key(
-        "Operator tags that are written from the plant's. See [A DCS as the screen](dcs.md)", None
+        "Operator tags to set from the plant's tags. See [A DCS as the screen](dcs.md)", None
     )
-    to_plant: ToPlant | None = key("Operator tags that are shown in the plant's", None)
+    to_plant: ToPlant | None = key("Operator tags to copy to the plant's tags", None)
 
     @classmethod
     def needed(cls, data: Mapping[str, Any], context: Context) -> Iterator[tuple[str, str]]:

@@ -49,10 +49,12 @@ class LoadTable(Table):
 
     deviation: Positive | None = key("The standard deviation of its random part", None)
     time_constant_s: PositiveDuration | None = key(
-        "How slowly that part wanders: it is white noise through a lag of this time", None
+        "The random part is white noise through a lag with this time constant", None
     )
-    amplitude: Positive | None = key("The height of a sine wave, from its middle", None)
-    period_s: PositiveDuration | None = key("The time of one such wave", None)
+    amplitude: Positive | None = key(
+        "The amplitude of a sine wave: half its peak-to-peak size", None
+    )
+    period_s: PositiveDuration | None = key("The sine wave's period", None)
 
     @classmethod
     def needed(cls, data: Mapping[str, Any], context: Context) -> Iterator[tuple[str, str]]:
@@ -93,7 +95,7 @@ class ExciteTable(Table):
 class EventTable(Table):
     """Each value stands until a later event replaces it."""
 
-    at_s: Duration = key("A time between two scans counts as the later one", example='"0 min"')
+    at_s: Duration = key("The event's time, rounded up to the next scan", example='"0 min"')
     setpoint: Annotated[_Numbers, by_signal("setpoint")] = key(
         "By CV: the new value, in force from the scan at that time", {}
     )
@@ -149,7 +151,7 @@ class ScenarioFile(Versioned):
     """A Steadyloop scenario."""
 
     duration_s: Annotated[float, read_in_context(_duration)] | None = key(
-        "Leave out both this and the events to get the default steps on your plant or noise", None
+        "The length of the run. Omit it and the events to get the default steps", None
     )
     initial: Annotated[_Numbers, by_signal("cv", "mv", "dv")] = key(
         "By signal: where the plant rests at time 0",

@@ -38,7 +38,7 @@ OVER_RANGE = 0.25  # of a scale's span: analogue cards report up to a fifth beyo
 MODBUS_REACH = 3  # times its larger limit: beyond that, an MV has the wrong address or type
 OPTIMISING_LAWS = [name for name, law in LAWS.items() if law.optimises]
 UNBOUNDED = (-math.inf, math.inf)
-_COST = "Per hour and unit; below zero it earns. See [optimising](optimising.md)"
+_COST = "The cost per hour of one unit; negative for a profit. See [optimising](optimising.md)"
 
 Priority: TypeAlias = Annotated[int, whole(1, 100)]
 # Its reader needs the signal's span, so `SignalTable._fits_the_span` does the reading.
@@ -104,11 +104,15 @@ class SignalTable(Table):
     tag: PlantTag | None = key("Its node on the plant's server", None, otherwise="required")
     scale: Scaling | None = scale_key()
     quality: Flag | None = quality_key()
-    unit: Label = key("For display", "", otherwise="none")
+    unit: Label = key("The unit to display", "", otherwise="none")
     stale_after_s: PositiveDuration | None = key(
-        "Bad once its source timestamp has stood this long. Some servers stamp changes only", None
+        "The signal is bad if its source timestamp is unchanged for this long. Some servers "
+        "update it only when the value changes",
+        None,
     )
-    frozen_after_s: PositiveDuration | None = key("Bad once its value has stood this long", None)
+    frozen_after_s: PositiveDuration | None = key(
+        "The signal is bad if its value is unchanged for this long", None
+    )
     max_jump: Positive | None = key(
         "A larger change between samples is a spike, until three samples agree", None, unit="{}"
     )
@@ -268,7 +272,7 @@ class CvTable(SensorTable):
         otherwise="the first good reading; none beside a `zone`",
     )
     priority: Priority = key(
-        "When not all setpoints and zones can be held, 1 is given up last",
+        "Its rank when setpoints and zones conflict; 1 is the most important",
         1,
         live=Live(("Priority",), optimiser=True),
     )
@@ -284,7 +288,7 @@ class CvTable(SensorTable):
         "zone"
     )
     zone_priority: Priority | None = key(
-        "The zone's own priority, beside a setpoint",
+        "The zone's priority, if the CV also has a setpoint",
         None,
         otherwise="`priority`",
         optimiser=True,
@@ -292,7 +296,7 @@ class CvTable(SensorTable):
     )
     cost: Number = key(_COST, 0, unit="1/(h {})", optimiser=True, live=Live(("Cost",)))
     optional: Switch = key(
-        "When bad it drops out of service and returns, instead of tripping the loop",
+        "If true, it goes out of service while it is bad, instead of tripping the loop",
         False,
         optimiser=True,
     )
@@ -357,12 +361,14 @@ class MvTable(SignalTable):
     )
     outer_limits: Interval | None = _outer_limits("limits")
     max_rate: Annotated[float, read_by(parse_rate, TEXT)] | None = key(
-        "The fastest that it may be moved",
+        "The limit on its rate of change",
         None,
         unit="{}/s",
         live=Live(("MaxRate",), absent=math.inf, spelled="{!r} per s".format),
     )
-    readback: PlantTag | None = key("What the plant applied", None, otherwise="the tag itself")
+    readback: PlantTag | None = key(
+        "A tag that holds the value that the plant applied", None, otherwise="the tag itself"
+    )
     readback_scale: Scaling | None = key("The read-back's own scale", None, otherwise="`scale`")
     readback_tolerance: Positive | None = key(
         "A lasting difference from the write above this raises an alarm",
@@ -378,13 +384,15 @@ class MvTable(SignalTable):
         "[out of service](plant-link.md#an-mv-that-is-not-available)",
         None,
     )
-    optional: Switch = key("When bad it drops out of service and returns, with any law", False)
+    optional: Switch = key(
+        "If true, it goes out of service while it is bad, instead of tripping the loop", False
+    )
     cascade: Annotated[tuple[str, str], read_by(_cascade)] | None = key(
         '`"loop.cv"`, in place of a tag: this MV is that CV\'s setpoint', None
     )
     cost: Number = key(_COST, 0, unit="1/(h {})", optimiser=True, live=Live(("Cost",)))
     ideal: Number | None = key(
-        "Where it rests when it is not needed",
+        "Its preferred value when it is not needed for control",
         None,
         unit="{}",
         optimiser=True,
@@ -467,7 +475,7 @@ class DvTable(SensorTable):
     """A disturbance variable."""
 
     range: Interval | None = key(
-        "A reading outside is bad. Of a load that is not measured: how far it may go",
+        "A reading outside this range is bad. For an unmeasured DV, how far it may move",
         None,
         unit="{}",
     )

@@ -75,7 +75,10 @@ class FenceTable(OnAPlant):
     """An array in the plant through which only the newest owner can write."""
 
     tag: PlantTag = key("The array of Doubles that the owner writes", example='"Column.Fence"')
-    echo: PlantTag = key("The array in which the plant answers", example='"Column.Fence.Echo"')
+    echo: PlantTag = key(
+        "The array in which the PLC reports the last message that it accepted",
+        example='"Column.Fence.Echo"',
+    )
     mvs: Annotated[tuple[str, ...], read_by(_tags, _TEXTS)] = key(
         "The MVs' tags in the array's order, spelled as in the loops",
         example="[the MVs' tags, in the order of the array]",
@@ -109,7 +112,8 @@ class StandbyTable(Table):
     certificate: FilePath | None = key("This host's client certificate, in PEM", None)
     private_key: FilePath | None = key("Its unencrypted key, in PEM", None)
     lease_s: Annotated[int, read_by(_lease)] = key(
-        "Whole seconds, from 2 s to 10 min", format_duration(StandbySettings.lease_s)
+        "How long a silent owner keeps its units: whole seconds, from 2 s to 10 min",
+        format_duration(StandbySettings.lease_s),
     )
     cluster: Annotated[str, read_by(lambda value: values.name(values.text(value)))] = key(
         "Keys live under `/steadyloop/CLUSTER/`. Give each configuration its own",
@@ -118,7 +122,7 @@ class StandbyTable(Table):
     # Each is checked once it has been laid over [station].
     host: Annotated[
         dict[str, SkipValidation[StationTable]], named(MAX_LISTED, _ADD_HOSTS, _host_name)
-    ] = key("A table for each host, named in small letters. It may override any key of `[station]`")
+    ] = key("A table for each host, named in lower case. It may override any key of `[station]`")
     fence: Annotated[dict[str, FenceTable], named(MAX_LISTED, check_name=lambda *_: None)] = key(
         "A table for each fence", {}
     )

@@ -118,7 +118,7 @@ class Versioned(Table):
     """The top of a file."""
 
     version: Annotated[int, read_by(values.version, {"const": values.FORMAT_VERSION})] = key(
-        "Of the file's format. A newer one is refused", values.FORMAT_VERSION
+        "The version of the file's format. A newer one is refused", values.FORMAT_VERSION
     )
 
     @classmethod
