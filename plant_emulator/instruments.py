@@ -130,7 +130,8 @@ class Transmitter:
         return self.faults.analyser_period or self.faults.analyser_delay
 
     def _signal(self, true: float, now: Instant) -> tuple[float, datetime]:
-        self._publish(now)
+        if self._in_analysis:
+            self._publish(now)
         return self._report or (self._measure(true, now.time_s), now.stamp)
 
     def _publish(self, now: Instant) -> None:
@@ -138,10 +139,11 @@ class Transmitter:
             self._report = (self._in_analysis.popleft()[1], now.stamp)
 
     def _measure(self, true: float, time_s: float) -> float:
-        value = true + self._drift(time_s)
+        faults = self.faults
+        value = true + (self._drift(time_s) if faults.drift else self._drifted)
         if self._noise:
             value += self._noise * white_noise(self._stream, time_s)
-        return _quantised(value, self.faults.quantisation)
+        return _quantised(value, faults.quantisation) if faults.quantisation else value
 
     def _drift(self, time_s: float) -> float:
         return self._drifted + self.faults.drift * (time_s - self._drift_since_s) / 60

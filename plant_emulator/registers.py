@@ -100,7 +100,7 @@ class Registers:
             if entry.type == "float32" and abs(value) > _LARGEST_FLOAT32:
                 value = math.copysign(math.inf, value)
             data = layout.pack(*value) if entry.length else layout.pack(value)
-            parts.append(self._ordered(data, entry))
+            parts.append(self._ordered(data, entry) if self._low_first else data)
         skipped = 2 * (start - span[0][0].start)
         return b"".join(parts)[skipped : skipped + 2 * count]
 
@@ -134,7 +134,7 @@ class Registers:
             return int.from_bytes(b"STLP")
         if not entry.type and entry.name.endswith(GOOD):
             return self._site.read(entry.name.removesuffix(GOOD)).status.startswith("Good")
-        return self._site.read(entry.name).value
+        return self._site.value(entry.name)
 
     def _ordered(self, data: bytes, entry: Entry) -> bytes:
         """Between high-first and the wire, either way."""

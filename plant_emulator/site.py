@@ -5,7 +5,7 @@ import sys
 from collections import deque
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from plant_emulator import arrays
 from plant_emulator.clock import Clock, Instant
@@ -120,6 +120,11 @@ class Site:
         value = tag.read(owner)
         return value if type(value) is Reading else Reading(value, "Good", self.now.stamp)
 
+    def value(self, name: str) -> Any:
+        owner, tag = self._reach(name)
+        value = tag.read(owner)
+        return value.value if type(value) is Reading else value
+
     def write(self, name: str, value: object) -> None:
         """Raises Refused. After a write of Clock.AdvanceTo, await `step`."""
         owner, tag = self._reach(name)
@@ -128,7 +133,7 @@ class Site:
         tag.write(owner, value)
 
     def _reach(self, name: str) -> tuple["Unit | Site", Tag]:
-        found = self.find(name)
+        found = self._found.get(name) or self.find(name)
         if found is None:
             raise Refused("BadNodeIdUnknown", "there is no such tag")
         if isinstance(found[0], Unit):
