@@ -8,6 +8,7 @@ whether or not the station is there. Times are Unix seconds, except where they a
 import copyreg
 import math
 from collections.abc import Mapping
+from operator import attrgetter, itemgetter
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
@@ -16,6 +17,7 @@ from controller.loop.inputs import Command, Reading, ScanInputs, Written
 from controller.loop.outlook import Basis
 from controller.loop.result import Counters, ScanResult
 from controller.loop.state import LoopState
+from controller.loop.tracking import Row
 
 LOOPS_PER_CHUNK = 50
 # A restart replays the scans since the last checkpoint, so there must not be many.
@@ -205,10 +207,12 @@ ToStation: TypeAlias = (
 )
 
 
-def _as_plain_tuple(record: Any) -> tuple[Any, ...]:
-    return tuple.__new__, (type(record), record[:])
+def _pickle_quickly(*kinds: Any) -> None:
+    """Pickle's own way with a named tuple runs Python code. This gives it the same without."""
+    for kind in kinds:
+        kind._plain = property(itemgetter(slice(None)))
+        copyreg.pickle(kind, attrgetter("__class__", "_plain"))
 
 
-# Every scan of every loop sends these, and pickle's own way with named tuples is slow.
-for _kind in (Record, ScanInputs, Reading, Written, ScanResult, Counters, Basis):
-    copyreg.pickle(_kind, _as_plain_tuple)
+# Every scan of every loop sends these, but for a `Row`, of which a restored loop has up to 100.
+_pickle_quickly(Record, ScanInputs, Reading, Written, ScanResult, Counters, Basis, Row)

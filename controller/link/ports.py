@@ -3,6 +3,7 @@
 import math
 from collections import ChainMap
 from collections.abc import Iterable, Mapping
+from itertools import repeat
 from typing import NamedTuple, cast
 
 from controller.config.settings import Availability, LoopConfig
@@ -27,6 +28,7 @@ from controller.loop.scale import Scale
 from controller.loop.spec import LoopSpec
 
 Readings = Mapping[str, Reading]  # by tag; empty when the plant could not be read
+_OR_NO_READING = repeat(NO_READING)
 
 
 class Move(NamedTuple):
@@ -88,7 +90,9 @@ class Port:
         self._readbacks = tuple(mv.readback or mv.tag or "" for mv in tags.mv)
         flags = [tag for mv in tags.mv for tag in mv.flags.values()]
         self._has_windup = any(mv.windup_low or mv.windup_high for mv in tags.mv)
-        self._available = [mv.available for mv in tags.mv]
+        available = [mv.available for mv in tags.mv]
+        self._available = available if any(available) else ()
+        self._mv_tags = tuple(mv.tag or "" for mv in tags.mv)
         sensors = enumerate(config.loop.spec.cvs + config.loop.spec.dvs)
         self._calculated = [
             (k, s.calculation, tags.inputs[s.name]) for k, s in sensors if s.calculation
@@ -116,14 +120,14 @@ class Port:
         if tags.permissive:
             own = permission(tags.permissive, readings)
             fault, denied = fault or own.fault, denied or own.denied
-        readbacks = tuple([read(tag, NO_READING) for tag in self._readbacks])
+        readbacks = tuple(map(read, self._readbacks, _OR_NO_READING))
         has_windup = self._has_windup
         for _, status, _ in readbacks:
             has_windup = has_windup or (status != GOOD and status.endswith((AT_LOW, AT_HIGH)))
         inputs = ScanInputs(
-            tuple([read(tag, NO_READING) for tag in tags.cv]),
+            tuple(map(read, tags.cv, _OR_NO_READING)),
             readbacks,
-            tuple([read(tag, NO_READING) for tag in tags.dv]) if tags.dv else (),
+            tuple(map(read, tags.dv, _OR_NO_READING)) if tags.dv else (),
             written,
             self._windup(readings, readbacks) if has_windup else (),
             missed,
@@ -136,7 +140,7 @@ class Port:
             inputs = ScanInputs(cv, mv, _scaled(inputs.dv, scales.dv), *inputs[3:])
         if self._calculated:
             inputs = self._with_sources(inputs, readings)
-        if any(self._available):
+        if self._available:
             available = tuple([availability(flag, readings) for flag in self._available])
             return inputs._replace(available=available)
         return inputs
@@ -150,12 +154,12 @@ class Port:
         """In the tags' own units. `rate_share` and `written` are those of the scan's inputs."""
         moves = []
         for j, mv in enumerate(self._mvs):
-            if result.write[j] and (tag := self._tags.mv[j].tag):
+            if result.write[j] and (tag := self._mv_tags[j]):
                 share = rate_share[j] if rate_share else 1.0
                 # The margin keeps a rate of exactly one count a scan from rounding to none.
                 start, step = result.applied[j], mv.max_step * share * (1 + 1e-9)
                 output, last = result.output[j], written[j] if written else None
-                if mv.separate_readback and last and is_good(last.status):
+                if mv.separate_readback and last and last.value != start and is_good(last.status):
                     # The read-back may lag, and the rate must also hold from write to write.
                     start = last.value if abs(output - last.value) <= step else start
                 move = Move(tag, output, mv.limits, (start - step, start + step))
@@ -166,7 +170,7 @@ class Port:
 
     def written(self, outcomes: Mapping[str, Written]) -> tuple[Written | None, ...]:
         """The next scan's `written`, from the outcomes of a batch that held this loop's moves."""
-        written = tuple([outcomes.get(mv.tag or "") for mv in self._tags.mv])
+        written = tuple(map(outcomes.get, self._mv_tags))
         if not self._scales:
             return written
         return tuple(

@@ -2,6 +2,7 @@
 
 import math
 from functools import cached_property, partial
+from operator import attrgetter
 from typing import Any
 
 from controller.laws.interface import Decision, Forecast, Law, Limits
@@ -24,6 +25,8 @@ from controller.loop.spec import AUTO, MANUAL, LoopSpec, Mode
 from controller.loop.state import LoopState, initial_state
 from controller.models.schedule import ModelSchedule
 from controller.models.transfer import Model
+
+_value, _fault, _applied = attrgetter("value"), attrgetter("fault"), attrgetter("applied")
 
 
 class Loop:
@@ -113,33 +116,31 @@ class Loop:
             taken, steady = taken._replace(test=test), False  # its swings are no oscillation
         else:
             advice = self.control.run(state.tracking, seen, health, aims, mode, locks.mirrored)
-        move = operator_move(inputs.commands, mode, state.requests.setpoint, requests.setpoint)
-        watch = state.watch
+        watch, move = state.watch, None
+        if inputs.commands:
+            move = operator_move(inputs.commands, mode, state.requests.setpoint, requests.setpoint)
         if self.watch:
             watch = self.watch.step(watch, seen, aims.setpoint, steady, move)
 
         # 5. Bound the outputs.
         out = self._bounded(advice, requests, mode, seen, health.out_of_service)
 
-        raised = health.alarms + alarms.raised(spec, seen, requests, taken, advice.unsolved, watch)
+        unsolved = advice.unsolved
+        raised = health.alarms + alarms.raised(spec, seen, requests, taken, unsolved, watch)
         if point:
             in_use = value_in_use(self.law, advice.tracking)
             raised += point.alarms(seen, mode, in_use)
+        sent = out.value if mode.writes else self._no_outputs.value
+        wait_ticks = state.wait_ticks - seen.missed - 1 if settled.waiting else 0
+        unsolved_for = state.unsolved_for + 1 if unsolved and mode is AUTO else 0
+        counters = state.counters.after_scan(seen.missed, mode is AUTO, any(out.limit))
+        detached = inputs.detached or (state.detached and bool(seen.fault))
+        latch = alarms.latched(spec, state.latch, raised, seen, requests, locks, advice.decision)
+        # By position here and in `_result`: a named tuple takes twice as long to make by name.
         state = LoopState(
-            requests=requests,
-            measurements=seen.now,
-            sent=out.value if mode.writes else self._no_outputs.value,
-            limit=out.limit,
-            tracking=advice.tracking,
-            mode=mode,
-            wait_ticks=state.wait_ticks - seen.missed - 1 if settled.waiting else 0,
-            unsolved_for=state.unsolved_for + 1 if advice.unsolved and mode is AUTO else 0,
-            counters=state.counters.after_scan(seen.missed, mode is AUTO, any(out.limit)),
-            watch=watch,
-            test=taken.test,
-            detached=inputs.detached or (state.detached and bool(seen.fault)),
-            latch=alarms.latched(spec, state.latch, raised, seen, requests, locks, advice.decision),
-        )
+            requests, seen.now, sent, out.limit, advice.tracking, mode, wait_ticks, unsolved_for,
+            counters, watch, taken.test, detached, latch,
+        )  # fmt: skip
         result = _result(state, taken, settled.reason, health, advice.decision, out)
         if self.outlook.adds_to_results:
             result = self.outlook.added_to(result, advice, seen.now)
@@ -196,25 +197,15 @@ def _result(
     if taken.retry is not None and requests.trip:
         # It tripped again at once. The trip's alarm never went off, so nobody would notice.
         refused += ((taken.retry, requests.trip),)
-    applied = tuple([actuator.applied for actuator in now.actuators])
+    reason = reason or (test.mode_reason if test and taken.testing else "")
+    cv, cv_fault = tuple(map(_value, now.cv)), tuple(map(_fault, now.cv))
+    applied = tuple(map(_applied, now.actuators))
+    held = requests.manual if state.mode is MANUAL else applied
+    given_up = decision.given_up if decision else ()
+    prediction_error = state.watch.error or (math.nan,) * len(cv)
     return ScanResult(
-        requested=requests.requested,
-        mode=state.mode,
-        reason=reason or (test.mode_reason if test and taken.testing else ""),
-        setpoint=requests.setpoint,
-        cv=tuple([signal.value for signal in now.cv]),
-        cv_fault=tuple([signal.fault for signal in now.cv]),
-        applied=applied,
-        manual=requests.manual if state.mode is MANUAL else applied,
-        output=out.value,
-        write=out.write,
-        limit=out.limit,
-        given_up=decision.given_up if decision else (),
-        out_of_service=health.out_of_service,
-        prediction_error=state.watch.error or (math.nan,) * len(now.cv),
-        alarms=state.latch.alarms,
-        refused=refused,
-        counters=state.counters,
-        test=test.progress if test else None,
-        withdrawn=requests.withdrawn,
-    )
+        requests.requested, state.mode, reason, requests.setpoint, cv, cv_fault, applied, held,
+        out.value, out.write, out.limit, given_up, health.out_of_service, prediction_error,
+        state.latch.alarms, refused, state.counters, test.progress if test else None,
+        requests.withdrawn,
+    )  # fmt: skip

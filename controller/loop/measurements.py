@@ -88,7 +88,9 @@ def measure(
     inputs: ScanInputs,
 ) -> Observation:
     ticks, fault = inputs.missed + 1, inputs.fault
-    cv = [check(s, was.cv[i], inputs.cv[i], ticks, fault) for i, s in enumerate(spec.cvs)]
+    cv = []
+    for i, sensor in enumerate(spec.cvs):  # a comprehension would cost a call
+        cv.append(check(sensor, was.cv[i], inputs.cv[i], ticks, fault))
     calculated = None
     sources: Sources = ()
     if inputs.sources:

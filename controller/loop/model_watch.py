@@ -26,6 +26,7 @@ from controller.models.transfer import Array, Model
 REMEDY = "run `steadyloop refit`"
 SUSPECTS_TO_ALARM = 3
 _MOST_BINS = 48
+_UNSCHEDULED = -1
 # The variance is noted twice a window. One load then shows in about five notes.
 _NOTES, _NOTES_OF_ONE_LOAD = 20, 5
 _BEYOND_LOADS = 12
@@ -71,7 +72,7 @@ class Watch(NamedTuple):
     centre: Floats = ()  # each CV, smoothed
     variance_notes: tuple[Floats, ...] = ()
     suspected: Floats = ()  # the shape of the last response that missed
-    model_at: int = -1  # which of a schedule's models `lags` belong to
+    model_at: int = _UNSCHEDULED  # which of a schedule's models `lags` belong to
     averages: tuple[Average, ...] = ()  # of the CVs whose last responses missed
 
     @property
@@ -158,12 +159,12 @@ class ModelWatch:
         centre = self._centre(was, measurements) if self._has_zones else ()
         swings = self._swings(was, measurements, setpoint, centre, in_auto and move is None)
         notes = was.variance_notes
-        if not _is_large(was.trial) and (was.age + 1) % (self._window // 2) == 0:
+        if (was.age + 1) % (self._window // 2) == 0 and not _is_large(was.trial):
             notes = (*notes[1 - _NOTES :], variance)
         watch = Watch(
             was.mismatch, was.suspects, lags, was.rest, tuple(now), was.age + 1,
             predicted, offset, variance, error, swings, was.trial, centre, notes, was.suspected,
-            averages=was.averages,
+            _UNSCHEDULED, was.averages,
         )  # fmt: skip
         trial = None if move is None or _is_large(was.trial) else self._opened(watch, move)
         if was.trial and not _is_large(trial):
@@ -181,7 +182,7 @@ class ModelWatch:
         """Over the period just ended the MVs were as now read back, and the DVs as last read."""
         assert was.lags is not None
         recursion, lags, mvs = self.predictor.recursion, was.lags, len(self._spec.mvs)
-        held = now[:mvs] + list(was.last[mvs:])
+        held = now if len(now) == mvs else now[:mvs] + list(was.last[mvs:])
         if self.predictor.filtered:
             for k in range(len(now) - len(self.predictor.filtered), len(now)):
                 held[k] = (now[k] + was.last[k]) / 2
@@ -202,8 +203,10 @@ class ModelWatch:
             error[i] = miss = reading - predicted[i] - offset[i]
             rate, least = self._rates[i], 1 / (was.age + 1)  # which gives plain means at first
             offset[i] += (rate if rate > least else least) * miss
-            if not _is_large(was.trial):
-                variance[i] += max(rate / 2, least) * (miss * miss - variance[i])
+            if was.trial is None or not _is_large(was.trial):
+                variance[i] += (rate / 2 if rate / 2 > least else least) * (
+                    miss * miss - variance[i]
+                )
         return tuple(offset), tuple(variance), tuple(error)
 
     def _in_engineering_units(self, error: Floats, measurements: Measurements) -> Floats:

@@ -23,7 +23,7 @@ from controller.loop.inputs import Command, ScanInputs, Written
 from controller.loop.outlook import basis_of
 from controller.loop.result import ScanResult
 from controller.loop.snapshot import snapshot
-from controller.loop.spec import Mode
+from controller.loop.spec import AUTO, Mode
 from controller.loop.tracking import Tracking
 from controller.loop.units import wired
 from controller.scan.outbox import Outbox
@@ -183,7 +183,7 @@ class Runner:
 
     def _keep_mark(self) -> None:
         if self._mark:
-            self._mark.follow(self.state.requests.target is Mode.AUTO)
+            self._mark.follow(self.state.requests.target is AUTO)
 
     def _fail(
         self, now: float, inputs: ScanInputs, error: Exception

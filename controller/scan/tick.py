@@ -17,11 +17,12 @@ from controller.scan.exchange import NO_ANSWER, Exchange
 from controller.scan.handshake import Handshake
 from controller.scan.heartbeat import Heartbeat
 from controller.scan.outbox import Outbox
-from controller.scan.redundancy import Redundancy
+from controller.scan.redundancy import Moves, Redundancy
 from controller.scan.runner import Hold, Runner
 from controller.scan.schedule import ScanClass
 
 YIELD_EVERY_S = 0.002  # lets the scans of other plants run between this one's loops
+YIELD_ALONE_S = 0.02  # when all of the worker's loops are in this tick
 
 log = structlog.get_logger()
 
@@ -83,24 +84,26 @@ class Ticker:
             runner.checkpoint_after_gap(stamp)
         gaps, n_sent = self._outbox.gaps, 0
         holds, expired = self._redundancy.begin(batch.runners, readings, interlock, stamp)
-        stepped: list[tuple[Runner, Record]] = []
+        records: list[Record] = []
 
         def send_records(finished: bool = False) -> None:
             nonlocal n_sent
-            records, n_sent = tuple([r for _, r in stepped[n_sent:]]), len(stepped)
+            new, n_sent = tuple(records[n_sent:]), len(records)
             # Records from before a gap would reach the station without their checkpoints.
-            if gaps == self._outbox.gaps and (records or finished):
+            if gaps == self._outbox.gaps and (new or finished):
                 duration_s = time.monotonic() - started
                 self._outbox.put(
-                    Scanned(self._plant, stamp, records, lateness_s, duration_s, tuple(expired))
+                    Scanned(self._plant, stamp, new, lateness_s, duration_s, tuple(expired))
                 )
 
         self._outbox.unfinished.add(send_records)
         try:
-            await self._step(batch, due, stamp, readings, interlock, holds, stepped, expired)
+            moves = await self._step(
+                batch, due, stamp, readings, interlock, holds, records, expired
+            )
             if readings:
                 wait_s = self._clock.time_limits(period_s).reply_s
-                await self._write(stepped, readings, period_s, send_by, started + wait_s)
+                await self._write(moves, readings, period_s, send_by, started + wait_s)
                 self.has_written = True
         finally:
             self._outbox.unfinished.remove(send_records)
@@ -116,21 +119,24 @@ class Ticker:
         readings: Readings,
         interlock: Interlock,
         holds: Mapping[str, Hold],
-        stepped: list[tuple[Runner, Record]],
+        records: list[Record],
         expired: list[int],
-    ) -> None:
+    ) -> Moves:
         missed = {scan_class.period_s: scan_class.missed for scan_class in due}
         timed = () if self._link.settings.lock_step else due
         due_at = {each.period_s: each.deadline - each.period_s for each in timed}
         for scan_class in due:
             scan_class.missed = 0
-        yield_at = time.monotonic() + YIELD_EVERY_S
+        moves = {}
+        slice_s = YIELD_ALONE_S if len(batch.runners) == len(self._runners) else YIELD_EVERY_S
+        yield_at = time.monotonic() + slice_s
         for runner in batch.runners:
             if runner.retired:
                 continue
             hold = holds.get(runner.name)
             commands = runner.take_orders(expired) if runner.orders and not hold else ()
-            lost, at = missed[runner.spec.period_s], due_at.get(runner.spec.period_s)
+            period_s = runner.spec.period_s
+            lost, at = missed[period_s], due_at.get(period_s)
             try:
                 record = runner.scan(
                     stamp, readings, interlock, lost, commands, self._runners, at, hold
@@ -140,23 +146,22 @@ class Ticker:
                 log.exception("loop stopped until it is reconfigured", loop=runner.name)
                 runner.retired = True
             else:
-                stepped.append((runner, record))
+                records.append(record)
+                _, inputs, result, _ = record
+                moves[runner] = runner.port.moves(result, inputs.rate_share, inputs.written)
             if time.monotonic() > yield_at:
                 await asyncio.sleep(0)
-                yield_at = time.monotonic() + YIELD_EVERY_S
+                yield_at = time.monotonic() + slice_s
+        return moves
 
     async def _write(
         self,
-        stepped: list[tuple[Runner, Record]],
+        moves: Moves,
         readings: Readings,
         period_s: float,
         send_by: float,
         wait_until: float,
     ) -> None:
-        moves = {
-            r: r.port.moves(record.result, record.inputs.rate_share, record.inputs.written)
-            for r, record in stepped
-        }
         routing = self._redundancy.route(self._plant, moves)
         heartbeat = self._heartbeat.moves(self._link, readings, period_s, routing.heartbeat)
 
