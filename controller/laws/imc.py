@@ -115,7 +115,7 @@ def _design(problem: Problem, dynamics: Dynamics, given: ImcTuning, slower: floa
         on_position=prediction.block_weights(tuning.input_weight),
     )
     planner = Planner(cost)
-    if not np.any(tuning.output_weight):
+    if not any(map(any, tuning.output_weight)):
         raise DesignError("is 0 for every CV, so nothing would be controlled", "output_weight")
     if not (planner.fit.determined or singularity(problem)):
         raise DesignError(

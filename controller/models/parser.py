@@ -49,8 +49,7 @@ def parse_transfer(text: str, time_unit_s: float = 1.0) -> TransferFunction:
         while num[-1] == 0 and den[-1] == 0:
             num, den = num[:-1], den[:-1]
         num, den = (p * time_unit_s ** np.arange(len(p))[::-1] for p in (num, den))
-    sizes = np.abs(np.concatenate([num, den, [delay]]))
-    if not np.all((sizes == 0) | ((sizes > 1e-100) & (sizes < 1e100))):
+    if not all(n == 0 or 1e-100 < abs(n) < 1e100 for n in (*num.tolist(), *den.tolist(), delay)):
         raise ValueError("has a number that is too large or too small; check its exponents")
     if len(num) > len(den):
         raise ValueError(
@@ -225,7 +224,7 @@ def _add(a: _Ratio, b: _Ratio) -> _Ratio:
             "adds terms with different dead times; an entry has one dead time, "
             "so check the brackets, or give a step_response"
         )
-    if np.array_equal(a.den, b.den):
+    if a.den.tolist() == b.den.tolist():
         return _ratio(np.polyadd(a.num, b.num), a.den, a.delay)
     num = np.polyadd(np.convolve(a.num, b.den), np.convolve(b.num, a.den))
     return _ratio(num, np.convolve(a.den, b.den), a.delay)

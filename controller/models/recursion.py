@@ -38,8 +38,8 @@ class Entries:
         for row, column, values in self._blocks:
             matrix[row : row + values.shape[0], column : column + values.shape[1]] += values
         for row, column, values in self._diagonals:
-            along = np.arange(len(values))
-            matrix[row + along, column + along] += values
+            step = self.shape[1] + 1
+            matrix.ravel()[row * self.shape[1] + column :: step][: len(values)] += values
         return matrix
 
     def _sparse(self) -> Operator:

@@ -150,9 +150,10 @@ class Table(BaseModel):
         context = context_of(info)
         data = cls.prepared(as_table(value), context)
         clashes = [KeyProblem((name,), why) for name, why in cls.clashes(data, context)]
-        stored = [name for name, (_, about) in cls.declared().items() if about.internal]
+        declared = cls.declared().items() if context.changed else ()
+        stored = [name for name, (_, about) in declared if about.internal]
         known, needed = list(cls.known(data, context)), dict(cls.needed(data, context))
-        return checked(data, handler, known, needed, clashes, stored if context.changed else ())
+        return checked(data, handler, known, needed, clashes, stored)
 
     def value_of(self, name: str) -> Any:
         """A key's value; None if this table has no such key."""
@@ -161,8 +162,8 @@ class Table(BaseModel):
 
     def shared_with(self, settings: type) -> dict[str, Any]:
         """Its values for the fields of the same name in a dataclass, except those not given."""
-        names = (each.name for each in dataclasses.fields(settings))
-        return {name: value for name in names if (value := vars(self).get(name)) is not None}
+        own, fields = vars(self), dataclasses.fields(settings)
+        return {each.name: value for each in fields if (value := own.get(each.name)) is not None}
 
 
 _DECLARED: dict[type, dict[str, tuple[str, Key]]] = {}

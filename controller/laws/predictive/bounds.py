@@ -3,7 +3,7 @@
 from functools import cached_property
 
 import numpy as np
-from scipy.optimize import nnls
+import scipy  # loads its slow `optimize` only on use
 
 from controller.laws.interface import Limits
 from controller.laws.predictive.goals import Goals, Optimum, optimising_limits
@@ -75,7 +75,7 @@ class Bounds:
         either = self._lost.any()
         signs = np.append(self._at_high[active] | either, -1.0 * (self._at_low[active] | either))
         normals, size = np.tile(self.shares[active].T, 2) * signs, np.abs(slope).max()
-        duals = nnls(normals, -slope / size, maxiter=50 * len(signs))[0] * signs
+        duals = scipy.optimize.nnls(normals, -slope / size, maxiter=50 * len(signs))[0] * signs
         savings = duals.reshape(2, -1).sum(axis=0) * size / self.reach[active]
         return dict(zip(self.kind, (savings * ~self.is_slope[active]).tolist(), strict=True))
 

@@ -39,7 +39,7 @@ class Character:
         self._paths = [row[: len(problem.model.mvs)] for row in dynamics.paths]
         self._settling = max(path.settles_in for row in self._paths for path in row)
         shapes = np.array([[_shape(path) for path in row] for row in self._paths])
-        size, self._under_way, self._lag = np.moveaxis(shapes, 2, 0)
+        size, self._under_way, self._lag = shapes.transpose(2, 0, 1)
         # An integrator's size is how far it gets while the rest of the model settles.
         ramps = np.array([[abs(path.ramp) for path in row] for row in self._paths])
         size = np.where(ramps > 0, ramps * max(self._settling, 10), size)
@@ -56,14 +56,14 @@ class Character:
         """Per CV, a closed-loop time constant that tolerates the usual model errors."""
         problem, period_s = self._problem, self._problem.period_s
         waiting = 1 + np.array(problem.update_every_s or 0.0) / period_s
-        under_way = np.max(self._under_way * self._significant, axis=1) + waiting
-        lag = np.max(self._lag * self._significant, axis=1)
+        under_way = (self._under_way * self._significant).max(axis=1) + waiting
+        lag = (self._lag * self._significant).max(axis=1)
         plain = np.maximum(np.maximum(under_way, lag / 3), 2)
 
         # Extrapolating a load across the dead time costs phase, the more so the slower the load.
         # These factors give a peak sensitivity near 1.6. A pure lag reaches a tenth of its step in
         # 0.105 of its time constant, which is taken off so that it does not count as dead time.
-        dead = np.max((self._under_way - 0.105 * self._lag) * self._significant, axis=1) + waiting
+        dead = ((self._under_way - 0.105 * self._lag) * self._significant).max(axis=1) + waiting
         dead = np.maximum(dead, waiting)
         load = np.array(disturbance_time_s) / period_s
         loaded = np.maximum(dead * np.maximum(2.2 * load / (load + 1.5 * dead), 1), lag / 10)

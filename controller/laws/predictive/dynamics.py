@@ -53,14 +53,14 @@ class Path(NamedTuple):
         """Entry m is the step response after m periods, from 0 to `count`."""
         pulses = pulse_terms(self.settling, count)
         pulses[self.settling.delay :] += self.ramp
-        return np.concatenate(((0.0,), np.cumsum(pulses)))
+        return np.concatenate(((0.0,), pulses.cumsum()))
 
     def from_lags(self, times: Array) -> Array:
         """The CV's change by each of `times`, per unit of each of the channel's states."""
         a, c = self.settling.a, self.settling.c
         if not len(c):
             return np.zeros((len(times), 0))
-        changes = np.cumsum(free_run(a, c @ a, int(times[-1])), axis=0)
+        changes = free_run(a, c @ a, int(times[-1])).cumsum(axis=0)
         return np.asarray(changes[times.astype(int) - 1])
 
 
@@ -75,8 +75,8 @@ class Dynamics:
             for from_mv, from_dv in zip(model.from_mv, model.from_dv, strict=True)
         ]
         self.delays = delay_matrix(model.from_mv, period_s)
-        soonest = np.nan_to_num(self.delays.min(axis=1), posinf=0.0)  # 0 where no MV acts
-        self.least_delays = tuple(map(int, soonest))
+        soonest = map(min, self.delays.tolist())  # infinite where no MV acts
+        self.least_delays = tuple(int(delay) if delay < np.inf else 0 for delay in soonest)
         self.integrating = np.array([any(path.ramp for path in row) for row in self.paths])
         # For an integrating CV, the slope per period.
         self.gains = gain_matrix(model.from_mv) * np.where(self.integrating, period_s, 1.0)[:, None]

@@ -1,6 +1,7 @@
 """Follows the plant: the model, the disturbance estimate and the setpoint filter."""
 
 from collections.abc import Sequence
+from itertools import accumulate, pairwise
 from typing import TypeAlias
 
 import numpy as np
@@ -213,6 +214,7 @@ class Estimator:
         """`_advance` is linear, so running it on the identity gives its matrix."""
         at = self.layout
         widths = [part.stop - part.start for part in (at.level, at.setpoint, at.mv, at.dv)]
-        edges = np.cumsum([at.size, *widths])
-        state, cv, setpoint, mv, dv = np.split(np.eye(edges[-1]), edges[:-1])
+        edges = list(accumulate([0, at.size, *widths]))
+        identity = np.eye(edges[-1])
+        state, cv, setpoint, mv, dv = (identity[start:end] for start, end in pairwise(edges))
         return self._advance(state, cv, setpoint, mv, dv, True)

@@ -56,7 +56,7 @@ class Prediction(NamedTuple):
         return np.asarray((self.free[points] - since[self.cv[points]]) * self.from_moves)
 
     def point_weights(self, weights: Weights) -> Array:
-        steps = np.clip(self.step, 0, len(weights) - 1)
+        steps = np.minimum(np.maximum(self.step, 0), len(weights) - 1)
         return np.asarray(np.array(weights)[steps, self.cv] * np.sqrt(self.share))
 
     def block_weights(self, weights: Weights) -> Array:
@@ -91,14 +91,14 @@ def predict(predictor: Predictor, horizon: Horizon, large_unit: bool = False) ->
             judged = sorted({*unbroken, *_points(start, last, delays[cv])})
         entries += len(judged) * per_point
         _require(entries <= MAX_PREDICTION_ENTRIES, "prediction_horizon")
-        shown = np.unique(np.linspace(0, start, 6, dtype=int))[:-1]
+        shown = np.array(sorted({int(k * (start / 5)) for k in range(5)} - {start}), dtype=int)
         times = np.concatenate((shown, judged)) + 1
         share = np.gradient(judged) if len(judged) > 1 else np.ones(1)
         free, steps = predictor.free(cv, times.astype(float))
         if start:
             committed[cv] = predictor.free(cv, np.array([float(start)]))[0][0]
         since = np.maximum(times[:, None] - edges, 0)
-        forced = [-np.diff(np.cumsum(response)[since]) for response in steps[:mvs]]
+        forced = [-np.diff(response.cumsum()[since]) for response in steps[:mvs]]
         share = np.concatenate((np.zeros(len(shown)), share))
         parts.append((np.full(len(times), cv), times, share, free, np.hstack(forced)))
     cvs, times, share, free, forced_all = (np.concatenate(p) for p in zip(*parts, strict=True))

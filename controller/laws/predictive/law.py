@@ -63,7 +63,7 @@ class PredictiveLaw(Law):
         self._reference_per_mv = _scaled_inverse(per_reference)
         # Whether the reference can move one MV alone, which with spare MVs it cannot.
         own_share = (per_reference @ self._reference_per_mv).diagonal()
-        self._steers_each_mv = bool(np.allclose(own_share, 1))
+        self._steers_each_mv = bool((abs(own_share - 1) <= 1.001e-5).all())
 
     def start(self, sample: Sample, earlier: State | None = None) -> State:
         return {
@@ -264,4 +264,7 @@ def _scaled_inverse(matrix: Array) -> Array:
     rows = 1 / np.maximum(np.abs(matrix).max(axis=1, keepdims=True), 1e-150)
     columns = np.abs(matrix * rows).max(axis=0)
     columns = np.divide(1, columns, out=np.zeros_like(columns), where=columns > 0)
-    return np.asarray(columns[:, None] * np.linalg.pinv(matrix * rows * columns, 1e-4) * rows.T)
+    scaled = matrix * rows * columns
+    is_number = scaled.size == 1 and 0 < abs(scaled.item()) < 2
+    inverse = 1 / scaled if is_number else np.linalg.pinv(scaled, 1e-4)
+    return np.asarray(columns[:, None] * inverse * rows.T)

@@ -24,7 +24,9 @@ class LeastSquares:
         self._tracked = in_service & ~cost.zoned
         self._floating = in_service & cost.zoned & (cost.zone_priority > 0) & ~cost.integrating
         widths = np.diff(prediction.edges)
-        positions = np.kron(np.eye(mvs), np.tri(blocks) * widths).astype(np.float64)
+        positions, reach = np.zeros((mvs * blocks, mvs * blocks)), np.tri(blocks) * widths
+        for start in range(0, len(positions), blocks):
+            positions[start : start + blocks, start : start + blocks] = reach
 
         factors = self._factorise(positions, spare)
         # `spread` gives the change in the moves per unit of a point whose distance from 0,
@@ -51,7 +53,7 @@ class LeastSquares:
             remaining[:, at.reference] += np.eye(len(in_service))
             gain += per_error @ points @ (cost.compensation * self._tracked) @ remaining
         reached = positions @ gain
-        reached[:, at.mv] += np.repeat(np.eye(mvs), blocks, axis=0)
+        reached[:, at.mv] += np.eye(mvs).repeat(blocks, axis=0)
         self.per_state = np.vstack((gain, reached))
         self.per_move = np.vstack((np.eye(len(gain)), positions))
 

@@ -48,7 +48,7 @@ class Planner:
         self.ignores_spare = bool(spare.any()) and not self.steers
 
         limited = in_service & (cost.zone_priority > 0)
-        priorities = np.unique(cost.priority[in_service & ~cost.zoned])
+        priorities = set(cost.priority[in_service & ~cost.zoned].tolist())
         # Whether there are targets to work out even when the plan meets no limit.
         self._ranked = bool(limited.any() or len(priorities) > 1)
         self.fit = LeastSquares(cost, in_service, spare if self.steers else None)
