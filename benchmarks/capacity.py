@@ -11,7 +11,8 @@ from benchmarks.rig import Tags, running_singles, single_plants
 
 PERIOD_S = 0.1
 PERIODS_S = (0.002, 0.005, 0.01, 0.02, 0.05, 0.1)
-_MOST_TRIALS = 8
+_MOST_TRIALS = 10
+_SAMPLE = 300
 _TARGETS: dict[Tags, tuple[str, int]] = {
     "single": ("single tags", 8),
     "arrays": ("array tags", 15),
@@ -22,7 +23,8 @@ _TARGETS: dict[Tags, tuple[str, int]] = {
 def most_loops(quick: bool, tags: Tags = "single") -> list[Row]:
     seconds, within = (3, 1.5) if quick else (8, 1.1)
     theirs, (how, times) = _most_for_script(seconds, within), _TARGETS[tags]
-    ours = largest(lambda n: service_holds(n, PERIOD_S, seconds, tags), times * theirs, within)
+    guess = _likely_count(tags)
+    ours = largest(lambda n: service_holds(n, PERIOD_S, seconds, tags), guess, within)
     return [
         Row(
             f"IMC loops held at {ms(PERIOD_S)} for {seconds} s, one worker, journal on: {how}",
@@ -32,6 +34,14 @@ def most_loops(quick: bool, tags: Tags = "single") -> list[Row]:
             verdict(ours >= times * theirs, f"{ours / theirs:.1f} times"),
         )
     ]
+
+
+def _likely_count(tags: Tags) -> int:
+    """Where to begin the search: so many loops would nearly fill the period."""
+    with running_singles(_SAMPLE, 3 * PERIOD_S, workers=1, tags=tags) as rig:
+        each_s = rig.mean_tick_s(2) / _SAMPLE
+    note(f"  a loop takes {each_s * 1e6:.0f} µs of a tick, among {_SAMPLE}")
+    return math.ceil(0.9 * PERIOD_S / each_s)
 
 
 @cache  # the rows of one run share it
@@ -51,13 +61,18 @@ def shortest_period(quick: bool) -> list[Row]:
 
 def largest(holds: Callable[[int], bool], guess: int, within: float) -> int:
     """The largest count seen to hold, found to within this factor if the trials last."""
-    held, failed, count = 0, math.inf, guess
+    held, failed, count, stride = 0, math.inf, guess, within
     for _ in range(_MOST_TRIALS):
         held, failed = (count, failed) if holds(count) else (held, count)
         if failed <= max(held * within, held + 1):
             break
-        middle = math.sqrt(held * failed) if held else count / 1.4
-        count = round(middle if failed < math.inf else count * 1.4)
+        if held and failed < math.inf:
+            count = round(math.sqrt(held * failed))
+        else:  # a good guess takes two trials, and a poor one ever longer strides
+            count = (
+                max(math.floor(count * stride), count + 1) if held else math.ceil(count / stride)
+            )
+            stride *= stride
     return held
 
 

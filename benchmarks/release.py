@@ -87,7 +87,7 @@ def small_loops(quick: bool) -> list[Row]:
 
 def starts(quick: bool) -> list[Row]:
     # After a minute every loop has had a checkpoint, so a restart has the usual amount to do.
-    count, seconds = (200, 5) if quick else (STARTED_LOOPS, 75)
+    count, seconds = (200, 5) if quick else (STARTED_LOOPS, 60)
     with released() as release:
         ours, theirs = (_start_times(source, count, seconds) for source in (TODAY, release))
     works = (

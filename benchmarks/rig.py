@@ -144,6 +144,20 @@ class Rig:
                 return False
         return self.has_journalled(now)
 
+    def mean_tick_s(self, seconds: float) -> float:
+        """From the start of the read to the end of the write, over the coming `seconds`."""
+
+        def totals() -> list[float]:
+            pattern = r"^steadyloop_scan_duration_seconds_(?:count|sum)\S* (\S+)"
+            return [float(value) for value in re.findall(pattern, self._get("/metrics"), re.M)]
+
+        ticks_before, spent_before_s = totals()
+        time.sleep(seconds)
+        ticks, spent_s = totals()
+        if ticks == ticks_before:
+            raise Unsound("no tick was scanned; the machine is too busy")
+        return (spent_s - spent_before_s) / (ticks - ticks_before)
+
     def has_journalled(self, tally: Tally) -> bool:
         """Whether all of these scans reach the journal, with no gap."""
         query = (

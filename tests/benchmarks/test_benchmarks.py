@@ -51,7 +51,7 @@ def test_a_peer_that_solves_another_problem_is_refused():
         steps.race(WOOD_BERRY, other, scans=60, rounds=1)
 
 
-@pytest.mark.parametrize("most", [45, 99, 100, 170])
+@pytest.mark.parametrize("most", [3, 45, 99, 100, 170, 900])
 def test_the_search_reports_a_count_that_held_and_is_near_the_most(most):
     assert most / 1.1 <= capacity.largest(lambda count: count <= most, 100, 1.1) <= most
 
@@ -102,6 +102,7 @@ def test_the_rig_measures_the_real_service(monkeypatch):
     with running_singles(2, 0.25) as rig:
         row = lateness.pressed(rig, seconds=2)
         endurance = scale.endured(rig, seconds=1)
+        assert rig.mean_tick_s(1) > 0
     assert "OPC UA" in row.work
     assert "console" in row.work
     assert endurance.sound
