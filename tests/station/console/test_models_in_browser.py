@@ -12,6 +12,7 @@ from tests.support.service import service
 
 pytestmark = [pytest.mark.tier2, pytest.mark.asyncio(loop_scope="module")]
 
+JOB_MS = 300_000  # a job yields to all other work
 PLANT = """
 name = "Heater"
 cv.Temp = { initial = 50, noise = 0.02 }
@@ -65,7 +66,9 @@ async def test_an_engineer_tests_refits_applies_compares_and_goes_back(visit):
     await page.get_by_label("Dither on Temp").fill("0,5")
     await page.get_by_label("Length of the test").fill("4 h")
     await page.keyboard.press("Enter")
-    await expect(test.get_by_role("row").last).to_contain_text(re.compile(r"Steam4\d\.\d+ to 5\d"))
+    await expect(test.get_by_role("row").last).to_contain_text(
+        re.compile(r"Steam4\d\.\d+ to 5\d"), timeout=JOB_MS
+    )
     await page.reload()
     await expect(page.get_by_label("Dither on Temp")).to_have_value("0.5")
     await press(page, "Start the test")
@@ -84,7 +87,9 @@ async def test_an_engineer_tests_refits_applies_compares_and_goes_back(visit):
     await expect(test).to_contain_text("Complete")
     await page.get_by_label("Keep the tuning").check()
     await press(page, "Refit")
-    await expect(cell).to_have_accessible_name(re.compile(r"gain 1 → 1\.[56]\d*, good"))
+    await expect(cell).to_have_accessible_name(
+        re.compile(r"gain 1 → 1\.[56]\d*, good"), timeout=JOB_MS
+    )
     await expect(cell.locator("path.proposed")).to_have_count(1)
     await expect(refit.get_by_role("row", name="Peak sensitivity")).to_contain_text(
         re.compile(r"-\d+ %")
@@ -101,7 +106,9 @@ async def test_an_engineer_tests_refits_applies_compares_and_goes_back(visit):
     await expect(cell).to_have_accessible_name(re.compile(r"gain 1\.[56]\d*, good"))
     await expect(refit).to_contain_text("engineer last changed the model")
     await page.get_by_role("link", name="Before and after").click()
-    await expect(page.get_by_role("columnheader")).to_have_text(["Figure", "Before", "After"])
+    await expect(page.get_by_role("columnheader")).to_have_text(
+        ["Figure", "Before", "After"], timeout=JOB_MS
+    )
     await expect(page.get_by_role("row", name="Temp: typical error")).to_contain_text(MARKUP)
     await page.go_back()
     await press(page, "Go back")
@@ -110,7 +117,7 @@ async def test_an_engineer_tests_refits_applies_compares_and_goes_back(visit):
     await expect(cell).to_have_accessible_name(re.compile("gain 1 →"))
 
     await other.get_by_role("link", name="Health").click()
-    await expect(other.locator(".ranking tbody tr")).to_contain_text("heater")
+    await expect(other.locator(".ranking tbody tr")).to_contain_text("heater", timeout=JOB_MS)
     assert await fits(other, PHONE)
     await other.get_by_role("link", name="heater").click()
     await expect(other.get_by_role("row", name="In auto")).to_contain_text(re.compile("100|99"))
