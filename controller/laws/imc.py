@@ -1,6 +1,10 @@
 """Predictive internal model control: a filter ahead of a least-squares inverse of the model.
 
 The classic form is that set out by Smillie (1984). See docs/imc.md.
+
+CV i is judged from tau_i - tau0 + 1 to tau_i + P periods ahead. tau_i is the shortest dead time
+that a decoupled CV can have, and tau0 the most by which that exceeds a CV's own. Solving within the
+limits keeps the direction of a move, which clipping each MV would turn.
 """
 
 from dataclasses import dataclass, replace
@@ -58,20 +62,20 @@ class ImcTuning(PredictiveTuning):
     )
     series_length: int | None = key(
         Kind.COUNT,
-        "Cut the model to this many terms after the dead time (N); omitted, it is exact",
+        "Truncate the model to this many terms after the dead time (N)",
         low=1,
         high=MAX_CUT_TERMS,
     )
     output_delay: tuple[int, ...] | None = key(
         Kind.COUNT,
-        "Periods before each CV is expected to follow (tau)",
+        "Periods of delay allowed before the CV must follow its reference (tau)",
         per=Per.CV,
         low=0,
         high=MAX_CUT_TERMS,
     )
     imbalance: int | None = key(
         Kind.COUNT,
-        "Periods before that for which the CVs are already judged (tau0)",
+        "Periods before output_delay in which errors already count (tau0)",
         low=0,
         high=MAX_CUT_TERMS,
     )
@@ -89,7 +93,7 @@ def _design(problem: Problem, dynamics: Dynamics, given: ImcTuning, slower: floa
     weighs_position = any(map(any, tuning.input_weight))
     if dynamics.integrating.any() and (weighs_position or tuning.series_length):
         raise DesignError(
-            "does not suit an integrating model; leave it out, and calm the MVs with move_weight",
+            "does not suit an integrating model; leave it out, and damp the MVs with move_weight",
             "input_weight" if weighs_position else "series_length",
         )
     if tuning.series_length:

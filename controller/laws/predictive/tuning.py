@@ -18,7 +18,7 @@ class PredictiveTuning:
     )
     disturbance_time_s: tuple[float, ...] | None = key(
         Kind.DURATION,
-        "The lag through which loads reach each CV; 0 takes them to be steps",
+        "Lag with which load disturbances reach the CV; 0 treats them as steps",
         per=Per.CV,
         low=0,
     )
@@ -28,7 +28,7 @@ class PredictiveTuning:
     control_horizon: int | None = key(
         Kind.COUNT, "Periods in which the MVs may move (M)", low=1, high=MAX_HORIZON
     )
-    blocking: bool | None = key(Kind.SWITCH, "Plan the far end of the horizons coarsely")
+    blocking: bool | None = key(Kind.SWITCH, "Group distant moves into blocks, to save time")
     output_weight: Weights | None = key(
         Kind.WEIGHTS,
         "Weight on each CV's error in engineering units, before squaring (gamma)",
@@ -38,7 +38,7 @@ class PredictiveTuning:
     )
     inference_time_s: tuple[float, ...] | None = key(
         Kind.DURATION,
-        "Time in which each CV reveals an unmeasured DV; longer is more robust",
+        "Time taken to infer an unmeasured DV from the CV; longer is more robust",
         per=Per.CV,
         low=0,
     )
