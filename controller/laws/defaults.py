@@ -182,6 +182,6 @@ def first_calm(designs: Iterable[L], law: str, tuned: bool, better: str = "imc")
     if tuned:
         return next((design for design in tried if ClosedLoop(design).stable), tried[0])
     raise DesignError(
-        f'{law} has no default tuning that is stable and robust on this model: use type = "{better}",'
+        f'{law} has no default tuning that is robust on this model: use type = "{better}",'
         " or give the law's keys yourself"
     )

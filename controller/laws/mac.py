@@ -43,7 +43,7 @@ _MOST_NOISE, _FEWEST_TO_JUDGE = 0.04, 20
 @dataclass(frozen=True)
 class MacTuning:
     filter_time_s: float | None = key(
-        Kind.DURATION, "time constant of the path to the setpoint; 0 s is at once", low=0
+        Kind.DURATION, "time constant of the path to the setpoint; 0 s is a step", low=0
     )
     prediction_horizon: int | None = key(
         Kind.COUNT,
@@ -58,7 +58,7 @@ class MacTuning:
         redefines=("prediction_horizon",),
     )
     series_length: int | None = key(
-        Kind.COUNT, "terms kept after the dead time; omitted is exact", low=1, high=_LONGEST
+        Kind.COUNT, "terms of the model kept after the dead time", low=1, high=_LONGEST
     )
 
 

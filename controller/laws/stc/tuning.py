@@ -15,12 +15,12 @@ class StcTuning:
         "Q, in CV units per MV unit; giving it selects the classic form",
         redefines=("setpoint_weight",),
     )
-    setpoint_weight: Filter | None = key(Kind.FILTER, "R; omitted is the number with no offset")
+    setpoint_weight: Filter | None = key(Kind.FILTER, "R: the weight on the setpoint")
     forgetting: float | None = key(
-        Kind.NUMBER, "share of its memory that the estimator keeps per update", low=0.5, high=1
+        Kind.NUMBER, "the estimator's forgetting factor; 1 never forgets", low=0.5, high=1
     )
     covariance: float | None = key(
-        Kind.NUMBER, "the estimates' first and largest variance; 0 freezes them", low=0, high=1e30
+        Kind.NUMBER, "the estimates' initial and largest variance; 0 freezes them", low=0, high=1e30
     )
     noise_order: int | None = key(Kind.COUNT, "order of the noise model; 0 is white", low=0, high=5)
     dead_zone: float | None = key(
@@ -28,7 +28,7 @@ class StcTuning:
     )
     adapt: bool | None = key(Kind.SWITCH, "whether the estimates are updated")
     supervise: bool | None = key(
-        Kind.SWITCH, "learn only from moves that stand out from noise and loads"
+        Kind.SWITCH, "adapt only on moves that are larger than noise and loads"
     )
     offset_time_s: float | None = key(
         Kind.DURATION, "how fast a load is estimated; 0 s leaves that to adaptation", low=0
