@@ -15,7 +15,7 @@ from typing import Literal, NamedTuple
 from benchmarks.report import Unsound
 from controller.journal.history import History
 from tests.support.emulator import NAMESPACE, emulator
-from tests.support.service import Service
+from tests.support.service import Service, wait_until
 
 # The plant has a dead time of a minute and a lag of LAG minutes. Its minute lasts MINUTE periods.
 MINUTE, LAG = 5, 20
@@ -149,13 +149,13 @@ class Rig:
 
         def totals() -> list[float]:
             pattern = r"^steadyloop_scan_duration_seconds_(?:count|sum)\S* (\S+)"
-            return [float(value) for value in re.findall(pattern, self._get("/metrics"), re.M)]
+            found = re.findall(pattern, self._get("/metrics"), re.M)
+            return list(map(float, found or (0, 0)))  # the first tick can precede the console
 
         ticks_before, spent_before_s = totals()
         time.sleep(seconds)
+        wait_until(lambda: totals()[0] > ticks_before, "a tick")
         ticks, spent_s = totals()
-        if ticks == ticks_before:
-            raise Unsound("no tick was scanned; the machine is too busy")
         return (spent_s - spent_before_s) / (ticks - ticks_before)
 
     def has_journalled(self, tally: Tally) -> bool:

@@ -102,7 +102,7 @@ def test_the_rig_measures_the_real_service(monkeypatch):
     with running_singles(2, 0.25) as rig:
         row = lateness.pressed(rig, seconds=2)
         endurance = scale.endured(rig, seconds=1)
-        assert rig.mean_tick_s(1) > 0
+        assert rig.mean_tick_s(0) > 0
     assert "OPC UA" in row.work
     assert "console" in row.work
     assert endurance.sound
