@@ -77,10 +77,13 @@ def _channel(
         if not (may_settle or prior.forms):
             room = gain_margins(rival)[index]
             low, high = min(low, rival.gain(index) - room), max(high, rival.gain(index) + room)
-    if fit.structure.noise and low < 0 < high and swing(fit, index) > 3 * max(-low, high):
+    swings = bool(fit.structure.noise) and swing(fit, index) > 3 * max(-low, high)
+    if swings and low < 0 < high:
         # The swing is real and the gain may not be. An optimiser would follow its chance sign.
         transfer, gain, measure = shape.transfer(numerator * [0, 1]), 0.0, swing(fit, index)
     grade = grade_of(max(high - gain, gain - low), measure)
+    if swings and grade is Grade.UNDETERMINED:
+        grade = Grade.POOR  # its swing and its sign are known
     if feedback.hunts:
         grade = grade.at_best(Grade.POOR)
     if may_settle or test.is_one_wave(index) or feedback.is_routine:

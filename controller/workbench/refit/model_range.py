@@ -51,6 +51,7 @@ def _is_shown(choice: Choice) -> bool:
     """Whether the data bears out the channel that the loop will have, in sign at least."""
     if not (choice.found and choice.found.interval):
         return False
-    gain = leading_gain(choice.present)
-    has_sign = choice.grade is Grade.POOR and all(end * gain > 0 for end in choice.found.interval)
-    return has_sign or choice.grade.reaches(Grade.FAIR)
+    gain = leading_gain(choice.present if choice.kept_because else choice.found.transfer)
+    if not gain:
+        return choice.grade.reaches(Grade.FAIR)
+    return choice.grade.reaches(Grade.POOR) and all(end * gain > 0 for end in choice.found.interval)
