@@ -174,6 +174,8 @@ class Simulator(Judge):
         )
         if study.is_large:
             scan_cost += 1e-5 * study.pairs  # the plan's quadratic program
+        elif study.config.loop.outlook.has_targets:
+            scan_cost += min(1.5e-4 * (study.pairs - 1), 3e-3)  # several programs on every scan
         self.run_cost = scan_cost * study.scans
         if study.scenario.emulator:
             self.run_cost += 2 + 0.01 * study.scans  # its start, and ten requests a scan
