@@ -12,6 +12,7 @@ from controller.config.model_message import read_message
 from controller.errors import InputError
 from controller.loop.explanation import targets_of
 from controller.loop.outlook import basis_of
+from controller.workbench.tuning.study import Study
 from tests.support.plant_tests import noise, response, run, steps, write_csv
 from tests.support.recorder import Recorder
 
@@ -67,6 +68,14 @@ def test_a_simulation_from_python_brings_the_mv_into_its_range():
     loop = sl.Loop(name="a", **saver(model_range=(20, 30)))
     run = sl.simulate(loop, scenario={"duration": "60 s", "initial": {"u": 50, "y": 0}})
     assert run.explanation["why"]["u"].endswith("its model range's end of 30 to save cost")
+
+
+def test_the_events_of_tune_stay_in_a_sensors_range_when_costs_press_on_a_zone():
+    table = saver(cv={"range": [0, 100], "zone": [-math.inf, 90], "cost": -1}, model_range=(0, 90))
+    study = Study([build_loop("a", table | {"model": cost_model(2)})], None, 0.2)
+    run = study.run(study.given, 0)
+    assert (run.left_auto_s, run.mv["u"][0]) == (None, pytest.approx(45, abs=2))
+    assert max(run.cv["y"]) > 91
 
 
 def test_a_range_for_an_unknown_mv_is_refused():

@@ -25,9 +25,12 @@ _SCHEDULE_STEP = 0.002
 
 
 def rest_values(layout: PlantLayout, given: Mapping[str, float]) -> dict[str, float]:
-    """Unless given: CVs at their setpoint or mid-zone, MVs mid-limits, DVs mid-range. A DV
-    that a schedule follows rests at the middle point."""
-    rest = {name: sum(mv.limits) / 2 for name, mv in layout.mvs.items()}
+    """Unless given: CVs at their setpoint or mid-zone, MVs amid their model's range or their
+    limits, DVs mid-range. A DV that a schedule follows rests at the middle point."""
+    rest = {
+        name: float(np.clip(mv.model_range or mv.limits, *mv.limits).mean())
+        for name, mv in layout.mvs.items()
+    }
     for name, cv in layout.cvs.items():
         setpoint = configured_setpoint(cv)
         rest[name] = sum(cv.setpoint_limits) / 2 if np.isnan(setpoint) else setpoint

@@ -1,7 +1,7 @@
 """What is tuned for when no scenario is given."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +10,8 @@ from controller.config.settings import LoopConfig
 from controller.laws.interface import DesignError, Problem
 from controller.laws.predictive.defaults import Character
 from controller.laws.predictive.dynamics import Dynamics
-from controller.loop.spec import CvSpec, SignalSpec
+from controller.loop.problem import economics_of
+from controller.loop.spec import CvSpec, LoopSpec, SignalSpec
 from controller.models.transfer import Array
 from controller.workbench.simulation.default_scenario import (
     default_scenario,
@@ -33,6 +34,8 @@ def own_scenario(loops: Sequence[LoopConfig], at_once: bool = False) -> Scenario
     phase_s = scenario.duration_s / len(scenario.events)
     *steps, input_load = scenario.events
     dvs = {dv.name: rest[dv.name] + _dv_step(dv) for dv in spec.dvs if not dv.measured}
+    initial = dict(_nearer_edges(spec, rest))
+    rest |= initial
     pushes = {cv.name: load for cv in spec.cvs if (load := _push(cv, rest[cv.name]))}
     if at_once:
         # No more zones than the MVs can bring back while they hold the setpoints.
@@ -46,7 +49,7 @@ def own_scenario(loops: Sequence[LoopConfig], at_once: bool = False) -> Scenario
         for name, load in pushes.items():
             events += (Event(0.0, output_load={name: size}) for size in (load, 0.0))
     timed = tuple(replace(event, at_s=n * phase_s) for n, event in enumerate(events))
-    return replace(scenario, events=timed, duration_s=len(events) * phase_s)
+    return replace(scenario, events=timed, initial=initial, duration_s=len(events) * phase_s)
 
 
 def _dv_step(dv: SignalSpec) -> float:
@@ -54,16 +57,30 @@ def _dv_step(dv: SignalSpec) -> float:
     return _DV_STEP_OF_SPAN * (span if math.isfinite(span) else 1.0)
 
 
-def _push(cv: CvSpec, rest: float) -> float:
-    """The load that takes a CV past the edge of its zone that has most of its range beyond."""
+def _edge(cv: CvSpec) -> tuple[float, float] | None:
+    """The edge of its zone that has most of its range beyond, and how much that is."""
     if cv.has_setpoint or not cv.zone:
-        return 0.0
+        return None
     ends = zip(cv.zone, cv.range, strict=True)
-    rooms = {edge: abs(end - edge) for edge, end in ends if math.isfinite(edge)}
-    if not rooms:
+    rooms = [(edge, abs(end - edge)) for edge, end in ends if math.isfinite(edge)]
+    return max(rooms, key=lambda each: each[1], default=None)
+
+
+def _push(cv: CvSpec, rest: float) -> float:
+    """The load that takes a CV past that edge."""
+    if not (found := _edge(cv)):
         return 0.0
-    edge = max(rooms, key=rooms.__getitem__)
-    return edge - rest + math.copysign(min(rooms[edge], 2 * abs(edge - rest)) / 4, edge - rest)
+    edge, room = found
+    return edge - rest + math.copysign(min(room, 2 * abs(edge - rest)) / 4, edge - rest)
+
+
+def _nearer_edges(spec: LoopSpec, rest: Mapping[str, float]) -> Iterator[tuple[str, float]]:
+    """Costs may have taken a CV to its edge by the time that it is pushed. Where the push would
+    then leave the sensor's range, the CV starts nearer the edge, and so needs a smaller one."""
+    for cv in spec.cvs if economics_of(spec) else ():
+        edge, room = _edge(cv) or (0.0, 0.0)
+        if room and abs(load := _push(cv, rest[cv.name])) > 0.75 * room:
+            yield cv.name, edge - math.copysign(room / 4, load)
 
 
 def scan_weights(config: LoopConfig, scenario: Scenario, scans: int) -> Array:
