@@ -33,12 +33,20 @@ _SUBJECTS = WALKS | {"wall-clock": "the tank farm"}
 @click.option("--seed", type=click.IntRange(0, 2**31), help="Random by default.")
 @click.option("--plant", type=click.Choice(list(PLANTS)), help="In lock-step; each by default.")
 @click.option("--law", help="In lock-step, in place of stc on the tank and dmc on the column.")
+@click.option(
+    "--period",
+    type=parse_duration,
+    metavar="TIME",
+    help='On the wall clock: "0.2 s" by default, and up to "0.5 s" for a busy machine.',
+)
 @click.option("--steps", type=click.IntRange(1), help="Of a walk; 3,000 by default.")
 @click.option("--keep-going", is_flag=True, help="Walk on, and list every invariant that breaks.")
-def soak(kind, duration, seed, plant, law, steps, keep_going):
+def soak(kind, duration, seed, plant, law, period, steps, keep_going):
     """Soak the real service with faults, and judge it at the plant."""
     if kind != "lock-step" and (plant or law):
         raise click.UsageError("--plant and --law are for the lock-step soak")
+    if period and (kind != "wall-clock" or not 0.2 <= period <= 0.5):
+        raise click.UsageError("--period is for the wall-clock soak, and from 0.2 to 0.5 s")
     if duration if kind in WALKS else steps or keep_going:
         raise click.UsageError("a walk takes --steps and --keep-going, and the others --duration")
     seed = random.randrange(10**6) if seed is None else seed
@@ -51,7 +59,7 @@ def soak(kind, duration, seed, plant, law, steps, keep_going):
             if kind in WALKS:
                 print(walk(folder, seed, steps or 3000, kind == "pair-walk", keep_going))
             elif kind == "wall-clock":
-                asyncio.run(wall_clock_soak(folder, duration or 180, seed))
+                asyncio.run(wall_clock_soak(folder, duration or 180, seed, period or 0.2))
             else:
                 asyncio.run(lock_step_soak(folder, PLANTS[name], duration or 48 * 3600, seed, law))
         except SoakFailure as failure:

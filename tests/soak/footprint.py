@@ -3,6 +3,7 @@
 import re
 import time
 from pathlib import Path
+from statistics import linear_regression
 from typing import NamedTuple
 
 from tests.soak.judge import require
@@ -78,4 +79,12 @@ def require_flat(samples):
         worst = max(growth, key=growth.get)
         growths.append(f"{what} {growth[worst]:+.2g}{unit}")
         require(growth[worst] <= slack, f"the {worst} is growing: {growths[-1]}")
-    return f"flat over the last {len(samples)} samples: {', '.join(growths)} at most"
+    minutes = [sample.elapsed_s / 60 for sample in late]
+    slopes = ", ".join(
+        f"{name} {linear_regression(minutes, [s.memory[name] for s in late]).slope:+.3f}"
+        for name in samples[0].memory
+    )
+    return (
+        f"flat over the last {len(samples)} samples: {', '.join(growths)} at most; "
+        f"MiB a minute in their later half: {slopes}"
+    )

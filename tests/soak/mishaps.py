@@ -7,7 +7,10 @@ import signal
 from contextlib import asynccontextmanager, contextmanager
 from pathlib import Path
 
+from tests.soak.engineering import Refit
 from tests.soak.judge import require
+from tests.soak.plants import TANK
+from tests.soak.tanks import RESUMING, TANKS, faceplate
 from tests.support.emulator import tags
 from tests.support.proxy import Proxy, proxy
 from tests.support.service import NAMESPACE
@@ -40,9 +43,9 @@ async def kill_the_supervisor(farm):
     await asyncio.to_thread(farm.service.start)
     await farm.scanned()
     resumed = await farm.in_auto()
-    require(resumed <= set(farm.resuming), f"auto without a resume_within: {resumed}")
+    require(resumed <= set(RESUMING), f"auto without a resume_within: {resumed}")
     reasons = await farm.read("ModeReason")
-    refused = [loop for loop in farm.resuming if "resume_within" in reasons[loop]]
+    refused = [loop for loop in RESUMING if "resume_within" in reasons[loop]]
     require(not refused, f"no return to auto within resume_within: {refused}")
 
 
@@ -79,7 +82,7 @@ async def pause_a_worker(farm):
                 await field.wait_for(f"{tank}.Permissive", False, timeout=2.5 * WATCHDOG_S)
     await farm.scanned()
     lost = [now - before[loop] for loop, now in (await farm.read("Overruns")).items()]
-    require(max(lost) >= 5, "the lost ticks were not counted")
+    require(max(lost) >= 1 / farm.period_s, "the lost ticks were not counted")
 
 
 async def pause_the_station(farm):
@@ -111,7 +114,7 @@ async def mute_the_plant_link(farm):
 
 
 async def slow_the_plant_link(farm):
-    farm.set_wires(delay_s=0.4)
+    farm.set_wires(delay_s=2 * farm.period_s)
     await _all_tripped(farm)
     farm.set_wires(delay_s=0.0)
 
@@ -152,6 +155,47 @@ async def fill_the_disk(farm):
     await _auto_went_on(farm)
 
 
+async def use_the_faceplates(farm):
+    """A setpoint and a mode, entered at the plant and taken from there."""
+
+    async def use(loop):
+        aim, spares, old = TANKS[loop].aim, faceplate(loop), farm.setpoints[loop]
+        new = farm.setpoints[loop] = TANK.cvs["Concentration"].another_setpoint(farm.rng, old)
+        async with tags(farm.plant.endpoint) as field, farm.service.operator() as desk:
+            for tag, shown, entry, taken in (
+                (aim, old, new, new),
+                ("RequestedMode", 3, 1, "manual"),
+            ):
+                await field.wait_for(spares[tag], shown)
+                await field.write(spares[tag], entry)
+                await desk.wait_for(f"{loop}.{tag}", taken)
+
+    await asyncio.gather(*(use(loop) for loop, tank in TANKS.items() if tank.faceplate))
+
+
+async def refit_and_go_back(farm):
+    """A valve ages. The loop is tested in auto, runs on its refitted model, and goes back."""
+    loop = farm.rng.choice([name for name, tank in TANKS.items() if not tank.scheduled])
+    gain, refit = f"{loop.title()}.Flow2.Fault.Gain", Refit(farm.service, loop)
+
+    async def tested():
+        return (await farm.read("PlantTest.State"))[loop] in ("complete", "aborted")
+
+    async with farm.operators.busy, tags(farm.plant.endpoint) as field:
+        await field.write(gain, 0.7)
+        await farm.end_tests()
+        await farm.start_tests([loop], switches=14)
+        await farm.scanned()
+        await farm.until(tested, f"the end of {loop}'s test")
+        if await refit.apply():
+            farm.refits += 1
+            await farm.starved()
+            await farm.recover(f"a refit of {loop}")
+            await refit.go_back()
+        await field.write(gain, 1.0)
+    await _auto_went_on(farm)
+
+
 KILLS = (
     kill_the_emulator,
     kill_a_worker,
@@ -170,6 +214,8 @@ OTHERS = (
     cut_operators_from_the_station,
     drop_the_permissives,
     fill_the_disk,
+    use_the_faceplates,
+    refit_and_go_back,
 )
 
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 import tomlkit
 
 from controller.config.examples import example
@@ -18,8 +19,9 @@ class Cv:
 
     def another_setpoint(self, rng, present):
         """So far from the present one that a loop that does nothing cannot pass."""
-        while abs((value := rng.uniform(*self.setpoints)) - present) < 4 * self.tolerance:
-            pass
+        value = present
+        while abs(value - present) < 4 * self.tolerance:
+            value = round(rng.uniform(*self.setpoints) * 1024) / 1024  # exact in a float32
         return value
 
 
@@ -34,18 +36,23 @@ class Plant:
     mvs: dict[str, tuple[float, float]]  # by tag: the value at rest, and the rate per second
     disturbance: tuple[str, float]  # a tag, and its value at rest
 
+    def example(self, name, endpoint="opc.tcp://127.0.0.1:1"):
+        return tomlkit.parse(example(name, endpoint=endpoint)).unwrap()
+
     def document(self, endpoint, law=None):
         """The example, with its one plant table and its one loop table."""
-        document = tomlkit.parse(example(self.name, endpoint=endpoint)).unwrap()
+        document = self.example(self.name, endpoint)
         document["station"] = {"security": "none", "max_journal_size": f"{JOURNAL_LIMIT_MIB} MiB"}
         (link,), (loop,) = document["plant"].values(), document["loop"].values()
         link["plant_heartbeat"] = f"{self.prefix}.Heartbeat"
         loop["law"] = {"type": law or self.law}
         return document, link, loop
 
-    def valves(self, loop, period_s):
+    def valves(self, loop, period_s, float32=False):
+        """If an MV is read as a float32, its first move starts from that value."""
+        read = np.float32 if float32 else float
         return {
-            mv["tag"]: Valve(rest, *mv["limits"], rate, period_s)
+            mv["tag"]: Valve(float(read(rest)), *mv["limits"], rate, period_s)
             for mv, (rest, rate) in zip(loop["mv"].values(), self.mvs.values(), strict=True)
         }
 

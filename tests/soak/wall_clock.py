@@ -1,41 +1,30 @@
 """Real time: a farm of tanks on two workers, whose processes are killed, paused and cut off."""
 
 import asyncio
-import copy
 import itertools
 import random
 import re
 import time
-from contextlib import AsyncExitStack, ExitStack
-from dataclasses import replace
+from contextlib import AsyncExitStack, ExitStack, suppress
 
-import numpy as np
-import tomlkit
 from asyncua import ua
 
-from plant_emulator.clock import Clock
-from plant_emulator.plant_file import find_plant
-from plant_emulator.registers import Registers
-from plant_emulator.site import Site
-from plant_emulator.unit import Options
 from tests.soak import mishaps
 from tests.soak.audit import Audit
+from tests.soak.engineering import dither_plan
 from tests.soak.footprint import Footprint, require_bounded, require_flat
 from tests.soak.judge import WALL_CLOCK, Judge, SoakFailure, require
+from tests.soak.operators import Operators
 from tests.soak.plants import TANK
+from tests.soak.tanks import ADDRESSES, SPEED, START, TANKS, configuration
+from tests.soak.wiring import WORD_ORDER
 from tests.support.emulator import emulator, tags
 from tests.support.proxy import proxy
 from tests.support.service import service
 
-LAWS = ("imc", "dmc", "pid", "stc", "smith", "mac", "factorised_imc", "inferential")
-TANKS = 24  # enough to fill the journal within the first half of a short run
-ON_MODBUS = range(3, TANKS + 1, 3)  # one tank under each law, and some on each worker
-SPEED = 60
-PERIOD_S = 12.0  # of plant time: 0.2 s on the wall
 PATIENCE_S = 90.0
 CALM_S = 1.0
-_SITE = Site(find_plant(TANK.name), Options(), Clock(None, lock_step=True), TANKS)
-ADDRESSES = {entry.name: str(entry) for entry in Registers(_SITE).entries}
+TESTING = ("starting", "running")
 # On a busy machine the emulator can answer so late that a loop rightly trips.
 STARVED = re.compile(
     "no link|BadTimeout|CancelledByClient|not being scanned|Tank1.Permissive|"
@@ -47,14 +36,14 @@ CV = TANK.cvs["Concentration"]
 class Farm:
     """The processes, the wires between them, and what an operator can see and do."""
 
-    def __init__(self, folder, seed):
-        self.loops = [f"tank{number}" for number in range(1, TANKS + 1)]
-        self.resuming = self.loops[TANKS // 2 :]
+    def __init__(self, folder, seed, period_s):
+        self.period_s = period_s
+        self.loops = list(TANKS)
         self.watched = ("Tank1", "Tank3")  # their watchdogs take the two links' heartbeats
-        self.setpoints = dict.fromkeys(self.loops, 30.1)
-        self.extra_requests = 0
+        self.setpoints = dict.fromkeys(self.loops, START)  # or, of an optimiser, its limit
+        self.extra_requests = self.tests = self.refits = 0
         self.rng = random.Random(seed)
-        self.plant = self.service = self.judge = None
+        self.plant = self.service = self.judge = self.operators = None
         self.wires = {}  # by the name of the plant's table
         self._folder, self._seed = folder, seed
         self._plant_life, self._lives = ExitStack(), itertools.count(1)
@@ -63,7 +52,9 @@ class Farm:
         stack.callback(self._plant_life.close)
         for name in ("tank", "skid"):
             self.wires[name] = await stack.enter_async_context(proxy(None))
-        text, valves = self._configuration()
+        text, valves = configuration(
+            self.wires["tank"].endpoint, self.wires["skid"].endpoint, self.period_s
+        )
         self.judge = Judge(valves, WALL_CLOCK)
         await self.start_plant()
         # In a thread, since the wire must go on serving while the service starts and stops.
@@ -71,46 +62,14 @@ class Farm:
         stack.push_async_callback(asyncio.to_thread, processes.close)
         starting = service(self._folder, text, show_log=False)
         self.service = await asyncio.to_thread(processes.enter_context, starting)
-
-    def _configuration(self):
-        document, link, template = TANK.document(self.wires["tank"].endpoint)
-        document["station"]["workers"] = 2
-        del link["permissive"]
-        link |= {"heartbeat": "Tank1.Watchdog", "plant_heartbeat": "Tank1.Heartbeat"}
-        document["plant"]["skid"] = {
-            "endpoint": self.wires["skid"].endpoint.replace("opc.tcp", "modbus"),
-            "security": "none",
-            "word_order": "low-first",
-            "heartbeat": ADDRESSES["Tank3.Watchdog"],
-            "plant_heartbeat": ADDRESSES["Tank3.Heartbeat"],
-        }
-        TANK.guard(template, PERIOD_S, SPEED)
-        template["on_bad_measurement"] = {"coast_for": "2.4 s"}
-        template["model"]["Concentration"]["Flow2"] = (
-            f"26.39 exp(-{13.3 / SPEED}s) / ({53.6 / SPEED}s + 1)"
-        )
-        document["loop"], valves = {}, {}
-        for name, law in zip(self.loops, itertools.cycle(LAWS)):
-            loop, prefix = copy.deepcopy(template), name.title()
-            document["loop"][name] = loop
-            loop |= {"law": {"type": law}, "permissive": f"{prefix}.Permissive"}
-            loop["resume_within"] = "10 min" if name in self.resuming else "0 s"
-            loop["cv"]["Concentration"]["tag"] = f"{prefix}.Concentration"
-            loop["mv"]["Flow2"] |= {"tag": f"{prefix}.Flow2", "readback": f"{prefix}.Flow2.Applied"}
-            valves |= TANK.valves(loop, PERIOD_S)
-        for number in ON_MODBUS:
-            _move_to_modbus(document["loop"][f"tank{number}"])
-            # It is read as a float32, and the first move starts from there.
-            valve = valves[tag := f"Tank{number}.Flow2"]
-            valves[tag] = replace(valve, rest=float(np.float32(valve.rest)))
-        return tomlkit.dumps(document), valves
+        self.operators = Operators(self.service, self._seed)
 
     async def start_plant(self):
         """At rest, on another port behind the same wire."""
         self._plant_life.close()
         log = self._folder / f"writes-{next(self._lives)}.jsonl"
-        options = ("--copies", TANKS, "--speed", SPEED, "--seed", self._seed, "--write-log", log)
-        starting = emulator(TANK.name, *options, "--modbus", 0, "--word-order", "low-first")
+        options = ("--copies", len(TANKS), "--speed", SPEED, "--seed", self._seed, "--modbus", 0)
+        starting = emulator(TANK.name, *options, "--word-order", WORD_ORDER, "--write-log", log)
         self.plant = await asyncio.to_thread(self._plant_life.enter_context, starting)
         self.wires["tank"].target = self.plant.port
         self.wires["skid"].target = int(self.plant.modbus.rpartition(":")[2])
@@ -133,7 +92,7 @@ class Farm:
                     return value
             except (OSError, ua.UaError) as error:  # the station may be on its way back
                 trouble = f" ({error!r})"
-            await asyncio.sleep(0.2)
+            await asyncio.sleep(self.period_s)
         raise SoakFailure(f"waited {PATIENCE_S:g} s in vain for {what}{trouble}")
 
     async def read(self, tag):
@@ -156,7 +115,8 @@ class Farm:
         before = self.judge.catch_up()
 
         async def enough():
-            return sum(n >= times for n in (self.judge.writes - before).values()) >= TANKS // 3
+            new = self.judge.writes - before
+            return sum(count >= times for count in new.values()) >= len(TANKS) // 3
 
         await self.until(enough, "writes to go on")
 
@@ -184,13 +144,52 @@ class Farm:
     async def move_setpoints(self):
         async with self.service.operator() as desk:
             new = {n: CV.another_setpoint(self.rng, old) for n, old in self.setpoints.items()}
-            await _write(desk, {f"{n}.Concentration.Setpoint": value for n, value in new.items()})
+            await _write(desk, {f"{n}.{TANKS[n].aim}": value for n, value in new.items()})
         self.setpoints = new
+
+    async def move_flows(self):
+        """Those that the schedules follow."""
+        async with tags(self.plant.endpoint) as field:
+            for loop in (loop for loop, tank in TANKS.items() if tank.scheduled):
+                await field.write(f"{loop.title()}.Flow1", self.rng.uniform(0.38, 0.55))
+
+    async def start_tests(self, loops, switches):
+        """In auto: on a setpoint, or on an optimiser's target."""
+        async with self.service.operator() as desk:
+            for loop in loops:
+                size = {"Flow2": 0.03} if TANKS[loop].optimising else {"Concentration": 1.0}
+                bands, switch_s = {"Concentration": [20, 45]}, 5 * self.period_s
+                try:
+                    plan = dither_plan(self.rng, size, bands, switch_s, switches)
+                    await desk.write(f"{loop}.PlantTest.Start", plan)
+                    self.tests += 1
+                except ua.uaerrors.BadInvalidState:
+                    reason = await desk.read(f"{loop}.LastRefusal")
+                    require(loop in await self.starved(), f"a test was refused: {reason}")
+
+    async def end_tests(self):
+        states = await self.until(lambda: self.read("PlantTest.State"), "the station")
+        async with self.service.operator() as desk:
+            for loop in (loop for loop, state in states.items() if state in TESTING):
+                with suppress(ua.uaerrors.BadInvalidState):  # it has just ended by itself
+                    button = self.rng.choice(("Abort", "Finish"))
+                    await desk.write(f"{loop}.PlantTest.{button}", True)
+
+        async def ended():
+            states, dithers = (
+                await self.read("PlantTest.State"),
+                await self.read("PlantTest.Dither"),
+            )
+            return not set(states.values()) & {*TESTING, "returning"} and not any(dithers.values())
+
+        await self.until(ended, "the tests to end")
 
     async def recover(self, after):
         """Ask for auto, and see every true CV reach a new setpoint and stay there."""
         await self.scanned()
-        kept = await self.read("Concentration.Setpoint")
+        await self.end_tests()
+        async with self.service.operator() as desk:
+            kept = await _read(desk, {n: f"{n}.{tank.aim}" for n, tank in TANKS.items()})
         require(kept == self.setpoints, f"after {after}, acknowledged setpoints are lost: {kept}")
         await self.move_setpoints()
         async with self.service.operator() as desk, tags(self.plant.endpoint) as field:
@@ -223,19 +222,6 @@ class Farm:
             await _write(desk, {f"{loop}.RequestedMode": "auto" for loop in loops})
 
 
-def _move_to_modbus(loop):
-    cv, mv = loop["cv"]["Concentration"], loop["mv"]["Flow2"]
-    cv["quality"] = f"{cv['tag']}.Good"
-    del cv["stale_after"]
-    for table, keys in (
-        (loop, ["permissive"]),
-        (cv, ["tag", "quality"]),
-        (mv, ["tag", "readback"]),
-    ):
-        table |= {key: ADDRESSES[table[key]] for key in keys}
-    loop["plant"] = "skid"
-
-
 async def _read(session, names):
     values = await session.client.read_values(map(session.node, names.values()))
     return dict(zip(names, values, strict=True))
@@ -245,22 +231,27 @@ async def _write(session, values):
     await session.client.write_values(list(map(session.node, values)), list(values.values()))
 
 
-async def wall_clock_soak(folder, duration_s, seed):
+async def wall_clock_soak(folder, duration_s, seed, period_s=0.2):
     """Every mishap happens at least once, however long that takes.
 
     Kills come first: a process must live long for a leak in it to show.
     """
-    farm, footprint, audit = Farm(folder, seed), Footprint(folder / "data"), Audit(folder / "data")
+    farm = Farm(folder, seed, period_s)
+    footprint, audit = Footprint(folder / "data"), Audit(folder / "data")
     started, steady = time.monotonic(), []
     async with AsyncExitStack() as stack:
         await farm.open(stack)
         await farm.recover("the start")
+        visits = asyncio.create_task(farm.operators.come_and_go())
+        stack.callback(visits.cancel)
         for kinds, share in ((mishaps.KILLS, 0.3), (mishaps.OTHERS, 1.0)):
             for count, mishap in enumerate(_rounds(kinds, farm.rng)):
                 if count >= len(kinds) and time.monotonic() - started > share * duration_s:
                     break
                 name = mishap.__name__.replace("_", " ")
                 await farm.move_setpoints()
+                await farm.move_flows()
+                await farm.start_tests(farm.rng.sample(farm.loops, 3), switches=60)
                 await asyncio.sleep(farm.rng.uniform(0, 0.5))  # to strike in mid-move
                 await mishap(farm)
                 await farm.recover(name)
@@ -271,6 +262,10 @@ async def wall_clock_soak(folder, duration_s, seed):
                     survivors = farm.pids()
                 elif audit.retention_reached:
                     steady.append(footprint.samples[-1])
+                # A long run also has quiet spells, in which only the operators act.
+                if (await asyncio.wait([visits], timeout=min(duration_s / 400, 10)))[0]:
+                    visits.result()
+        visits.cancel()
         require(farm.pids() == survivors, "a process ended, though the soak had not killed it")
         require(await asyncio.to_thread(farm.service.stop) == 0, "the service did not stop cleanly")
 
@@ -280,7 +275,8 @@ async def wall_clock_soak(folder, duration_s, seed):
         f"{time.monotonic() - started:.0f} s, and a recovery from each of {len(footprint.samples)} "
         f"mishaps; auto had to be asked for again {farm.extra_requests} times"
     )
-    print(recoveries, farm.judge.summary(), audit.finish(), require_flat(steady), sep="\n")
+    work = f"{farm.tests} tests in auto, {farm.refits} refits applied, {farm.operators.summary()}"
+    print(recoveries, work, farm.judge.summary(), audit.finish(), require_flat(steady), sep="\n")
 
 
 def _rounds(kinds, rng):
