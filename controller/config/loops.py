@@ -2,11 +2,11 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
+from controller.caching import shared
 from controller.config.errors import KeyProblem, Place, refuse
 from controller.config.model import model_of
 from controller.config.schedule import ScheduleError, schedule_of, scheduled_law, scheduled_problem
@@ -74,7 +74,7 @@ def read_loop(
     return None if found else config
 
 
-@lru_cache(maxsize=128)
+@shared
 def design(law_type: str, problem: Problem, tuning: Any) -> Law:
     """Laws are immutable, so equal loops share one. Raises DesignError."""
     try:

@@ -1,8 +1,8 @@
 """The designs that are valid, and can be simulated, but must not run on a plant."""
 
 from collections.abc import Iterator
-from functools import lru_cache
 
+from controller.caching import cached_while_alive
 from controller.config.settings import Config, LoopConfig
 from controller.errors import InputError
 from controller.laws import analysis
@@ -11,7 +11,7 @@ from controller.laws.schedule import ScheduledLaw
 from controller.laws.schedule_design import frozen_laws, place_of
 
 
-@lru_cache(maxsize=128)  # equal loops share one law, so a large file is analysed once per design
+@cached_while_alive(Law)  # equal loops share one law, so a large file is analysed once per design
 def _refusal(law: Law) -> str | None:
     if not isinstance(law, ScheduledLaw):
         return analysis.refusal(law)

@@ -2,9 +2,10 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import lru_cache, partial
+from functools import cache, partial
 from typing import Any
 
+from controller.caching import shared
 from controller.config.errors import KeyProblem, Place
 from controller.config.model import model_of
 from controller.config.schema.law import LawTable
@@ -72,9 +73,9 @@ def scheduled_law(table: LoopTable, wanted: ScheduledProblem, design: Design) ->
         raise ScheduleError(KeyProblem(_place(table, error), str(error))) from error
 
 
-@lru_cache(maxsize=32)
+@shared
 def _designed(law_type: str, wanted: ScheduledProblem, design: Design) -> ScheduledLaw:
-    return Designer(wanted, partial(design, law_type)).law()
+    return Designer(wanted, cache(partial(design, law_type))).law()
 
 
 def _place(table: LoopTable, error: PointError) -> Place:

@@ -133,7 +133,7 @@ class Blend(_Blended):
     def __init__(self, problem: Problem, lower: Law, upper: Law, share: float) -> None:
         self.problem, self.tuning = problem, (upper if share > 0.5 else lower).tuning
         self.incremental, self.repeats_missed_moves = lower.incremental, lower.repeats_missed_moves
-        self._lower, self._upper, self._share = lower, upper, share
+        self._lower, self._upper, self._share = self.parts = lower, upper, share
 
     def _designs(self, state: State) -> tuple[Law, Law, float]:
         return self._lower, self._upper, self._share

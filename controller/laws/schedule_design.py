@@ -5,12 +5,12 @@ import math
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache
 from itertools import chain, pairwise
 from typing import Any
 
 import numpy as np
 
+from controller.caching import cached_while_alive
 from controller.laws.analysis import ClosedLoop
 from controller.laws.interface import DesignError, Law, Problem
 from controller.laws.keys import keys_of
@@ -191,14 +191,18 @@ def frozen_laws(law: ScheduledLaw) -> Iterator[tuple[float, Law]]:
         yield high, upper
 
 
-@lru_cache(maxsize=4 * MAX_DESIGNS)
 def fragility(law: Law) -> tuple[bool, float]:
     """For ranking: whether it is unstable on its model, then its largest pole or else its Ms."""
-    loop = ClosedLoop(law)
+    # A blend is made anew for the design and for `check`, and one analysis is to serve both.
+    return _fragility(law.problem, *law.parts) if isinstance(law, Blend) else _fragility(law)
+
+
+@cached_while_alive(Law)
+def _fragility(*parts: Any) -> tuple[bool, float]:
+    loop = ClosedLoop(Blend(*parts) if parts[1:] else parts[0])
     return (False, loop.held_sensitivity) if loop.stable else (True, loop.radius)
 
 
-@lru_cache(maxsize=2 * MAX_DESIGNS)  # so that one analysis serves the design and `check`
 def _halfway(models: ModelSchedule, value: float, lower: Law, upper: Law) -> Law:
     return Blend(replace(lower.problem, model=models.model_at(value)), lower, upper, 0.5)
 

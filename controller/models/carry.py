@@ -5,15 +5,13 @@ through. So a model that was at rest stays at rest, whatever its gains and times
 """
 
 from collections.abc import Iterator
-from functools import lru_cache
 
 import numpy as np
 
+from controller.caching import cached_while_alive
 from controller.models.recursion import Entries, Operator, Recursion
 from controller.models.sampling import SampledChannel
 from controller.models.transfer import Array
-
-_KEPT = 512
 
 
 def extended(values: Array, count: int) -> Array:
@@ -21,7 +19,7 @@ def extended(values: Array, count: int) -> Array:
     return np.asarray(values[np.minimum(np.arange(count), len(values) - 1)])
 
 
-@lru_cache(maxsize=_KEPT)
+@cached_while_alive(Recursion)
 def carry_positions(old: Recursion, new: Recursion) -> Operator:
     """The matrix from a state of `old` to one of `new`, where the inputs are positions."""
     matrix = Entries(new.size, old.size)
@@ -37,7 +35,7 @@ def carry_positions(old: Recursion, new: Recursion) -> Operator:
     return matrix.operator()
 
 
-@lru_cache(maxsize=_KEPT)
+@cached_while_alive(Recursion)
 def carry_moves(old: Recursion, new: Recursion) -> Operator:
     """The same where the inputs are moves, and so the outputs are changes. After the state come
     the changes in each output that a shorter dead time would skip, or a longer one would repeat."""
