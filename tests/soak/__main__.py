@@ -7,6 +7,7 @@ import shutil
 import signal
 import sys
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 
 import click
@@ -28,11 +29,13 @@ _SUBJECTS = WALKS | {"wall-clock": "the tank farm"}
     "--duration",
     type=parse_duration,
     metavar="TIME",
-    help='Plant time in lock-step, "48 h" by default; otherwise wall time, "3 min" by default.',
+    help='Plant time of all loops together in lock-step ("48 h"); otherwise wall time ("3 min").',
 )
 @click.option("--seed", type=click.IntRange(0, 2**31), help="Random by default.")
 @click.option("--plant", type=click.Choice(list(PLANTS)), help="In lock-step; each by default.")
-@click.option("--law", help="In lock-step, in place of stc on the tank and dmc on the column.")
+@click.option("--law", help="In lock-step, for every loop; by default they differ.")
+@click.option("--loops", type=click.IntRange(1, 200), help="In lock-step; 4 by default.")
+@click.option("--faults", type=click.IntRange(1), help="In lock-step, go on until so many.")
 @click.option(
     "--period",
     type=parse_duration,
@@ -41,10 +44,10 @@ _SUBJECTS = WALKS | {"wall-clock": "the tank farm"}
 )
 @click.option("--steps", type=click.IntRange(1), help="Of a walk; 3,000 by default.")
 @click.option("--keep-going", is_flag=True, help="Walk on, and list every invariant that breaks.")
-def soak(kind, duration, seed, plant, law, period, steps, keep_going):
+def soak(kind, duration, seed, plant, law, loops, faults, period, steps, keep_going):
     """Soak the real service with faults, and judge it at the plant."""
-    if kind != "lock-step" and (plant or law):
-        raise click.UsageError("--plant and --law are for the lock-step soak")
+    if kind != "lock-step" and (plant or law or loops or faults):
+        raise click.UsageError("--plant, --law, --loops and --faults are for the lock-step soak")
     if period and (kind != "wall-clock" or not 0.2 <= period <= 0.5):
         raise click.UsageError("--period is for the wall-clock soak, and from 0.2 to 0.5 s")
     if duration if kind in WALKS else steps or keep_going:
@@ -61,7 +64,9 @@ def soak(kind, duration, seed, plant, law, period, steps, keep_going):
             elif kind == "wall-clock":
                 asyncio.run(wall_clock_soak(folder, duration or 180, seed, period or 0.2))
             else:
-                asyncio.run(lock_step_soak(folder, PLANTS[name], duration or 48 * 3600, seed, law))
+                chosen = replace(PLANTS[name], laws=(law,)) if law else PLANTS[name]
+                size = loops or 4, faults or 0
+                asyncio.run(lock_step_soak(folder, chosen, duration or 48 * 3600, seed, *size))
         except SoakFailure as failure:
             sys.exit(f"FAILED: {failure}\nThe logs and the journal are kept in {folder}")
         shutil.rmtree(folder)

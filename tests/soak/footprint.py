@@ -23,6 +23,7 @@ class Sample(NamedTuple):
     memory: dict[str, float]  # resident MiB, by process
     files: dict[str, int]
     disk: dict[str, float]  # MiB, by file
+    journal_limit_mib: float = JOURNAL_LIMIT_MIB
 
 
 def resident_mib(pid):
@@ -34,9 +35,9 @@ def open_files(pid):
 
 
 class Footprint:
-    def __init__(self, data):
+    def __init__(self, data, journal_limit_mib=JOURNAL_LIMIT_MIB):
         self.samples = []
-        self._data = data
+        self._data, self._journal_limit_mib = data, journal_limit_mib
         self._started = time.monotonic()
 
     def sample(self, label, pids):
@@ -48,6 +49,7 @@ class Footprint:
             {name: resident_mib(pid) for name, pid in pids.items()},
             {name: open_files(pid) for name, pid in pids.items()},
             {name: (self._data / name).stat().st_size / MIB for name in names},
+            self._journal_limit_mib,
         )
         if not self.samples:
             print(f"MiB resident/open files of {', '.join(pids)}; MiB of {', '.join(names)}")
@@ -59,7 +61,7 @@ class Footprint:
 
 def require_bounded(sample):
     # The journal is pruned each time that an eighth of its limit has been added.
-    limits = {"journal.db": 1.125 * JOURNAL_LIMIT_MIB, "ledger.db": LEDGER_LIMIT_MIB}
+    limits = {"journal.db": 1.125 * sample.journal_limit_mib, "ledger.db": LEDGER_LIMIT_MIB}
     for name, size in sample.disk.items():
         limit = limits.get(name, LOG_LIMIT_MIB)
         require(size <= limit, f"{name} reached {size:.2f} MiB, past its limit of {limit}")

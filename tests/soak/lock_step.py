@@ -1,169 +1,163 @@
-"""Plant days in seconds: one loop meets every fault in mid-move, and must recover from each."""
+"""Plant days in seconds: each loop meets fault after fault in mid-move, and must recover."""
 
 import asyncio
+import itertools
 import random
+from collections import Counter
 from contextlib import AsyncExitStack, ExitStack
 
 import tomlkit
 
+from tests.soak import wiring
 from tests.soak.audit import Audit
-from tests.soak.faults import every_fault
+from tests.soak.faults import every_fault, shared_faults
 from tests.soak.footprint import Footprint, require_bounded, require_flat
 from tests.soak.judge import LOCK_STEP, Judge, require
+from tests.soak.pace import PATIENCE_S, Batched, Pace, Turnstile
+from tests.soak.shift import Shift
 from tests.support.emulator import emulator, tags
-from tests.support.proxy import Proxy, listening
+from tests.support.proxy import listening
 from tests.support.service import service
 
-LOOK_EVERY = 10  # scans
-LOOKS_TO_SETTLE = 5
+ROUND = 2500  # scans from one refit, and one fault that all loops share, to the next
 STEADY_SAMPLES = 10
+LOOPS_PER_MIB = 4  # of the journal's limit
 
 
-class Turnstile(Proxy):
-    """Holds the service's requests to advance the clock, so the soak acts between two scans."""
+class Run:
+    """The shifts of all loops, and the checks that go on beside them."""
 
-    def __init__(self, port):
-        super().__init__(port)
-        self._passes = 0
-        self._held, self._opened = asyncio.Event(), asyncio.Event()
+    def __init__(self, plant, folder, judge, running, loops):
+        self.done, self.steady = Counter(), []
+        self.audit = Audit(folder / "data")
+        self.pids = {"supervisor": running.process.pid} | running.pids()
+        self.pace, self.shifts = None, []
+        self._plant, self._judge, self._service = plant, judge, running
+        self._footprint = Footprint(folder / "data", _journal_mib(loops))
+        self._checked_at = 0
 
-    async def admit(self, request):
-        if b"Clock.AdvanceTo" in request:
-            while not self._passes:
-                self._opened.clear()
-                self._held.set()
-                await self._opened.wait()
-            self._passes -= 1
+    @property
+    def plant_s(self):
+        """Summed over the loops."""
+        return len(self.shifts) * self.pace.scans * self._plant.period_s
 
-    def open(self, passes=-1):
-        """By default, for good."""
-        self._passes = passes
-        self._held.clear()
-        self._opened.set()
+    def check(self):
+        if self.pace.scans - self._checked_at >= 100:
+            self._checked_at = self.pace.scans
+            self._judge.catch_up()
+            self.audit.catch_up()
+            label = f"{self.plant_s / 86400:6.1f} plant days, {self.done['faults']} faults"
+            self._footprint.sample(label, self.pids)
+            require_bounded(self._footprint.samples[-1])
+            self.steady += self._footprint.samples[-1:] * self.audit.retention_reached
 
-    async def step(self, scans):
-        self.open(scans)
-        await asyncio.wait_for(self._held.wait(), 120)
+    async def go(self, duration_s, faults, refits, rng):
+        def enough():
+            long_enough = self.plant_s >= duration_s and len(self.steady) >= STEADY_SAMPLES
+            return long_enough and self.done["faults"] >= faults
 
+        async def work(shift, owed, until, refitting):
+            if refitting:
+                await shift.refit(self._service)
+            for count in itertools.count():
+                if not owed and (enough() or self.pace.scans >= until):
+                    return
+                if count % 10 == 1:
+                    await shift.retune()
+                choice = every_fault(shift.plant, shift.rng)
+                fault = choice[owed.pop()] if owed else shift.rng.choice(choice)
+                await shift.suffer(fault, testing=shift.rng.random() < 0.25)
 
-class Shift:
-    """The soak as the loop's operator, and as the plant's bad luck."""
-
-    def __init__(self, plant, loop, turnstile, field, desk, rng):
-        self.scans = 0
-        self._plant, self._loop, self._rng = plant, loop, rng
-        self._turnstile, self._field, self._desk = turnstile, field, desk
-        self._setpoints = dict.fromkeys(plant.cvs, 0.0)
-
-    async def begin(self):
-        while await self._field.read("Clock.Time") < 3 * self._plant.period_s:
-            await self._turnstile.step(1)
-        self.scans = 1 + round(await self._field.read("Clock.Time") / self._plant.period_s)
-        for name in self._setpoints:
-            self._setpoints[name] = await self._desk.read(f"{self._loop}.{name}.Setpoint")
-
-    async def suffer(self, fault):
-        await self._move_setpoints()
-        await self._run(self._rng.randint(1, 30))
-        normal = await self._field.read(
-            f"{fault.tag}.True" if fault.tag == self._plant.disturbance[0] else fault.tag
-        )
-        await self._field.write(fault.tag, fault.value)
-        await self._run(fault.scans)
-        await self._field.write(fault.tag, normal)
-        await self._run(LOOK_EVERY)
-        mode, reason, alarms = await self._status()
-        if fault.verdict == "trip":
-            require(mode != "auto", f"{fault.name}: the loop is in auto, and nobody asked")
-            require(fault.says in reason, f"{fault.name}: the reason is {reason!r}")
-            require(reason in alarms, f"{fault.name}: no alarm gives the reason: {alarms!r}")
-        elif fault.verdict == "ride":
-            require(mode == "auto", f"{fault.name}: the loop left auto: {reason}")
-
-    async def recover(self, after):
-        """Ask for auto, once, and see the true CVs reach new setpoints and stay there."""
-        await self._desk.write(f"{self._loop}.RequestedMode", "auto")
-        await self._desk.write(f"{self._loop}.Acknowledge", True)
-        await self._move_setpoints()
-        deadline, calm = self.scans + self._plant.settling_s / self._plant.period_s, 0
-        while calm < LOOKS_TO_SETTLE:
-            await self._run(LOOK_EVERY)
-            errors = await self._errors()
-            calm = 0 if errors else calm + 1
-            if errors and self.scans > deadline:
-                require(False, f"no recovery after {after}: {errors}, {await self._status()}")
-        mode, reason, _ = await self._status()
-        require(mode == "auto", f"after {after} the loop left auto again: {reason}")
-
-    async def _run(self, scans):
-        await self._turnstile.step(scans)
-        self.scans += scans
-
-    async def _status(self):
-        await self._desk.wait_for(f"{self._loop}.Scans", self.scans)
-        return [
-            await self._desk.read(f"{self._loop}.{t}") for t in ("Mode", "ModeReason", "Alarms")
-        ]
-
-    async def _move_setpoints(self):
-        for name, cv in self._plant.cvs.items():
-            self._setpoints[name] = cv.another_setpoint(self._rng, self._setpoints[name])
-            await self._desk.write(f"{self._loop}.{name}.Setpoint", self._setpoints[name])
-
-    async def _errors(self):
-        """Those beyond their tolerance."""
-        errors = {}
-        for name, cv in self._plant.cvs.items():
-            error = await self._field.read(f"{cv.tag}.True") - self._setpoints[name]
-            if not abs(error) <= cv.tolerance:
-                errors[name] = error
-        return errors
+        await self.pace.together(shift.recover("the start") for shift in self.shifts)
+        kinds = len(every_fault(self._plant, rng))
+        owed = rng.sample(range(kinds), kinds)  # each is met at least once, by some loop
+        while owed or not enough():
+            first, until = self.shifts[0], self.pace.scans + ROUND
+            for fault in shared_faults(first.plant, rng):
+                await self.pace.together(s.suffer(fault, strikes=s is first) for s in self.shifts)
+            refitted = rng.choice(self.shifts) if refits else None
+            await self.pace.together(
+                work(shift, owed[n :: len(self.shifts)], until, shift is refitted)
+                for n, shift in enumerate(self.shifts)
+            )
+            owed = []
 
 
-async def lock_step_soak(folder, plant, duration_s, seed, law=None):
-    """Goes past `duration_s` if need be, to meet every fault and to see the journal level off."""
-    rng, log, data = random.Random(seed), folder / "writes.jsonl", folder / "data"
-    footprint, audit, steady = Footprint(data), Audit(data), []
-    async with AsyncExitStack() as stack:
-        options = ("--lock-step", "--seed", seed, "--write-log", log)
-        process = stack.enter_context(emulator(plant.name, *options))
-        turnstile = await stack.enter_async_context(listening(Turnstile(process.port)))
-        document, link, loop = plant.document(turnstile.endpoint, law)
-        link |= {"clock": "plant", "timeout": "60 s"}
-        link["plant_heartbeat_timeout"] = f"{3 * plant.period_s} s"
+def _journal_mib(loops):
+    return -(-loops // LOOPS_PER_MIB)
+
+
+def _configuration(plant, endpoint, laws, addresses):
+    """Returns the file's text and the judge's valves. `laws` is by loop."""
+    document, link, _ = plant.document(endpoint)
+    document["station"]["max_journal_size"] = f"{_journal_mib(len(laws))} MiB"
+    del link["permissive"]
+    link |= {
+        "heartbeat": f"{plant.prefix}1.Watchdog",
+        "plant_heartbeat": f"{plant.prefix}1.Heartbeat",
+    }
+    link |= {"clock": "plant", "timeout": f"{PATIENCE_S} s"}
+    link["plant_heartbeat_timeout"] = f"{3 * plant.period_s} s"
+    if plant.modbus:
+        wiring.link_by_modbus(link, addresses)
+    document["loop"], valves = {}, {}
+    for number, (name, law) in enumerate(laws.items(), 1):
+        loop = document["loop"][name] = plant.document(endpoint, law)[2]
         plant.guard(loop, plant.period_s)
-        judge = Judge(plant.valves(loop, plant.period_s), LOCK_STEP)
+        wiring.move_to_copy(loop, f"{plant.prefix}{number}")
+        valves |= plant.valves(loop, plant.period_s, float32=plant.modbus)
+        if plant.modbus:
+            wiring.move_to_modbus(loop, addresses)
+    return tomlkit.dumps(document), valves
+
+
+async def lock_step_soak(folder, plant, duration_s, seed, loops=4, faults=0, refits=True):
+    """Goes past `duration_s` if need be, to meet every fault and to see the journal level off."""
+    rng, log = random.Random(seed), folder / "writes.jsonl"
+    laws = {f"loop{n}": law for n, law in zip(range(1, loops + 1), itertools.cycle(plant.laws))}
+    addresses = wiring.modbus_addresses(plant.name, loops)
+    async with AsyncExitStack() as stack:
+        options = ["--lock-step", "--copies", loops, "--seed", seed, "--write-log", log]
+        options += ["--watchdog", f"{5 * plant.period_s} s"]
+        options += ["--modbus", 0, "--word-order", wiring.WORD_ORDER]
+        process = stack.enter_context(emulator(plant.name, *options))
+        port, register = process.port, None
+        if plant.modbus:
+            port = int(process.modbus.rpartition(":")[2])
+            register = int(addresses["Clock.AdvanceTo"].split(":")[1])
+        turnstile = await stack.enter_async_context(listening(Turnstile(port, register)))
+        text, valves = _configuration(plant, turnstile.endpoint, laws, addresses)
+        judge = Judge(valves, LOCK_STEP)
         judge.follow(log)
 
         # In a thread, since the turnstile must go on serving while the service starts and stops.
         processes = ExitStack()
         stack.push_async_callback(asyncio.to_thread, processes.close)
         stack.callback(turnstile.open)
-        starting = service(folder, tomlkit.dumps(document), show_log=False)
+        starting = service(folder, text, show_log=False)
         running = await asyncio.to_thread(processes.enter_context, starting)
-        pids = {"supervisor": running.process.pid} | running.pids()
+        run = Run(plant, folder, judge, running, loops)
         async with tags(process.endpoint) as field, running.operator() as desk:
-            shift = Shift(plant, next(iter(document["loop"])), turnstile, field, desk, rng)
-            await shift.begin()
-            await shift.recover("the start")
-            faults, hours = every_fault(plant, rng), 0.0
-            while faults or hours * 3600 < duration_s or len(steady) < STEADY_SAMPLES:
-                fault = faults.pop() if faults else every_fault(plant, rng)[0]
-                await shift.suffer(fault)
-                await shift.recover(fault.name)
-                judge.catch_up()
-                audit.catch_up()
-                hours = shift.scans * plant.period_s / 3600
-                footprint.sample(f"{hours:5.1f} h {fault.name}", pids)
-                require_bounded(footprint.samples[-1])
-                steady += footprint.samples[-1:] * audit.retention_reached
-        require(running.pids().items() <= pids.items(), "a process of the service was restarted")
+            while (now_s := await field.read("Clock.Time")) < 3 * plant.period_s:
+                await turnstile.step(1)
+            run.pace = Pace(turnstile, 1 + round(now_s / plant.period_s), run.check)
+            shared = run.pace, Batched(field), Batched(desk)
+            run.shifts = [
+                Shift(plant.copy(number), *loop, *shared, random.Random(rng.random()), run.done)
+                for number, loop in enumerate(laws.items(), 1)
+            ]
+            await run.go(duration_s, faults, refits, rng)
+        require(running.pids().items() <= run.pids.items(), "a process was restarted")
         turnstile.open()
         require(await asyncio.to_thread(running.stop) == 0, "the service did not stop cleanly")
 
     judge.catch_up()
-    replayed = audit.finish()
-    scans = round(judge.last_write_s / plant.period_s) + 1
-    require(audit.scans == scans, f"{audit.scans} of {scans} scans were replayed")
-    done = f"{hours:.1f} plant hours, and a recovery from each of {len(footprint.samples)} faults"
-    print(done, judge.summary(), replayed, require_flat(steady), sep="\n")
+    replayed = run.audit.finish()
+    scans = loops * (round(judge.last_write_s / plant.period_s) + 1)
+    require(run.audit.scans == scans, f"{run.audit.scans} of {scans} scans were replayed")
+    require("Traceback" not in running.log(), f"{running.log_path} has a traceback")
+    done = ", ".join(f"{count} {what}" for what, count in sorted(run.done.items()))
+    days = (
+        f"{run.plant_s / 86400:.1f} plant days over {loops} loops, with a recovery from each fault"
+    )
+    print(days, done, judge.summary(), replayed, require_flat(run.steady), sep="\n")

@@ -58,13 +58,9 @@ def configuration(opcua, modbus, period_s):
     document["station"] |= {"workers": 2, "console": "http://127.0.0.1:1"}
     del link["permissive"]
     link |= {"heartbeat": "Tank1.Watchdog", "plant_heartbeat": "Tank1.Heartbeat"}
-    document["plant"]["skid"] = {
-        "endpoint": modbus.replace("opc.tcp", "modbus"),
-        "security": "none",
-        "word_order": wiring.WORD_ORDER,
-        "heartbeat": ADDRESSES["Tank3.Watchdog"],
-        "plant_heartbeat": ADDRESSES["Tank3.Heartbeat"],
-    }
+    skid = {"endpoint": modbus, "heartbeat": "Tank3.Watchdog", "plant_heartbeat": "Tank3.Heartbeat"}
+    document["plant"]["skid"] = link | skid
+    wiring.link_by_modbus(document["plant"]["skid"], ADDRESSES)
     TANK.guard(template, period_s * SPEED, SPEED)
     template["on_bad_measurement"] = {"coast_for": f"{max(2.4, 6 * period_s):g} s"}
     template["cv"]["Concentration"]["setpoint"] = START

@@ -28,6 +28,12 @@ def move_to_copy(loop, prefix):
             table[key] = f"{prefix}.{table[key].partition('.')[2]}"
 
 
+def link_by_modbus(link, addresses):
+    link |= {key: addresses[link[key]] for key in ("heartbeat", "plant_heartbeat")}
+    link |= {"endpoint": link["endpoint"].replace("opc.tcp", "modbus"), "word_order": WORD_ORDER}
+    link.pop("namespace", None)
+
+
 def move_to_modbus(loop, addresses):
     loop["permissive"] = addresses[loop["permissive"]]
     for table in tagged_signals(loop):
