@@ -161,7 +161,9 @@ class Port:
                 output, last = result.output[j], written[j] if written else None
                 if mv.separate_readback and last and last.value != start and is_good(last.status):
                     # The read-back may lag, and the rate must also hold from write to write.
-                    start = last.value if abs(output - last.value) <= step else start
+                    # The loop ramps from its last output, which rounding may have cut short.
+                    start = last.value
+                    output = min(max(output, start - step), start + step)
                 move = Move(tag, output, mv.limits, (start - step, start + step))
                 if self._scales and mv.scale:
                     move = _raw(move, mv.scale, self._scales.limits[j])

@@ -142,9 +142,8 @@ def _compared(
     if blocked or abs(gap - bias) > tolerance:
         position = law_position = applied - bias
     else:
-        # No type rounds by a whole count: a larger difference is the outcome of an earlier write.
-        count = spec.scale.per_count if spec.scale else 1.0
-        position, law_position = value, sent if abs(sent - value) < count else value
+        # A larger difference is the outcome of an earlier write, or of a ramp in whole counts.
+        position, law_position = value, sent if abs(sent - value) < spec.count else value
     deviating_for = was.deviating_for + 1 if deviates else 0
     learned = bias, finest, answered, was.timing
     return Actuator(

@@ -244,6 +244,8 @@ def _return(spec: LoopSpec, test: Excitation, seen: Observation) -> Excitation:
     wanted = tuple(clip(h, *mv.limits) for h, mv in zip(test.home, spec.mvs, strict=False))
     actuators = seen.now.actuators
     sent = all(seen.sent[j] == wanted[j] and not actuators[j].refusal for j in held)
+    # A ramp in whole counts arrives after the loop's output does.
+    sent &= not any(abs(actuators[j].accepted - wanted[j]) >= spec.mvs[j].count for j in held)
     arrived = all(_is_home(test, spec, seen.now, j) for j in held)
     within_s = test.return_within_s - (1 + seen.missed) * spec.period_s
     waited = test.lagging_for + 1 if sent else 0

@@ -126,6 +126,11 @@ class MvSpec(SignalSpec):
         """The MV's own tag is true even when forced, and some servers mark all that is written."""
         return self.separate_readback and not self.accept_override
 
+    @property
+    def count(self) -> float:
+        """No tag's type rounds a write by as much as this."""
+        return self.scale.per_count if self.scale else 1.0
+
 
 class SignalNames(NamedTuple):
     """A loop's signals, in the order of every per-signal tuple."""

@@ -1,4 +1,6 @@
 import itertools
+import json
+import math
 import random
 
 import pytest
@@ -8,7 +10,7 @@ from controller.errors import InputError
 from controller.link.numbers import NUMBER_TYPES, fitted
 from controller.link.ports import Port
 from controller.link.survey import survey
-from controller.loop.inputs import CANNOT_FALL, Reading, Written
+from controller.loop.inputs import CANNOT_FALL, Action, Command, Reading, Written
 from controller.loop.scale import Scale
 from controller.loop.spec import Mode
 from tests.support.plc import Tag, plc
@@ -29,11 +31,12 @@ def loop(name="loop", cv=(), mv=(), gain=1, law=(), **more):
     return build_loop(name, definition | more)
 
 
-def run(config, tags, plant=lambda tags: None, scans=60):
+def run(config, tags, plant=lambda tags: None, scans=60, commands=()):
     """Through Int32 tags. Returns the last result, and the counts that were written."""
     port, state, written, counts = Port(config), config.loop.initial_state(), (), []
-    for _ in range(scans):
-        inputs = port.inputs({tag: Reading(float(raw)) for tag, raw in tags.items()}, written)
+    for scan in range(scans):
+        readings = {tag: Reading(float(raw)) for tag, raw in tags.items()}
+        inputs = port.inputs(readings, written, commands=commands if scan == 2 else ())
         state, result = config.loop.step(state, inputs)
         outcomes = {}
         for move in port.moves(result, (), inputs.written):
@@ -94,6 +97,28 @@ def test_rounding_to_counts_passes_neither_a_limit_nor_the_rate(to, lag, stuck_a
     assert max(abs(b - a) for a, b in itertools.pairwise(values)) <= 1.02
     assert all(40.1 <= value <= 59.9 for value in values)
     assert values[-1] == pytest.approx(40.1 if stuck_at else 59.9, abs=100 / 255)
+
+
+RAMPED = {"max_rate": "2.6 per s", "readback": "rb", "readback_tolerance": 5}
+
+
+def test_rounding_keeps_the_rate_when_the_read_back_runs_ahead_of_the_writes():
+    def valve(tags):
+        tags["rb"] = math.ceil(tags["u"] / 4) * 4
+
+    _, counts = run(loop(mv=RAMPED | {"readback_tolerance": 0.5}), {"y": 0, "u": 12, "rb": 12}, valve)
+    assert max(abs(b - a) for a, b in itertools.pairwise([12, *counts])) == 2
+    assert counts[-1] == 100
+
+
+def test_a_plant_test_in_counts_keeps_the_rate_and_ends_where_it_began():
+    plan = {"version": 1, "name": "a", "lead_s": 2, "switch_s": 30, "tail_s": 1}
+    plan |= {"moves": {"u": {"amplitude": 40, "pattern": "+"}}, "bands": {"y": [0, 100]}}
+    start = (Command(1, Action.START_TEST, "", json.dumps(plan)),)
+    config, tags = loop(mv=RAMPED, start_in="off"), {"y": 50, "u": 45, "rb": 45}
+    result, counts = run(config, tags, lambda tags: tags.update(rb=tags["u"]), 80, start)
+    assert max(abs(b - a) for a, b in itertools.pairwise([45, *counts])) == 2
+    assert (max(counts), counts[-1], result.test.phase) == (85, 45, "complete")
 
 
 def test_an_mv_outside_its_limits_returns_within_its_rate():
