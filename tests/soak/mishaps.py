@@ -1,10 +1,12 @@
 """What the wall-clock soak does to a farm. Each mishap checks the service's answer, and ends."""
 
 import asyncio
+import math
 import os
 import resource
 import signal
 from contextlib import asynccontextmanager, contextmanager
+from functools import partial
 from pathlib import Path
 
 from tests.soak.engineering import Refit
@@ -166,7 +168,7 @@ async def use_the_faceplates(farm):
                 (aim, old, new, new),
                 ("RequestedMode", 3, 1, "manual"),
             ):
-                await field.wait_for(spares[tag], shown)
+                await field.wait_for(spares[tag], partial(math.isclose, shown, rel_tol=1e-7))
                 await field.write(spares[tag], entry)
                 await desk.wait_for(f"{loop}.{tag}", taken)
 

@@ -23,7 +23,7 @@ class Cv:
         """So far from the present one that a loop that does nothing cannot pass."""
         value = present
         while abs(value - present) < 4 * self.tolerance:
-            value = round(rng.uniform(*self.setpoints) * 1024) / 1024  # exact in a float32
+            value = round(rng.uniform(*self.setpoints), 3)  # a float32 has room for this
         return value
 
 
