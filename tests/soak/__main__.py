@@ -40,7 +40,7 @@ _SUBJECTS = WALKS | {"wall-clock": "the tank farm"}
     "--period",
     type=parse_duration,
     metavar="TIME",
-    help='On the wall clock: "0.2 s" by default, and up to "0.5 s" for a busy machine.',
+    help='On the wall clock: "0.2 s" by default, and up to "1 s" for a busy machine.',
 )
 @click.option("--steps", type=click.IntRange(1), help="Of a walk; 3,000 by default.")
 @click.option("--keep-going", is_flag=True, help="Walk on, and list every invariant that breaks.")
@@ -48,8 +48,8 @@ def soak(kind, duration, seed, plant, law, loops, faults, period, steps, keep_go
     """Soak the real service with faults, and judge it at the plant."""
     if kind != "lock-step" and (plant or law or loops or faults):
         raise click.UsageError("--plant, --law, --loops and --faults are for the lock-step soak")
-    if period and (kind != "wall-clock" or not 0.2 <= period <= 0.5):
-        raise click.UsageError("--period is for the wall-clock soak, and from 0.2 to 0.5 s")
+    if period and (kind != "wall-clock" or not 0.2 <= period <= 1):
+        raise click.UsageError("--period is for the wall-clock soak, and from 0.2 to 1 s")
     if duration if kind in WALKS else steps or keep_going:
         raise click.UsageError("a walk takes --steps and --keep-going, and the others --duration")
     seed = random.randrange(10**6) if seed is None else seed

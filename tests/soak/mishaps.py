@@ -17,8 +17,6 @@ from tests.support.emulator import tags
 from tests.support.proxy import Proxy, proxy
 from tests.support.service import NAMESPACE
 
-WATCHDOG_S = 3.0  # the tank's, on the wall clock
-
 
 async def kill_the_emulator(farm):
     async with _outage(farm):
@@ -81,21 +79,21 @@ async def pause_a_worker(farm):
     async with tags(farm.plant.endpoint) as field:
         with _paused(farm.pids()[_some_worker(farm)]):
             for tank in farm.watched:
-                await field.wait_for(f"{tank}.Permissive", False, timeout=2.5 * WATCHDOG_S)
+                await field.wait_for(f"{tank}.Permissive", False, timeout=farm.watchdog_s + 4.5)
     await farm.scanned()
     lost = [now - before[loop] for loop, now in (await farm.read("Overruns")).items()]
-    require(max(lost) >= 1 / farm.period_s, "the lost ticks were not counted")
+    require(max(lost) >= farm.watchdog_s / farm.period_s / 3, "the lost ticks were not counted")
 
 
 async def pause_the_station(farm):
     with _paused(farm.pids()["station"]):
-        await farm.written(times=10)
+        await farm.written(times=2 / farm.period_s + 1)
     await _auto_went_on(farm)
 
 
 async def pause_the_supervisor(farm):
     with _paused(farm.pids()["supervisor"]):
-        await farm.written(times=10)
+        await farm.written(times=2 / farm.period_s + 1)
     await _auto_went_on(farm)
 
 

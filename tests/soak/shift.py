@@ -69,6 +69,8 @@ class Shift:
     async def retune(self):
         points = 3 * bool(self.plant.flows)
         tag, calmer = tuning_tag(self._law, point=points)
+        if len(self.plant.cvs) > 1:
+            tag += f".{next(iter(self.plant.cvs))}"
         self._filed_tuning = self._filed_tuning or await self._desk.read(f"{self._loop}.{tag}")
         await self._ask({tag: self._filed_tuning * self.rng.uniform(1, calmer)})
         self._done["tuning writes"] += 1

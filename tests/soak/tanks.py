@@ -9,7 +9,6 @@ import tomlkit
 from tests.soak import wiring
 from tests.soak.plants import TANK
 
-SPEED = 60
 START = 30.125  # kg/m3
 
 
@@ -45,6 +44,11 @@ RESUMING = list(TANKS)[len(TANKS) // 2 :]
 ADDRESSES = wiring.modbus_addresses(TANK.name, len(TANKS))
 
 
+def speed_for(period_s):
+    """Of the plant, so that a period is at most 30 of its seconds."""
+    return min(60, 30 / period_s)
+
+
 def faceplate(loop):
     """The plant's spare tags for that loop, by the operator tag that each stands for."""
     first = 3 * list(TANKS).index(loop) + 1
@@ -54,6 +58,7 @@ def faceplate(loop):
 
 def configuration(opcua, modbus, period_s):
     """Returns the file's text for these two endpoints, and the judge's valves."""
+    speed = speed_for(period_s)
     document, link, template = TANK.document(opcua)
     document["station"] |= {"workers": 2, "console": "http://127.0.0.1:1"}
     del link["permissive"]
@@ -61,16 +66,16 @@ def configuration(opcua, modbus, period_s):
     skid = {"endpoint": modbus, "heartbeat": "Tank3.Watchdog", "plant_heartbeat": "Tank3.Heartbeat"}
     document["plant"]["skid"] = link | skid
     wiring.link_by_modbus(document["plant"]["skid"], ADDRESSES)
-    TANK.guard(template, period_s * SPEED, SPEED)
+    TANK.guard(template, period_s * speed, speed)
     template["on_bad_measurement"] = {"coast_for": f"{max(2.4, 6 * period_s):g} s"}
     template["cv"]["Concentration"]["setpoint"] = START
     document["loop"], valves = {}, {}
     for name, tank in TANKS.items():
         loop = document["loop"][name] = copy.deepcopy(template)
-        _design(loop, tank)
+        _design(loop, tank, speed)
         loop["resume_within"] = "10 min" if name in RESUMING else "0 s"
         wiring.move_to_copy(loop, name.title())
-        valves |= TANK.valves(loop, period_s * SPEED, float32=tank.link == "modbus")
+        valves |= TANK.valves(loop, period_s * speed, float32=tank.link == "modbus")
         shown = faceplate(name)
         if tank.link == "arrays":
             wiring.move_to_arrays(loop, list(TANKS).index(name))
@@ -83,7 +88,7 @@ def configuration(opcua, modbus, period_s):
     return tomlkit.dumps(document), valves
 
 
-def _design(loop, tank):
+def _design(loop, tank, speed):
     loop["law"] = {"type": tank.law}
     if tank.scheduled:
         (example,) = TANK.example("blending-tank-scheduled")["loop"].values()
@@ -92,7 +97,7 @@ def _design(loop, tank):
     for table in loop["schedule"]["point"] if tank.scheduled else [loop]:
         row = table["model"]["Concentration"]
         for name, entry in row.items():
-            row[name] = re.sub(r"[\d.]+(?=s)", lambda time: f"{float(time[0]) / SPEED:.6f}", entry)
+            row[name] = re.sub(r"[\d.]+(?=s)", lambda time: f"{float(time[0]) / speed:.6f}", entry)
     if tank.optimising:
         cv = loop["cv"]["Concentration"]
         del cv["setpoint"], cv["setpoint_limits"]

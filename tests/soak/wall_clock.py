@@ -16,14 +16,12 @@ from tests.soak.footprint import Footprint, require_bounded, require_flat
 from tests.soak.judge import WALL_CLOCK, Judge, SoakFailure, require
 from tests.soak.operators import Operators
 from tests.soak.plants import TANK
-from tests.soak.tanks import ADDRESSES, SPEED, START, TANKS, configuration
+from tests.soak.tanks import ADDRESSES, START, TANKS, configuration, speed_for
 from tests.soak.wiring import WORD_ORDER
 from tests.support.emulator import emulator, tags
 from tests.support.proxy import proxy
 from tests.support.service import service
 
-PATIENCE_S = 90.0
-CALM_S = 1.0
 TESTING = ("starting", "running")
 # On a busy machine the emulator can answer so late that a loop rightly trips.
 STARVED = re.compile(
@@ -37,7 +35,8 @@ class Farm:
     """The processes, the wires between them, and what an operator can see and do."""
 
     def __init__(self, folder, seed, period_s):
-        self.period_s = period_s
+        self.period_s, self.watchdog_s = period_s, max(3.0, 5 * period_s)
+        self._patience_s, self._calm_s = max(90.0, 240 * period_s), max(1.0, 2 * period_s)
         self.loops = list(TANKS)
         self.watched = ("Tank1", "Tank3")  # their watchdogs take the two links' heartbeats
         self.setpoints = dict.fromkeys(self.loops, START)  # or, of an optimiser, its limit
@@ -68,7 +67,9 @@ class Farm:
         """At rest, on another port behind the same wire."""
         self._plant_life.close()
         log = self._folder / f"writes-{next(self._lives)}.jsonl"
-        options = ("--copies", len(TANKS), "--speed", SPEED, "--seed", self._seed, "--modbus", 0)
+        speed = speed_for(self.period_s)
+        options = ("--copies", len(TANKS), "--speed", speed, "--seed", self._seed, "--modbus", 0)
+        options += ("--watchdog", f"{speed * self.watchdog_s} s")
         starting = emulator(TANK.name, *options, "--word-order", WORD_ORDER, "--write-log", log)
         self.plant = await asyncio.to_thread(self._plant_life.enter_context, starting)
         self.wires["tank"].target = self.plant.port
@@ -84,7 +85,7 @@ class Farm:
 
     async def until(self, condition, what):
         """Poll an async `condition`, and judge the plant's log meanwhile."""
-        deadline, trouble = time.monotonic() + PATIENCE_S, ""
+        deadline, trouble = time.monotonic() + self._patience_s, ""
         while time.monotonic() < deadline:
             self.judge.catch_up()
             try:
@@ -93,7 +94,7 @@ class Farm:
             except (OSError, ua.UaError) as error:  # the station may be on its way back
                 trouble = f" ({error!r})"
             await asyncio.sleep(self.period_s)
-        raise SoakFailure(f"waited {PATIENCE_S:g} s in vain for {what}{trouble}")
+        raise SoakFailure(f"waited {self._patience_s:g} s in vain for {what}{trouble}")
 
     async def read(self, tag):
         """That tag of each loop."""
@@ -211,9 +212,9 @@ class Farm:
                 for loop, true in (await _read(field, names)).items():
                     if abs(true - self.setpoints[loop]) <= CV.tolerance and modes[loop] == "auto":
                         calm_since.setdefault(loop, now)
-                    elif now - calm_since.get(loop, now) < CALM_S:
+                    elif now - calm_since.get(loop, now) < self._calm_s:
                         calm_since.pop(loop, None)
-                return all(now - calm_since.get(loop, now) >= CALM_S for loop in self.loops)
+                return all(now - calm_since.get(loop, now) >= self._calm_s for loop in self.loops)
 
             await self.until(settled, f"recovery after {after}")
 
