@@ -21,7 +21,6 @@ from tests.support.service import service
 
 ROUND = 2500  # scans from one refit, and one fault that all loops share, to the next
 STEADY_SAMPLES = 10
-LOOPS_PER_MIB = 4  # of the journal's limit
 
 
 class Run:
@@ -33,7 +32,7 @@ class Run:
         self.pids = {"supervisor": running.process.pid} | running.pids()
         self.pace, self.shifts = None, []
         self._plant, self._judge, self._service = plant, judge, running
-        self._footprint = Footprint(folder / "data", _journal_mib(loops))
+        self._footprint = Footprint(folder / "data", plant.journal_mib(loops))
         self._checked_at = 0
 
     @property
@@ -83,14 +82,10 @@ class Run:
             owed = []
 
 
-def _journal_mib(loops):
-    return -(-loops // LOOPS_PER_MIB)
-
-
 def _configuration(plant, endpoint, laws, addresses):
     """Returns the file's text and the judge's valves. `laws` is by loop."""
     document, link, _ = plant.document(endpoint)
-    document["station"]["max_journal_size"] = f"{_journal_mib(len(laws))} MiB"
+    document["station"]["max_journal_size"] = f"{plant.journal_mib(len(laws))} MiB"
     del link["permissive"]
     link |= {
         "heartbeat": f"{plant.prefix}1.Watchdog",

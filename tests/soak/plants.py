@@ -41,6 +41,10 @@ class Plant:
     bands: dict[str, tuple[float, float]]  # likewise
     flows: tuple[float, float] | None = None  # the disturbance moves in these, for a schedule
     modbus: bool = False
+    mib_per_loop: float = 0.25  # the journal must hold a test in auto, for the refit
+
+    def journal_mib(self, loops):
+        return max(JOURNAL_LIMIT_MIB, loops * self.mib_per_loop)
 
     def copy(self, number):
         """That one of the emulator's `--copies`."""
@@ -156,5 +160,6 @@ FRACTIONATOR = Fractionator(
     bands=dict.fromkeys(
         ("TopEnd", "SideEnd", "TopTemp", "UpperTemp", "SideTemp", "MiddleTemp", "Bottoms"), (-3, 3)
     ),
+    mib_per_loop=0.75,
 )
 PLANTS = {plant.name: plant for plant in (TANK, SCHEDULED_TANK, COLUMN, FRACTIONATOR)}
