@@ -14,7 +14,7 @@ import click
 
 from controller.config.units import parse_duration
 from tests.soak.judge import SoakFailure
-from tests.soak.lock_step import lock_step_soak
+from tests.soak.lock_step import Goal, lock_step_soak
 from tests.soak.plants import PLANTS
 from tests.soak.walk.run import walk
 from tests.soak.wall_clock import wall_clock_soak
@@ -65,8 +65,8 @@ def soak(kind, duration, seed, plant, law, loops, faults, period, steps, keep_go
                 asyncio.run(wall_clock_soak(folder, duration or 180, seed, period or 0.2))
             else:
                 chosen = replace(PLANTS[name], laws=(law,)) if law else PLANTS[name]
-                size = loops or 4, faults or 0
-                asyncio.run(lock_step_soak(folder, chosen, duration or 48 * 3600, seed, *size))
+                goal = Goal(duration or 48 * 3600, faults or 0)
+                asyncio.run(lock_step_soak(folder, chosen, goal, seed, loops or 4))
         except SoakFailure as failure:
             sys.exit(f"FAILED: {failure}\nThe logs and the journal are kept in {folder}")
         shutil.rmtree(folder)

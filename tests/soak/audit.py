@@ -2,6 +2,7 @@
 
 import sqlite3
 
+from controller.config.loops import build_loop
 from controller.journal.history import History
 from controller.journal.replay import replay
 from tests.soak.judge import require
@@ -29,6 +30,7 @@ class Audit:
         self.retention_reached = False
         self._data = data
         self._seen = {}  # by loop: the last segment replayed
+        self._designs = {}  # by loop: its last, which need not be made again while it is held
 
     def catch_up(self, stopped=False):
         with Unseen(self._data, self._seen, stopped) as history:
@@ -42,6 +44,7 @@ class Audit:
                     self.gaps += outcome.gaps
                     self.skipped += outcome.skipped
                     self._seen[loop] = segments[-1].id
+                    self._designs[loop] = build_loop(loop, history.opening(segments[-1].id)[0])
 
     def finish(self):
         """Once the service has stopped. Returns a summary."""

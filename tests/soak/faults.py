@@ -28,7 +28,7 @@ def every_fault(plant, rng):
     """One of each kind, on signals and for times that `rng` picks."""
     cv, mv = rng.choice(list(plant.cvs.values())), rng.choice(list(plant.mvs))
     rest, rate = plant.mvs[mv]
-    step, period_s, (dv, dv_rest) = rate * plant.period_s, plant.period_s, plant.disturbance
+    step, period_s = rate * plant.period_s, plant.period_s
 
     def trips(name, tag, value, says):
         return Fault(name, tag, value, rng.randint(15, 30), "trip", says)
@@ -46,7 +46,7 @@ def every_fault(plant, rng):
     def by_link(opcua, modbus):
         return modbus if plant.modbus else opcua
 
-    return [
+    faults = [
         trips(
             "bad status",
             f"{sensor}.Status",
@@ -81,8 +81,13 @@ def every_fault(plant, rng):
         rides("gain change", f"{valve}.Gain", rng.choice((0.7, 1.3))),
         rides("input load", f"{mv}.Load", rng.uniform(-0.05, 0.05) * size),
         rides("output load", f"{cv.tag}.Load", rng.uniform(-0.3, 0.3) * cv.max_jump),
-        rides("disturbance", dv, dv_rest + rng.uniform(-0.1, 0.1) * (dv_rest or 1)),
-        rides("bad disturbance sensor", f"{dv}.Fault.Status", "BadSensorFailure"),
         # A reading that stands still for long enough is rightly taken for a frozen one.
         either("coarse sensor", f"{sensor}.Quantisation", cv.tolerance),
     ]
+    if plant.disturbance:
+        dv, dv_rest = plant.disturbance
+        faults += [
+            rides("disturbance", dv, dv_rest + rng.uniform(-0.1, 0.1) * (dv_rest or 1)),
+            rides("bad disturbance sensor", f"{dv}.Fault.Status", "BadSensorFailure"),
+        ]
+    return faults

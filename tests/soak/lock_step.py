@@ -5,6 +5,7 @@ import itertools
 import random
 from collections import Counter
 from contextlib import AsyncExitStack, ExitStack
+from typing import NamedTuple
 
 import tomlkit
 
@@ -21,6 +22,15 @@ from tests.support.service import service
 
 ROUND = 2500  # scans from one refit, and one fault that all loops share, to the next
 STEADY_SAMPLES = 10
+
+
+class Goal(NamedTuple):
+    """A run goes on until it has all of this, and has met every kind of fault."""
+
+    plant_s: float = 0.0  # summed over the loops
+    faults: int = 0
+    footprint: bool = True  # seen with the journal at its limit
+    refits: bool = True
 
 
 class Run:
@@ -50,18 +60,16 @@ class Run:
             require_bounded(self._footprint.samples[-1])
             self.steady += self._footprint.samples[-1:] * self.audit.retention_reached
 
-    async def go(self, duration_s, faults, refits, rng):
+    async def go(self, goal, rng):
         def enough():
-            long_enough = self.plant_s >= duration_s and len(self.steady) >= STEADY_SAMPLES
-            return long_enough and self.done["faults"] >= faults
+            levelled = len(self.steady) >= STEADY_SAMPLES or not goal.footprint
+            return levelled and self.plant_s >= goal.plant_s and self.done["faults"] >= goal.faults
 
         async def work(shift, owed, until, refitting):
             if refitting:
                 await shift.refit(self._service)
-            for count in itertools.count():
-                if not owed and (enough() or self.pace.scans >= until):
-                    return
-                if count % 10 == 1:
+            while owed or not (enough() or self.pace.scans >= until):
+                if shift.rng.random() < 0.03 or not self.done["tuning writes"]:
                     await shift.retune()
                 choice = every_fault(shift.plant, shift.rng)
                 fault = choice[owed.pop()] if owed else shift.rng.choice(choice)
@@ -74,7 +82,7 @@ class Run:
             first, until = self.shifts[0], self.pace.scans + ROUND
             for fault in shared_faults(first.plant, rng):
                 await self.pace.together(s.suffer(fault, strikes=s is first) for s in self.shifts)
-            refitted = rng.choice(self.shifts) if refits else None
+            refitted = rng.choice(self.shifts) if goal.refits else None
             await self.pace.together(
                 work(shift, owed[n :: len(self.shifts)], until, shift is refitted)
                 for n, shift in enumerate(self.shifts)
@@ -106,8 +114,7 @@ def _configuration(plant, endpoint, laws, addresses):
     return tomlkit.dumps(document), valves
 
 
-async def lock_step_soak(folder, plant, duration_s, seed, loops=4, faults=0, refits=True):
-    """Goes past `duration_s` if need be, to meet every fault and to see the journal level off."""
+async def lock_step_soak(folder, plant, goal, seed, loops=4):
     rng, log = random.Random(seed), folder / "writes.jsonl"
     laws = {f"loop{n}": law for n, law in zip(range(1, loops + 1), itertools.cycle(plant.laws))}
     addresses = wiring.modbus_addresses(plant.name, loops)
@@ -141,7 +148,7 @@ async def lock_step_soak(folder, plant, duration_s, seed, loops=4, faults=0, ref
                 Shift(plant.copy(number), *loop, *shared, random.Random(rng.random()), run.done)
                 for number, loop in enumerate(laws.items(), 1)
             ]
-            await run.go(duration_s, faults, refits, rng)
+            await run.go(goal, rng)
         require(running.pids().items() <= run.pids.items(), "a process was restarted")
         turnstile.open()
         require(await asyncio.to_thread(running.stop) == 0, "the service did not stop cleanly")
@@ -155,4 +162,6 @@ async def lock_step_soak(folder, plant, duration_s, seed, loops=4, faults=0, ref
     days = (
         f"{run.plant_s / 86400:.1f} plant days over {loops} loops, with a recovery from each fault"
     )
-    print(days, done, judge.summary(), replayed, require_flat(run.steady), sep="\n")
+    print(days, done, judge.summary(), replayed, sep="\n")
+    if goal.footprint:
+        print(require_flat(run.steady))

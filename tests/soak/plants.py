@@ -36,7 +36,7 @@ class Plant:
     settling_s: float  # the longest that a recovery may take
     cvs: dict[str, Cv]
     mvs: dict[str, tuple[float, float]]  # by tag: the value at rest, and the rate per second
-    disturbance: tuple[str, float]  # a tag, and its value at rest
+    disturbance: tuple[str, float] | None  # a tag, and its value at rest
     dither: dict[str, float]  # for a test in auto, by signal
     bands: dict[str, tuple[float, float]]  # likewise
     flows: tuple[float, float] | None = None  # the disturbance moves in these, for a schedule
@@ -57,7 +57,7 @@ class Plant:
             prefix=renamed(self.prefix),
             cvs={name: replace(cv, tag=renamed(cv.tag)) for name, cv in self.cvs.items()},
             mvs={renamed(tag): mv for tag, mv in self.mvs.items()},
-            disturbance=(renamed(self.disturbance[0]), self.disturbance[1]),
+            disturbance=self.disturbance and (renamed(self.disturbance[0]), self.disturbance[1]),
         )
 
     def expected(self, aims):
@@ -127,6 +127,19 @@ SCHEDULED_TANK = replace(
     cvs={"Concentration": Cv("Tank.Concentration", (28.0, 33.0), 0.3, 8.0)},
     flows=(0.3, 0.55),
 )
+LAG = Plant(
+    name="mp",
+    prefix="Plant",
+    laws=TANK.laws,
+    period_s=180.0,
+    settling_s=10 * 3600.0,
+    cvs={"Y": Cv("Plant.Y", (45.0, 55.0), 0.1, 12.0)},
+    mvs={"Plant.U": (50.0, 0.02)},
+    disturbance=None,
+    dither={"Y": 1.0},
+    bands={"Y": (20, 80)},
+    modbus=True,
+)
 COLUMN = Plant(
     name="wood-berry",
     prefix="Column",
@@ -162,4 +175,4 @@ FRACTIONATOR = Fractionator(
     ),
     mib_per_loop=0.75,
 )
-PLANTS = {plant.name: plant for plant in (TANK, SCHEDULED_TANK, COLUMN, FRACTIONATOR)}
+PLANTS = {plant.name: plant for plant in (LAG, TANK, SCHEDULED_TANK, COLUMN, FRACTIONATOR)}

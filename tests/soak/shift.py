@@ -28,7 +28,7 @@ class Shift:
             await self._start_test(switches=40)
         await self._run(self.rng.randint(1, 10) if strikes and not fault.shared else 3)
         if strikes:
-            is_dv = fault.tag == self.plant.disturbance[0]
+            is_dv = fault.name == "disturbance"
             normal = await self._field.read(f"{fault.tag}.True" if is_dv else fault.tag)
             await self._field.write({fault.tag: fault.value})
         await self._run(fault.scans)
@@ -67,13 +67,13 @@ class Shift:
         require(not dither, f"{self._loop} is still dithered after {after}: {dither}")
 
     async def retune(self):
+        self._done["tuning writes"] += 1
         points = 3 * bool(self.plant.flows)
         tag, calmer = tuning_tag(self._law, point=points)
         if len(self.plant.cvs) > 1:
             tag += f".{next(iter(self.plant.cvs))}"
         self._filed_tuning = self._filed_tuning or await self._desk.read(f"{self._loop}.{tag}")
         await self._ask({tag: self._filed_tuning * self.rng.uniform(1, calmer)})
-        self._done["tuning writes"] += 1
 
     async def refit(self, service):
         """A valve ages. The loop is tested in auto, runs on its refitted model, and goes back."""
@@ -108,10 +108,11 @@ class Shift:
     async def _status(self, *more):
         """The mode, its reason and those tags, once the station has heard of the last scan."""
         names = [f"{self._loop}.{tag}" for tag in ("Scans", "Mode", "ModeReason", *more)]
-        deadline = time.monotonic() + PATIENCE_S
+        began = time.monotonic()
         while (values := await self._desk.read(*names))[0] != self._pace.scans:
-            require(time.monotonic() < deadline, f"{values} at scan {self._pace.scans}")
-            await asyncio.sleep(0.005)
+            waited_s = time.monotonic() - began
+            require(waited_s < PATIENCE_S, f"{values} at scan {self._pace.scans}")
+            await asyncio.sleep(min(0.002 + waited_s, 0.5))
         return values[1:]
 
     async def _move_aims(self):
