@@ -64,6 +64,7 @@ class Runner:
         self.written: tuple[Written | None, ...] = ()
         self.started: bool = False
         self.retired: bool = False
+        self.sat_out = 0  # ticks since it retired, which its successor must take as lost
         self.scanned_at = 0.0
         self._outbox = outbox
         self._on_demand = config.optimises and not self.loop.outlook.has_targets
@@ -117,7 +118,7 @@ class Runner:
             outcomes = dict(zip((mv.tag for mv in was.mv), previous.written, strict=True))
             self.written = tuple(outcomes.get(mv.tag) for mv in tags.mv)
         if previous.spec.period_s == self.spec.period_s:
-            self.scanned_at = previous.scanned_at
+            self.scanned_at, self.sat_out = previous.scanned_at, previous.sat_out
 
     def change_server(self, now: float) -> None:
         self.state, self.written = on_another_server(self.loop, self.state), ()
@@ -159,7 +160,7 @@ class Runner:
         self._scans_to_checkpoint -= 1
         if self._scans_to_checkpoint < 0 or time.monotonic() > self._checkpoint_at:
             self.checkpoint(now)
-        missed = missed if self.scanned_at else 0
+        missed, self.sat_out = missed + self.sat_out if self.scanned_at else 0, 0
         inputs = self.port.inputs(readings, self.written, missed, commands, interlock)
         self.written, self.scanned_at = (), now
         due_at = due_at if self.rates.budgets else None

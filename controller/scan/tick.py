@@ -132,6 +132,7 @@ class Ticker:
         yield_at = time.monotonic() + slice_s
         for runner in batch.runners:
             if runner.retired:
+                runner.sat_out += 1 + missed[runner.spec.period_s]
                 continue
             hold = holds.get(runner.name)
             commands = runner.take_orders(expired) if runner.orders and not hold else ()

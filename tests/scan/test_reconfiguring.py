@@ -26,5 +26,6 @@ async def test_a_change_during_a_read_does_not_let_that_scan_write_past_a_reques
         desk.channels[0].send(StateRequest("loop"))  # answered once the others are obeyed
         await until(lambda: desk.of(StateReply))
         answer.set()
-        await desk.next(lambda record: record.result.mode is Mode.OFF)
+        first = await desk.next(lambda record: record.result.mode is Mode.OFF)
         assert plant.written("u") == before
+        assert first.inputs.missed >= 1  # or its model would fall a period behind the plant

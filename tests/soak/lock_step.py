@@ -155,7 +155,8 @@ async def lock_step_soak(folder, plant, goal, seed, loops=4):
 
     judge.catch_up()
     replayed = run.audit.finish()
-    scans = loops * (round(judge.last_write_s / plant.period_s) + 1)
+    lost = run.done["ticks lost to a change in mid-scan"] = sum(s.lost for s in run.shifts)
+    scans = loops * (round(judge.last_write_s / plant.period_s) + 1) - lost
     require(run.audit.scans == scans, f"{run.audit.scans} of {scans} scans were replayed")
     require("Traceback" not in running.log(), f"{running.log_path} has a traceback")
     done = ", ".join(f"{count} {what}" for what, count in sorted(run.done.items()))

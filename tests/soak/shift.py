@@ -20,6 +20,7 @@ class Shift:
         self._pace, self._run, self._field, self._desk = pace, pace.run, field, desk
         self._aims = dict.fromkeys(plant.cvs, 0.0)
         self._filed_tuning = None
+        self.lost = self._changes = 0
 
     async def suffer(self, fault, testing=False, strikes=True):
         """In mid-move. Without `strikes`, another shift sets a fault that they share."""
@@ -85,6 +86,7 @@ class Shift:
         require(state == "complete", f"the test of {self._loop} is {state}: {outcome}")
         self._done["refits"] += 1
         if await refit.apply():
+            self._changes += 2
             await self._run(LOOK_EVERY)
             mode, reason = await self._status()
             require(mode == "auto", f"{self._loop} left auto at apply: {reason}")
@@ -103,17 +105,21 @@ class Shift:
         return scans * (switches + 2)
 
     async def _ask(self, values):
+        self._changes += any("Tuning" in tag or "Zone" in tag for tag in values)
         await self._desk.write({f"{self._loop}.{tag}": value for tag, value in values.items()})
 
     async def _status(self, *more):
         """The mode, its reason and those tags, once the station has heard of the last scan."""
-        names = [f"{self._loop}.{tag}" for tag in ("Scans", "Mode", "ModeReason", *more)]
+        names = [f"{self._loop}.{tag}" for tag in ("Scans", "Overruns", "Mode", "ModeReason", *more)]
         began = time.monotonic()
-        while (values := await self._desk.read(*names))[0] != self._pace.scans:
+        while sum((values := await self._desk.read(*names))[:2]) != self._pace.scans:
             waited_s = time.monotonic() - began
             require(waited_s < PATIENCE_S, f"{values} at scan {self._pace.scans}")
             await asyncio.sleep(min(0.002 + waited_s, 0.5))
-        return values[1:]
+        # Only a change that arrives in mid-scan may cost that scan.
+        self.lost = values[1]
+        require(self.lost <= self._changes, f"{self._loop} has lost {self.lost} ticks")
+        return values[2:]
 
     async def _move_aims(self):
         plant = self.plant
