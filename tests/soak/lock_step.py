@@ -2,7 +2,9 @@
 
 import asyncio
 import itertools
+import math
 import random
+import time
 from collections import Counter
 from contextlib import AsyncExitStack, ExitStack
 from typing import NamedTuple
@@ -31,6 +33,7 @@ class Goal(NamedTuple):
     faults: int = 0
     footprint: bool = True  # seen with the journal at its limit
     refits: bool = True
+    wall_s: float = math.inf  # after this, it is content with the time and faults that it has
 
 
 class Run:
@@ -61,9 +64,12 @@ class Run:
             self.steady += self._footprint.samples[-1:] * self.audit.retention_reached
 
     async def go(self, goal, rng):
+        deadline = time.monotonic() + goal.wall_s
+
         def enough():
             levelled = len(self.steady) >= STEADY_SAMPLES or not goal.footprint
-            return levelled and self.plant_s >= goal.plant_s and self.done["faults"] >= goal.faults
+            reached = self.plant_s >= goal.plant_s and self.done["faults"] >= goal.faults
+            return levelled and (reached or time.monotonic() > deadline)
 
         async def work(shift, owed, until, refitting):
             if refitting:

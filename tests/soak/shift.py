@@ -110,7 +110,9 @@ class Shift:
 
     async def _status(self, *more):
         """The mode, its reason and those tags, once the station has heard of the last scan."""
-        names = [f"{self._loop}.{tag}" for tag in ("Scans", "Overruns", "Mode", "ModeReason", *more)]
+        names = [
+            f"{self._loop}.{tag}" for tag in ("Scans", "Overruns", "Mode", "ModeReason", *more)
+        ]
         began = time.monotonic()
         while sum((values := await self._desk.read(*names))[:2]) != self._pace.scans:
             waited_s = time.monotonic() - began
