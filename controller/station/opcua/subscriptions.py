@@ -31,7 +31,7 @@ _NO_SUCH_ITEM = status_code("BadMonitoredItemIdInvalid")
 class Subscription(InternalSubscription):
     def __init__(self, asked: ua.CreateSubscriptionParameters, user: str, **arguments: Any) -> None:
         # asyncua names a logger after the id that it sees here, and Python never frees a logger.
-        nameless = arguments | {"data": ua.CreateSubscriptionResult()}
+        nameless: dict[str, Any] = arguments | {"data": ua.CreateSubscriptionResult()}
         super().__init__(**nameless, publishing_enabled=asked.PublishingEnabled)
         self.data, self.user = arguments["data"], user
         self.items: dict[int, DataItem | EventItem] = {}

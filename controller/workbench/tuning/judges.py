@@ -94,9 +94,7 @@ class LinearJudge(Judge):
     def _probed(self, tuning: Any) -> LinearForm:
         study, model = self.study, self.study.problem.model
         self.work.charge(1.5e-3 * len(model.cvs) * len(model.mvs))
-        # The cache of designs would keep every large one that was ever tried.
-        build = design.__wrapped__ if study.is_large else design
-        form = linear_form(build(study.law_type, study.problem, tuning), self._scenario.moves_dvs)
+        form = linear_form(design(study.law_type, study.problem, tuning), self._scenario.moves_dvs)
         self.work.charge(5e-5 * len(form.from_cv))
         return form
 
