@@ -106,7 +106,9 @@ def test_rounding_keeps_the_rate_when_the_read_back_runs_ahead_of_the_writes():
     def valve(tags):
         tags["rb"] = math.ceil(tags["u"] / 4) * 4
 
-    _, counts = run(loop(mv=RAMPED | {"readback_tolerance": 0.5}), {"y": 0, "u": 12, "rb": 12}, valve)
+    _, counts = run(
+        loop(mv=RAMPED | {"readback_tolerance": 0.5}), {"y": 0, "u": 12, "rb": 12}, valve
+    )
     assert max(abs(b - a) for a, b in itertools.pairwise([12, *counts])) == 2
     assert counts[-1] == 100
 
