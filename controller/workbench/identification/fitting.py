@@ -72,9 +72,11 @@ def step_response(shape: Shape, time_s: Array) -> Array:
 
 
 def _stretches(test: Experiment, skip_first: bool) -> Iterator[tuple[Array, Array]]:
-    ends_s = [*test.starts_s[1:], np.inf]
-    for start_s, end_s in list(zip(test.starts_s, ends_s, strict=True))[skip_first:]:
-        inside = (test.time_s >= start_s) & (test.time_s < end_s)
+    for index in range(skip_first, len(test.starts_s)):
+        start_s = test.starts_s[index]
+        inside = test.time_s >= start_s
+        if index + 1 < len(test.starts_s):
+            inside &= test.time_s < test.starts_s[index + 1]
         yield inside.astype(float), np.maximum(test.time_s - start_s, 0.0)
 
 

@@ -1,6 +1,7 @@
 """An input that holds each value until the next, and its exact response at any time."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg.lapack import dtbtrs, ztbtrs
@@ -37,7 +38,7 @@ class HeldInput:
 
     def locate(self, time_s: Array) -> tuple[np.ndarray, Array]:
         """The change in force at each time, and the seconds since it."""
-        index = np.maximum(np.searchsorted(self.times, time_s, side="right") - 1, 0)
+        index = np.maximum(self.times.searchsorted(time_s, side="right") - 1, 0)
         return index, np.maximum(time_s - self.times[index], 0.0)
 
     def at(self, time_s: Array) -> Array:
@@ -50,8 +51,7 @@ class HeldInput:
 
     def integrated(self, index: np.ndarray, since_s: Array) -> Array:
         """The response of 1 / s at located times."""
-        area = np.concatenate([[0.0], np.cumsum(self.values[:-1] * np.diff(self.times))])
-        return np.asarray(area[index] + self.values[index] * since_s)
+        return np.asarray(self._areas[index] + self.values[index] * since_s)
 
     def mean_before(self, time_s: Array, width_s: float) -> Array:
         """The mean over the `width_s` seconds that end at each time."""
@@ -71,12 +71,21 @@ class HeldInput:
         values = np.concatenate([[0], means, self.values[-1:]])
         return HeldInput(np.append(edges[0], edges), values, self.origin)
 
+    @cached_property
+    def _holds_s(self) -> Array:
+        return np.diff(self.times)
+
+    @cached_property
+    def _areas(self) -> Array:
+        """The integral up to each change."""
+        return np.concatenate([[0.0], np.cumsum(self.values[:-1] * self._holds_s)])
+
     def _state(self, lag_s: complex) -> np.ndarray:
         """The lag's output at each change: x[k+1] = a[k] x[k] + (1 - a[k]) u[k], by LAPACK."""
         if lag_s not in self._states:
             if len(self._states) >= _REMEMBERED_LAGS or len(self.times) * len(self._states) > 2e6:
                 self._states.clear()
-            decay = np.exp(-np.diff(self.times) / lag_s)
+            decay = np.exp(-self._holds_s / lag_s)
             band = np.zeros((2, len(self.times)), dtype=decay.dtype, order="F")
             band[1, :-1] = -decay
             driven = np.concatenate([[0.0], (1 - decay) * self.values[:-1]])

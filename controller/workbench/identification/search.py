@@ -3,7 +3,9 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import combinations, product
+from typing import TypeAlias
 
 import numpy as np
 
@@ -35,16 +37,23 @@ _DECISIVE_POINTS = 5
 _DISPENSABLE_POINTS = 1.5
 _CHI_SQUARED_95 = 3.84
 
+_Guesses: TypeAlias = Sequence[Sequence[Shape]]  # by input
+
 
 def search(test: Experiment, priors: Sequence[Prior], drifts: bool) -> Fit:
     """A drift is allowed for when asked, or when the record makes less sense without one."""
-    fit = _search(test, priors, drifts)
+    views = [test.averaged(SEARCH_MOVES)]
+    if len(test.time_s) > 2 * SEARCH_MOVES:
+        # Sampling a long record hides fast dynamics, and an excerpt hides slow ones.
+        views.append(test.liveliest(SEARCH_MOVES))
+    search_with = partial(_search, test, [(view, first_guesses(view)) for view in views], priors)
+    fit = search_with(drifts)
     if drifts:
         return fit
     if drift_percent(fit) > max(fit.percent + 2 * _DECISIVE_POINTS, 50 + fit.percent / 2):
-        return _search(test, priors, drifts=True)
+        return search_with(drifts=True)
     if has_endless_tail(fit):
-        drifting = _search(test, priors, drifts=True)
+        drifting = search_with(drifts=True)
         if tail_is_drift(fit, drifting):
             return drifting
     return fit
@@ -65,8 +74,9 @@ def search_with_noise(
         ]
     found = []
     for view in views:
+        guesses = first_guesses(view)
         start = _first_order(
-            view, priors, at_rest=False, drifts=True, has_noise=True, upsets=upsets
+            view, priors, guesses, at_rest=False, drifts=True, has_noise=True, upsets=upsets
         )
         found.append(with_forms(start, priors))
         if view is not test:
@@ -109,16 +119,17 @@ def drift_percent(fit: Fit) -> float:
     return refine(test, start, steps=10).percent
 
 
-def _search(test: Experiment, priors: Sequence[Prior], drifts: bool) -> Fit:
+def _search(
+    test: Experiment,
+    views: Sequence[tuple[Experiment, _Guesses]],
+    priors: Sequence[Prior],
+    drifts: bool,
+) -> Fit:
     """Forms are chosen on a sample of a long record, and the numbers then settled on more of it."""
     final = test.thinned(FINAL_SAMPLES)
-    views = [test.averaged(SEARCH_MOVES)]
-    if len(test.time_s) > 2 * SEARCH_MOVES:
-        # Sampling a long record hides fast dynamics, and an excerpt hides slow ones.
-        views.append(test.liveliest(SEARCH_MOVES))
     found: list[Fit] = []
     for at_rest in (True, False):
-        starts = [_first_order(view, priors, at_rest, drifts) for view in views]
+        starts = [_first_order(view, priors, guesses, at_rest, drifts) for view, guesses in views]
         start = min(starts, key=lambda fit: Fit(final, fit.structure).error)
         found.append(with_forms(start, priors))
     # Either search may have found the better shapes, so each borrows the other's.
@@ -214,6 +225,7 @@ def _starts_steady(test: Experiment, fit: Fit) -> bool:
 def _first_order(
     view: Experiment,
     priors: Sequence[Prior],
+    estimates: _Guesses,
     at_rest: bool,
     drifts: bool,
     has_noise: bool = False,
@@ -223,7 +235,7 @@ def _first_order(
     test = view if has_noise else view.thinned(SEARCH_SAMPLES)
     guesses = [
         [*filter(None, [prior.guess]), *estimated]
-        for prior, estimated in zip(priors, first_guesses(view), strict=True)
+        for prior, estimated in zip(priors, estimates, strict=True)
     ]
     active = [index for index, prior in enumerate(priors) if prior.forms != (Form.ZERO,)]
     shapes = tuple(
