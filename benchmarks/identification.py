@@ -15,6 +15,13 @@ from controller.workbench.identification.grades import Grade
 from controller.workbench.identification.result import FoundChannel
 from controller.workbench.identification.samples import fit_samples
 
+# The law, the number of loops, and the dither over the load's standard deviation.
+_IN_AUTO = (
+    *((law, 1, 1.0) for law in ("PI", "pid", "imc", "dmc")),
+    *((law, 2, 1.0) for law in ("PI", "dmc")),
+    *((law, 1, 0.0) for law in ("PI", "imc")),
+)
+
 
 @dataclass(frozen=True)
 class Outcome:
@@ -71,17 +78,18 @@ def _row(name: str, some: Sequence[Outcome]) -> str:
 
 @click.command()
 @click.argument("study", type=click.Choice(["coverage", "dither"]))
-@click.option("--count", type=click.IntRange(1), help="Records: 300, or for dither 50 of each.")
+@click.option("--count", type=click.IntRange(1), help="Records: 300, or 160 for dither.")
 @click.option("--first", type=click.IntRange(0), default=0, help="The first seed.")
 @click.option("--each", is_flag=True, help="List each channel whose interval misses.")
 def main(study: str, count: int | None, first: int, each: bool) -> None:
     """Identify seeded records whose truth is known, and print a Markdown table."""
     started, found = time.process_time(), list[Outcome]()
-    for seed in range(first, first + (count or (300 if study == "coverage" else 50))):
+    for seed in range(first, first + (count or (300 if study == "coverage" else 160))):
         if study == "coverage":
             new = outcomes([case(seed)])
         else:
-            new = outcomes([dithered(seed), dithered(seed, dither=0.0)])
+            law, loops, dither = _IN_AUTO[seed % len(_IN_AUTO)]
+            new = outcomes([dithered(seed, dither, law=law, loops=loops)])
         found += new
         for miss in (one for one in new if each and (not one.covers or one.has_wrong_sign)):
             got = miss.found

@@ -1,14 +1,19 @@
 """Seeded records of made-up plants, simulated by scipy alone, with the truth beside each."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 from scipy.signal import cont2discrete, lfilter
 
+import steadyloop as sl
 from controller.workbench.identification.samples import Samples
 
 KINDS = ("upset", "drift", "integrator", "clipping", "coarse", "feedback")
 _SUBSTEPS = 4
+
+Law: TypeAlias = Callable[[np.ndarray, np.ndarray], np.ndarray]  # from CVs and setpoints to MVs
 
 
 @dataclass(frozen=True)
@@ -70,12 +75,23 @@ def case(seed: int) -> Case:
     return Case(kind, Samples(rows, mvs, {"y0": 20 + y}), truth)
 
 
-def dithered(seed: int, dither: float = 1.0, count: int = 1500) -> Case:
-    """A random lag under PI, with setpoint dither of so many standard deviations of the load."""
+def dithered(
+    seed: int, dither: float = 1.0, count: int = 1500, law: str = "PI", loops: int = 1
+) -> Case:
+    """Random lags in auto, with setpoint dither of so many standard deviations of the load.
+
+    `law` is "PI", which stands for a DCS's, or the type of one of ours.
+    """
     rng = np.random.default_rng(seed)
-    plant = Plant(rng.choice([-1, 1]) * rng.uniform(0.5, 3), (rng.uniform(3, 15),), _delay(rng))
-    setpoints = dither * _random_steps(rng, count, plant.lags[0] + plant.delay)
-    return _under_pi("dither" if dither else "routine", rng, [[plant]], setpoints[None])
+    own = [_lag(rng, rng.uniform(0.5, 3)) for _ in range(loops)]
+    setpoints = np.array([_random_steps(rng, count, p.lags[0] + p.delay) for p in own])
+    plants = [
+        [p if i == j else _lag(rng, p.gain * rng.uniform(0.2, 0.6)) for j, p in enumerate(own)]
+        for i in range(loops)
+    ]
+    kind = f"{'dither' if dither else 'routine'}, {loops} x {loops}, {law}"
+    decide = _pi(plants) if law == "PI" else _ours(law, rng, plants)
+    return _in_auto(kind, rng, plants, dither * setpoints, decide)
 
 
 def _closed(rng: np.random.Generator, kind: str) -> Case:
@@ -90,27 +106,62 @@ def _closed(rng: np.random.Generator, kind: str) -> Case:
     setpoints = np.array([_random_steps(rng, count, hold) for _ in range(size)])
     if kind == "steps":
         setpoints = 3 * _random_steps(rng, count, count / 8)[None]
-    return _under_pi(f"feedback, {kind}", rng, plants, setpoints * (kind != "routine"))
+    return _in_auto(f"feedback, {kind}", rng, plants, setpoints * (kind != "routine"), _pi(plants))
 
 
-def _under_pi(
-    kind: str, rng: np.random.Generator, plants: list[list[Plant]], setpoints: np.ndarray
+def _pi(plants: list[list[Plant]]) -> Law:
+    """One for each CV, tuned by Skogestad's rule."""
+    own = [row[k] for k, row in enumerate(plants)]
+    lags = np.array([plant.lags[0] for plant in own])
+    delays = np.array([plant.delay + sum(plant.lags[1:]) + 0.5 for plant in own])
+    gains = lags / (np.array([plant.gain for plant in own]) * (2 + len(own)) * delays)
+    area = np.zeros(len(own))
+
+    def decide(cvs: np.ndarray, setpoints: np.ndarray) -> np.ndarray:
+        area[:] += (setpoints - cvs) / np.minimum(lags, 12 * delays)
+        return np.asarray(gains * (setpoints - cvs + area))
+
+    return decide
+
+
+def _ours(law: str, rng: np.random.Generator, plants: list[list[Plant]]) -> Law:
+    """At its default tuning, on a model whose gains and times are each up to 25 % off."""
+
+    def aged(plant: Plant) -> str:
+        gain, lag, delay = rng.uniform(0.75, 1.25, 3) * [plant.gain, plant.lags[0], plant.delay]
+        return f"{gain:f} exp(-{delay:f}s) / ({lag:f}s + 1)"
+
+    cvs, mvs = ([f"{letter}{k}" for k in range(len(plants))] for letter in "yu")
+    entries = {
+        cv: dict(zip(mvs, map(aged, row), strict=True)) for cv, row in zip(cvs, plants, strict=True)
+    }
+    controller = sl.Loop(
+        sl.Model(entries, time_unit="s"),
+        period="1 s",
+        cv={name: {"range": (-50, 50), "setpoint": 0} for name in cvs},
+        mv={name: {"limits": (-50, 50)} for name in mvs},
+        law=law,
+    ).controller(mv=dict.fromkeys(mvs, 0))
+
+    def decide(*given: np.ndarray) -> np.ndarray:
+        readings, setpoints = (dict(zip(cvs, each.tolist(), strict=True)) for each in given)
+        return np.array(list(controller.step(cv=readings, setpoint=setpoints).values()))
+
+    return decide
+
+
+def _in_auto(
+    kind: str, rng: np.random.Generator, plants: list[list[Plant]], setpoints: np.ndarray, law: Law
 ) -> Case:
-    """Each load has poles at 0.98 and 0.6, and a standard deviation of 1. The tuning is SIMC."""
+    """Each load has poles at 0.98 and 0.6, and a standard deviation of 1."""
     size, count = setpoints.shape
     pulses = np.array([[plant.pulses(count)[::-1] for plant in row] for row in plants])
     y = np.array([_wander(rng, count, 0.98, 0.6) for _ in plants])
     y += 0.05 * rng.standard_normal(y.shape)
-    own = [plants[k][k] for k in range(size)]
-    lags = np.array([plant.lags[0] for plant in own])
-    delays = np.array([plant.delay + sum(plant.lags[1:]) + 0.5 for plant in own])
-    gains = lags / (np.array([plant.gain for plant in own]) * (2 + size) * delays)
-    u, area = np.zeros((size, count)), np.zeros(size)
+    u = np.zeros((size, count))
     for row in range(count):
         y[:, row] += np.einsum("ijk,jk->i", pulses[:, :, count - 1 - row : -1], u[:, :row])
-        error = setpoints[:, row] - y[:, row]
-        area += error / np.minimum(lags, 12 * delays)
-        u[:, row] = gains * (error + area)
+        u[:, row] = law(y[:, row], setpoints[:, row])
     mvs = {f"u{k}": np.round(50 + u[k], 3) for k in range(size)}
     cvs = {f"y{k}": np.round(20 + y[k], 3) for k in range(size)}
     truth = {(f"y{i}", f"u{j}"): plants[i][j] for i in range(size) for j in range(size)}
@@ -123,6 +174,10 @@ def _plant(rng: np.random.Generator, integrates: bool) -> Plant:
     if integrates:
         return Plant(gain / 50, second, _delay(rng), True)
     return Plant(gain, (lag, *second), _delay(rng))
+
+
+def _lag(rng: np.random.Generator, size: float) -> Plant:
+    return Plant(rng.choice([-1, 1]) * size, (rng.uniform(3, 15),), _delay(rng))
 
 
 def _delay(rng: np.random.Generator) -> float:
