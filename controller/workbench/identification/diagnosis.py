@@ -79,7 +79,7 @@ def routine_warning(tests: Sequence[Experiment], cvs: Sequence[Signal], feedback
 def hunting_warning(tests: Sequence[Experiment], cvs: Sequence[Signal]) -> str:
     return (
         "A loop that only hunts shows the plant at one frequency, so the dead time and the lags "
-        f"may be far off. {_advised_test(tests, cvs)}"
+        f"may be far off. {_advised_test(tests, cvs)} Steps in manual would be quicker."
     )
 
 
@@ -148,7 +148,7 @@ def _feedback_warnings(found: FoundOutput, feedback: Feedback) -> Iterator[str]:
             "true model, so go by the grades."
         )
     delays_s = [channel.shape.delay_s for channel in found.channels if channel.gain]
-    if max(delays_s, default=0.0) < 0.1 * found.test.period_s:
+    if delays_s and max(delays_s) < 0.1 * found.test.period_s:
         yield (
             "If no controller was on after all, the rows may hold the inputs of the interval "
             "before: give --inputs-before."
