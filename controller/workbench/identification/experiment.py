@@ -1,6 +1,6 @@
 """One CV's samples and the inputs that drove it, less cuts, gaps and wild values."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise, permutations
@@ -20,6 +20,7 @@ Cut: TypeAlias = tuple[float, float]
 
 _MOST_BREAKS = 10
 _LEAST_IN_STRETCH = 5
+_REMEMBERED_VALUES = 200_000
 _MANY_MOVES, _COPY_SAMPLES = 12, 2048
 _SOONEST_COPY = 0.05  # of a record. Inputs that follow each other sooner are moved together.
 _ALIKE = 0.6  # a correlation
@@ -38,6 +39,21 @@ class Experiment:
     length_s: float
     # By input, where it is known: the delay after which it is a copy of another input.
     copy_delays_s: tuple[float, ...] = ()
+
+    def since_starts(self, first: int) -> Iterable[tuple[Array, Array]]:
+        """For each stretch from `first` on: 1 in it and 0 outside, and the time since it began."""
+        if len(self.time_s) * len(self.starts_s) <= _REMEMBERED_VALUES:
+            return self._since_starts[first:]
+        return map(self._since_start, range(first, len(self.starts_s)))
+
+    @cached_property
+    def _since_starts(self) -> list[tuple[Array, Array]]:
+        return [self._since_start(index) for index in range(len(self.starts_s))]
+
+    def _since_start(self, index: int) -> tuple[Array, Array]:
+        start_s, end_s = np.append(self.starts_s, np.inf)[index : index + 2]
+        inside = (self.time_s >= start_s) & (self.time_s < end_s)
+        return inside.astype(float), np.maximum(self.time_s - start_s, 0.0)
 
     @cached_property
     def stretches(self) -> list[slice]:

@@ -54,7 +54,7 @@ class Structure:
         yield from shape.forced(test.inputs[index], test.time_s)
         if shape.form.integrates and not self.at_rest:
             yield test.time_s - test.starts_s[0]
-        for inside, since_s in _stretches(test, skip_first=self.at_rest):
+        for inside, since_s in test.since_starts(first=self.at_rest):
             yield from (inside * column for column in shape.free(since_s))
             if shape.form.integrates and self.at_rest:
                 yield inside
@@ -64,20 +64,11 @@ class Structure:
         if self.drifts:
             yield test.time_s - test.starts_s[0]
         if not self.at_rest:
-            yield from (inside for inside, _ in _stretches(test, skip_first=True))
+            yield from (inside for inside, _ in test.since_starts(first=1))
 
 
 def step_response(shape: Shape, time_s: Array) -> Array:
     return shape.forced(HeldInput(np.array([-1.0, 0.0]), np.array([0.0, 1.0])), time_s)[0]
-
-
-def _stretches(test: Experiment, skip_first: bool) -> Iterator[tuple[Array, Array]]:
-    for index in range(skip_first, len(test.starts_s)):
-        start_s = test.starts_s[index]
-        inside = test.time_s >= start_s
-        if index + 1 < len(test.starts_s):
-            inside &= test.time_s < test.starts_s[index + 1]
-        yield inside.astype(float), np.maximum(test.time_s - start_s, 0.0)
 
 
 class Fit:

@@ -4,6 +4,7 @@ import cmath
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import StrEnum
+from functools import cached_property
 
 import numpy as np
 
@@ -23,11 +24,11 @@ class Form(StrEnum):
     INTEGRATING_LAG = "integrating-lag"  # K / (s (T s + 1))
     INTEGRATING_LEAD = "integrating-lead"  # K (L s + 1) / (s (T s + 1))
 
-    @property
+    @cached_property
     def integrates(self) -> bool:
         return self in (Form.INTEGRATING, Form.INTEGRATING_LAG, Form.INTEGRATING_LEAD)
 
-    @property
+    @cached_property
     def numerator_terms(self) -> int:
         return {Form.ZERO: 0, Form.LEAD: 2, Form.INTEGRATING_LEAD: 2}.get(self, 1)
 

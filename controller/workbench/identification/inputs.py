@@ -8,7 +8,7 @@ from scipy.linalg.lapack import dtbtrs, ztbtrs
 
 from controller.models.transfer import Array
 
-_REMEMBERED_LAGS = 16
+_REMEMBERED_LAGS = 128  # enough for a grid of starts
 
 
 @dataclass(frozen=True)
@@ -46,8 +46,8 @@ class HeldInput:
 
     def lagged(self, lag_s: complex, index: np.ndarray, since_s: Array) -> np.ndarray:
         """The response of 1 / (lag s + 1) at located times. An oscillating pair's is complex."""
-        held = self.values[index]
-        return np.asarray(held + (self._state(lag_s)[index] - held) * np.exp(-since_s / lag_s))
+        left = self._unsettled(lag_s).take(index) * np.exp(since_s / -lag_s)
+        return np.asarray(self.values.take(index) + left)
 
     def integrated(self, index: np.ndarray, since_s: Array) -> Array:
         """The response of 1 / s at located times."""
@@ -80,8 +80,8 @@ class HeldInput:
         """The integral up to each change."""
         return np.concatenate([[0.0], np.cumsum(self.values[:-1] * self._holds_s)])
 
-    def _state(self, lag_s: complex) -> np.ndarray:
-        """The lag's output at each change: x[k+1] = a[k] x[k] + (1 - a[k]) u[k], by LAPACK."""
+    def _unsettled(self, lag_s: complex) -> np.ndarray:
+        """x - u at each change, for the lag's output x[k+1] = a[k] x[k] + (1 - a[k]) u[k]."""
         if lag_s not in self._states:
             if len(self._states) >= _REMEMBERED_LAGS or len(self.times) * len(self._states) > 2e6:
                 self._states.clear()
@@ -90,5 +90,5 @@ class HeldInput:
             band[1, :-1] = -decay
             driven = np.concatenate([[0.0], (1 - decay) * self.values[:-1]])
             solve = ztbtrs if np.iscomplexobj(decay) else dtbtrs
-            self._states[lag_s] = solve(band, driven, uplo="L", diag="U")[0]
+            self._states[lag_s] = solve(band, driven, uplo="L", diag="U")[0] - self.values
         return self._states[lag_s]
