@@ -2,6 +2,7 @@
 
 import json
 import sys
+import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -36,26 +37,31 @@ def columns(rows: Iterable[Sequence[object]], indent: str = "") -> str:
 def progress(what: str) -> Iterator[Callable[[float], None]]:
     """Yields a function to call with the share done. A terminal gets a bar, and a log lines."""
     from rich.console import Console
-    from rich.progress import Progress
+    from rich.progress import Progress, TimeElapsedColumn
 
     live = sys.stderr.isatty()
-    bar = Progress(console=Console(stderr=True), transient=True, redirect_stdout=False)
+    parts = (*Progress.get_default_columns(), TimeElapsedColumn())
+    bar = Progress(*parts, console=Console(stderr=True), transient=True, redirect_stdout=False)
     task = bar.add_task(what, total=1.0)
-    due = time.monotonic() + (_QUIET_S if live else LOG_EVERY_S)
+    due = time.monotonic() + LOG_EVERY_S
+    # By a timer, since the first step of the work may be a long one.
+    start = threading.Timer(_QUIET_S, bar.start)
 
     def report(share: float) -> None:
         nonlocal due
-        if time.monotonic() < due:
-            return
         if live:
             bar.update(task, completed=share)
-            bar.start()
-        else:
+        elif time.monotonic() >= due:
             click.echo(f"{what}: {share:.0%}", err=True)
             due = time.monotonic() + LOG_EVERY_S
 
+    if live:
+        start.start()
     try:
         yield report
     finally:
+        start.cancel()
+        if start.is_alive():
+            start.join()
         if bar.live.is_started:
             bar.stop()
