@@ -14,6 +14,7 @@ from controller.models.transfer import ZERO, TransferFunction
 from tests.support.plant_tests import noise, prbs, response, run, write_csv
 
 SIGNALS = ("--mv", "Heater 1", "--cv", "3")
+QUICK = (*SIGNALS, "--form", "first-order")  # where the file is the subject, and not the fit
 TRUE = TransferFunction((2.0,), (120.0, 1.0), 20.4)
 CONFIG = """\
 # The oven
@@ -74,7 +75,7 @@ def test_into_changes_one_entry_and_nothing_else(data, tmp_path, line_end):
     config = tmp_path / "oven.toml"
     before = (CONFIG + MODEL).replace("\n", line_end)
     config.write_bytes(before.encode())
-    entry = json.loads(run(data, *SIGNALS, "--into", config, "--json"))["channels"][0]["model"]
+    entry = json.loads(run(data, *QUICK, "--into", config, "--json"))["channels"][0]["model"]
     assert config.read_bytes().decode() == before.replace("1 / (s + 1)", entry)
     assert_true_model(config)
 
@@ -93,7 +94,7 @@ def test_into_changes_one_entry_and_nothing_else(data, tmp_path, line_end):
 def test_into_copes_with_any_state_of_the_model_table(data, tmp_path, rest):
     config = tmp_path / "oven.toml"
     config.write_text(CONFIG + "[loop.oven.dv]\nDoor = {}\nFan = {}\n" + rest)
-    found = json.loads(run(data, *SIGNALS, "--into", config, "--json"))
+    found = json.loads(run(data, *QUICK, "--into", config, "--json"))
     assert assert_true_model(config).from_dv == ((ZERO, ZERO),)
     assert "Temperature.Door, Temperature.Fan: not identified" in found["warnings"][0]
 
@@ -112,7 +113,7 @@ def test_into_leaves_a_file_alone_rather_than_break_it(data, tmp_path):
     config = tmp_path / "oven.toml"
     config.write_text(before := CONFIG + "Untested = { limits = [0, 1] }\n")
     with pytest.raises(InputError, match=r"(?s)is unchanged.*Temperature\.Untested"):
-        run(data, *SIGNALS, "--into", config)
+        run(data, *QUICK, "--into", config)
     with pytest.raises(InputError, match="use --into"):
         run(data, *SIGNALS, "--output", config)
     assert config.read_text() == before
@@ -120,7 +121,7 @@ def test_into_leaves_a_file_alone_rather_than_break_it(data, tmp_path):
 
 def test_the_report_plots_every_view_and_shows_headers_as_text(data, tmp_path):
     data.write_text(data.read_text().replace("Température", "<b>T</b>"))
-    run(data, *SIGNALS, "--report", tmp_path / "report.html")
+    run(data, *QUICK, "--report", tmp_path / "report.html")
     body = (tmp_path / "report.html").read_text().rpartition("<body>")[2]
     assert body.count("Plotly.newPlot") == 3
     assert all(f'"name":"{name}"' in body for name in ("data", "model", "cross-correlation"))
@@ -180,6 +181,6 @@ def test_into_keeps_the_entry_of_an_input_that_never_moved(tmp_path):
         '[loop.a.model]\ntime_unit = "s"\ny.u = "7 / (s + 1)"\ny.v = "3 / (5s + 1)"\n'
     )
     found = run(data, "--mv", "u", "--mv", "v", "--cv", "y", "--into", config, "--json")
-    assert "y.v: not tested, so left" in found
+    assert "y.v: not tested, or too weakly, so left" in found
     assert '"3 / (5s + 1)"' in config.read_text()
     assert '"7 / (s + 1)"' not in config.read_text()

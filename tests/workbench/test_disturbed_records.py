@@ -44,26 +44,28 @@ def test_the_noise_model_predicts_as_well_as_a_kalman_filter():
 
 
 def test_dither_gives_gains_and_dead_times_under_feedback():
-    found = outcomes(dithered(seed) for seed in range(5))
+    laws = ("PI", "PI", "pid", "imc", "dmc")
+    found = outcomes(dithered(seed, law=law) for seed, law in enumerate(laws))
     assert np.median([each.gain_error for each in found]) < 0.15
     assert all(each.delay_error < 1 and each.covers and not each.no_answer for each in found)
 
 
 def test_a_sample_of_the_coverage_study():
-    found = outcomes(case(seed) for seed in range(1, 6))
+    """A drift, an integrator, clipping, coarse logging and feedback, each with one input."""
+    found = outcomes(case(seed) for seed in (1, 8, 15, 4, 5))
     assert sum(not each.covers for each in found) <= 1
     assert not any(each.has_wrong_sign for each in found)
     assert sum(each.found.grade.reaches(Grade.FAIR) for each in found) >= 4
 
 
 def test_feedback_is_seen_in_two_loops_at_once():
-    samples, shares = case(29).samples, []
-    found = fit_samples(samples, None, shares.append)
+    two, shares = case(29), []
+    found = fit_samples(two.samples, None, shares.append)
     assert all(each.under_feedback and each.has_noise_model for each in found.outputs)
     assert not found.no_answer
     for key in (("y0", "u0"), ("y1", "u1")):
         low, high = found.channels[key].interval
-        assert low < case(29).truth[key].gain < high
+        assert low < two.truth[key].gain < high
     assert shares == sorted(shares)
     assert (shares[0], shares[-1]) == (0, 1)
 
@@ -76,6 +78,7 @@ def test_routine_data_hold_no_answer_and_name_a_test():
     assert found.grades == {"y0": {"u0": "undetermined"}}
     assert found.doubts == ["the data hold no answer"]
     assert "move the setpoint of y0 by" in found.warnings[0]
+    assert "# Not to be believed: the data hold no answer" in found.to_dict()["toml"]
 
 
 @pytest.mark.parametrize("dither", [0, 2])
@@ -93,6 +96,34 @@ def test_into_takes_only_a_model_that_is_believed_unless_forced(tmp_path, dither
         arguments += ["--force", "--form", "first-order"]
     run(*arguments)
     assert "1.6 exp(-4s)" not in config.read_text()
+
+
+def test_into_keeps_an_entry_that_the_test_was_too_weak_to_show(tmp_path):
+    u = prbs(120, 6)
+    (config := tmp_path / "loop.toml").write_text(
+        WORKING + 'cv.y1 = { range = [0, 100] }\nmodel.y1.u0 = "0.01 / (9s + 1)"\n'
+    )
+    y0, y1 = response(u, [2], [5, 1]) + noise(120, 0.02), noise(120, 1, 1)
+    options = "--into", config, "--form", "y0=first-order"
+    found = identified(tmp_path, *options, u0=u, y0=y0, y1=y1)
+    assert found["channels"][1]["model"] == "0"
+    assert "1.6 exp(-4s)" not in config.read_text()
+    assert "0.01 / (9s + 1)" in config.read_text()
+    assert "y1.u0: not tested, or too weakly" in found["warnings"][-1]
+
+
+def test_a_long_dead_time_that_mirrors_three_moves_does_not_turn_the_sign():
+    """A gain of +4.4 behind a third of the record predicts as well as the true -2.6."""
+    assert all(each.covers and each.gain_error < 0.25 for each in outcomes([case(70035)]))
+
+
+def test_a_lone_move_that_meets_an_upset_is_undetermined(tmp_path):
+    u1, u2 = prbs(240, 8), steps(240, (100, 1))
+    y = response(u1, [2], [6, 1]) + response(u2, [2], [12, 1], 14) + noise(240, 0.02)
+    y += response(steps(240, (103, 1)), [-4], [3, 1])
+    found = identified(tmp_path, "--form", "first-order", u1=u1, u2=u2, y=y)
+    assert [each["grade"] for each in found["channels"]] == ["good", "undetermined"]
+    assert any("only together with an upset" in warning for warning in found["warnings"])
 
 
 def test_an_upset_is_named_and_not_blamed_on_a_weak_input(tmp_path):
@@ -129,13 +160,17 @@ def test_a_form_can_be_given_for_a_whole_cv(tmp_path):
     ]
 
 
-def test_a_pi_loop_that_hunts_in_whole_counts_is_noticed():
+def test_a_pi_loop_that_hunts_in_whole_counts_is_noticed(tmp_path):
     u, y, area = np.zeros(600), np.zeros(600), 1.0
     for k in range(1, 600):
         y[k] = y[k - 1] + 0.0012 * (3.4 - u[max(k - 3, 0)])
         area = np.clip(area + y[k], 0, 100)
         u[k] = max(round(3 * y[k] + area), 0)
-    assert "as a PI controller" in feedback(u, np.round(y, 2)).follows[0]
+    found = identified(tmp_path, u=u, y=np.round(y, 2))
+    assert found["under_feedback"]
+    assert found["doubts"]
+    assert any("as a PI controller" in warning for warning in found["warnings"])
+    assert any("move the setpoint of y by" in warning for warning in found["warnings"])
 
 
 @pytest.mark.parametrize("den", [[0.5, 1], [15, 1], [60, 1], [50, 0]], ids=str)

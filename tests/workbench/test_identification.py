@@ -14,6 +14,7 @@ from tests.support import tank
 from tests.support.plant_tests import identified, noise, prbs, response, steps
 
 PLANT = ([2], [20, 1], 3.4)
+QUICK = ("--form", "first-order")  # for what is decided before any form is chosen
 WOOD_BERRY = {
     "y1": {"u1": (12.8, 16.7, 1.2), "u2": (-18.9, 21, 3.3), "d": (3.8, 14.9, 8.1)},
     "y2": {"u1": (6.6, 10.9, 7.4), "u2": (-19.4, 14.4, 2.7), "d": (4.9, 13.2, 3.4)},
@@ -354,7 +355,7 @@ def test_data_taken_under_feedback_are_flagged(tmp_path, setpoint_size):
         integral += (setpoint[k] - y[k]) / 20
         u[k] = setpoint[k] - y[k] + integral
         state += (2 * u[max(k - 3, 0)] - state) / 20
-    assert warns(identified(tmp_path, u=u, y=y), "seem taken under feedback")
+    assert warns(identified(tmp_path, *QUICK, u=u, y=y), "seem taken under feedback")
 
 
 @pytest.mark.parametrize("gain", [5, -5])
@@ -365,13 +366,14 @@ def test_data_taken_under_on_off_control_are_flagged(tmp_path, gain):
         error = np.sign(gain) * y[k] - 2
         u[k] = u[k - 1] if abs(error) < 0.3 else error < 0
         state += (gain * u[k - 4] - state) / 20
-    assert warns(identified(tmp_path, u=u, y=y), "on-off")
+    assert warns(identified(tmp_path, *QUICK, u=u, y=y), "on-off")
 
 
 @pytest.mark.parametrize("u", [np.arange(400) // 15 % 2, np.arange(400) // 9.4 % 2, prbs(400, 4)])
 def test_two_level_tests_in_manual_are_not_taken_for_on_off_control(tmp_path, u):
     y = response(u, *PLANT)
-    assert not warns(identified(tmp_path, u=u, y=y + noise(400, 0.01 * y.std())), "feedback")
+    y += noise(400, 0.01 * y.std())
+    assert not warns(identified(tmp_path, *QUICK, u=u, y=y), "feedback")
 
 
 @pytest.mark.parametrize(("lead", "hold", "seed"), [(-30, 4, 16), (-30, 4, 2), (60, 15, 1)])
@@ -460,13 +462,14 @@ def test_a_drift_or_a_late_upset_does_not_pass_for_a_cross_channel(tmp_path):
     assert (cross["form"], cross["undetermined"]) == ("zero", True)
     upset = identified(tmp_path, "--form", "first-order", **moves, y=y + steps(400, (280, 0.3)))
     assert warns(upset, "may be a disturbance")
+    assert upset["channels"][1]["grade"] == "undetermined"
 
 
 def test_too_little_excitation_is_named(tmp_path):
     u = steps(200, (20, 1))
     y = noisy(response(u, *PLANT))
-    assert warns(identified(tmp_path, u1=u, u2=0 * u, y=y), "u2 never moves")
-    assert warns(identified(tmp_path, u1=u, u2=2 * u, y=y), "move together")
+    assert warns(identified(tmp_path, *QUICK, u1=u, u2=0 * u, y=y), "u2 never moves")
+    assert warns(identified(tmp_path, *QUICK, u1=u, u2=2 * u, y=y), "move together")
     assert warns(identified(tmp_path, u=u, y=noise(200, 1)), "no effect shows")
     slow = response(u, [2], [200, 1]) + noise(200, 0.003)
     assert warns(identified(tmp_path, u=u, y=slow), "extrapolation")

@@ -22,6 +22,7 @@ from controller.errors import InputError
 from controller.models.transforms import Interval, Transform
 from controller.text import check_writable, write_text
 from controller.workbench.drafts import loops_of_draft, text_with_keys
+from controller.workbench.identification.grades import Grade
 from controller.workbench.identification.model_table import (
     Entry,
     Style,
@@ -183,7 +184,7 @@ class Destination:
         def has(cv: str, source: str) -> bool:
             return any(_entry(model, cv, source) is not None for model in (was, self._model))
 
-        kept = [key for key in _untested(found) if has(*key)]
+        kept = [key for key in _unseen(found) if has(*key)]
         entries = [entry for entry in entries_of(found, style) if entry[0] not in kept]
         # A DV that was not tested can safely be given no effect; an MV cannot.
         unknown = [
@@ -194,7 +195,7 @@ class Destination:
         ]
         said = {
             "not identified, so written as 0: no feedforward": unknown,
-            f"not tested, so left as in {self.path}": kept,
+            f"not tested, or too weakly, so left as in {self.path}": kept,
         }
         remarks += [f"{', '.join(map('.'.join, k))}: {text}." for text, k in said.items() if k]
         return entries + [(key, '"0"') for key in unknown]
@@ -316,12 +317,14 @@ class Destination:
             ) from None
 
 
-def _untested(found: Identification) -> list[list[str]]:
+def _unseen(found: Identification) -> list[list[str]]:
+    """Channels whose 0 says nothing. A model with doubts is written only by force, and as shown."""
     return [
         [output.cv.key, channel.source.key]
         for output in found.outputs
         for channel in output.channels
         if channel.interval is None
+        or (not channel.gain and channel.grade is Grade.UNDETERMINED and not found.doubts)
     ]
 
 

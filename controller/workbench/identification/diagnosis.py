@@ -32,6 +32,7 @@ from controller.workbench.identification.uncertainty import independent_samples
 
 POOR_FIT = 70
 MIRRORING = 0.2  # of a record: so long a dead time may pair a move with another's response
+_LATE = 0.1  # of a record
 _HELD_OUT_LOSS = 12
 _COMPARED_SAMPLES = 20_000
 _NOTABLE_POINTS = 8
@@ -106,8 +107,27 @@ def with_doubts(found: FoundOutput) -> FoundOutput:
             is_early = any(_early_step_warnings(found, index, channel))
             if is_biased or is_early or _may_mirror(found.test, index, channel):
                 best = Grade.POOR
+            if _upset_likeness(found, index):
+                best, channel = Grade.UNDETERMINED, replace(channel, undetermined=True)
         channels.append(replace(channel, grade=channel.grade.at_best(best)))
     return replace(found, channels=tuple(channels))
+
+
+def _upset_likeness(found: FoundOutput, index: int) -> str:
+    """Why the response to an input's few moves cannot be told from an upset, if it cannot."""
+    test, shape = found.test, found.channels[index].shape
+    moves_s = test.inputs[index].times[1:]
+    if len(moves_s) >= _MANY_MOVES:
+        return ""
+    # So close together, the response and the upset could as well change places.
+    late_s = _LATE * test.length_s
+    near_s = max(late_s, shape.delay_s + sum(shape.lags_s))
+    if (np.abs(np.subtract.outer(moves_s, found.upsets_s)) < near_s).any(axis=1).all():
+        return "an effect that comes only together with an upset"
+    others_s = [c.shape.settling_s for k, c in enumerate(found.channels) if c.gain and k != index]
+    if others_s and shape.delay_s > max(late_s, *others_s):
+        return f"an effect that first shows after {_time(shape.delay_s)}"
+    return ""
 
 
 def _may_mirror(test: Experiment, index: int, channel: FoundChannel) -> bool:
@@ -131,6 +151,7 @@ def output_warnings(
         if found.test.moves(index):
             yield from _channel_warnings(found, fit, index, channel, priors)
             yield from _early_step_warnings(found, index, channel)
+    yield from _small_channel_warnings(found)
     # A controller's output also moves in the CV's row, and shifting it would fit the controller.
     if not found.under_feedback:
         yield from _timing_warnings(found, fit)
@@ -247,14 +268,19 @@ def _channel_warnings(
     low, high = channel.interval or (0.0, 0.0)
     between = f"between {low:.3g} and {high:.3g}"
     if channel.shape.form is Form.ZERO:
-        if channel.undetermined:
-            small = " but small" * (channel.grade is Grade.GOOD)
+        if channel.undetermined and channel.grade is not Grade.GOOD:
             yield (
-                f"The gain from {name} is undetermined{small}: no effect shows, so it is written "
-                f"as 0, but it could lie {between}. Use larger moves, or confirm with --zero {key}."
+                f"The gain from {name} is undetermined: no effect shows, so it is written as 0, "
+                f"but it could lie {between}. Use larger moves, or confirm with --zero {key}."
             )
         return
     if test.is_one_wave(index):
+        return
+    if likeness := _upset_likeness(found, index):
+        yield (
+            f"The gain from {name} is undetermined: {likeness} may be a disturbance. Move "
+            f"{source.label} more often, or give --zero {key}."
+        )
         return
     if channel.undetermined and channel.shape.form.integrates and not priors[index].forms:
         yield (
@@ -295,6 +321,22 @@ def _channel_warnings(
         yield (
             f"Too little excitation from {name}: it takes {_time(channel.shape.settling_s)} to "
             f"settle but was watched for {_time(watched_s)}, so its gain is an extrapolation."
+        )
+
+
+def _small_channel_warnings(found: FoundOutput) -> Iterator[str]:
+    """One for the CV, since a large plant has many such channels."""
+    small = [
+        channel.source
+        for channel in found.channels
+        if channel.shape.form is Form.ZERO and channel.undetermined and channel.grade is Grade.GOOD
+    ]
+    if small:
+        yield (
+            f"The gain from {' and from '.join(each.label for each in small)} to {found.cv.label} "
+            "is undetermined but small: no effect shows, so it is written as 0. Its interval says "
+            "how large it could be. Use larger moves, or confirm with "
+            f"{' '.join(f'--zero {found.cv.key}.{each.key}' for each in small)}."
         )
 
 

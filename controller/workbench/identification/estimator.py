@@ -25,6 +25,7 @@ _LATE = 0.1  # of a record
 _CLOSE = 85
 _FEW_POINTS = 3
 _FEW_MOVES = 3
+_BEYOND_CHANCE = 25  # chi-squared
 _ALIKE = 0.1  # of a gain
 
 
@@ -44,8 +45,8 @@ def has_room_for_noise(test: Experiment) -> bool:
 
 
 def reconsidered(test: Experiment, plain: Fit, priors: Sequence[Prior]) -> tuple[Fit, Fit | None]:
-    """The fit without a noise model, unless one contradicts it. If it stands all the same, the
-    second is the rival that its intervals must allow for."""
+    """The fit without a noise model, unless one contradicts it. If the record does not settle
+    which is right, the second is the rival that the intervals must allow for."""
     if not has_room_for_noise(test) or not _is_doubtful(test, plain, priors):
         return plain, None
     is_close = plain.percent > _CLOSE and not _late(plain)
@@ -54,6 +55,8 @@ def reconsidered(test: Experiment, plain: Fit, priors: Sequence[Prior]) -> tuple
     fit = fit_with_noise(test, priors, plain.structure.drifts)
     if _kinds(fit) == _kinds(plain) and not _late(plain):
         fit = min(fit, with_same_forms(test, plain), key=Ranking)
+    if _late(fit) and not _late(plain):
+        fit = _unless_as_good(fit, plain)
     if is_close and not fit.structure.upsets and _kinds(fit) != _kinds(plain):
         # With so little disturbance, the noise model is needed only to choose the forms.
         rival = settled(Fit(plain.test, replace(fit.structure, noise=())))
@@ -62,7 +65,19 @@ def reconsidered(test: Experiment, plain: Fit, priors: Sequence[Prior]) -> tuple
     if is_close and 100 - fit.percent > 2 * (100 - plain.percent):
         # So small a disturbance cannot have misled it by that much.
         return plain, with_same_forms(test, plain)
-    return fit if fit.structure.upsets or _contradicts(fit, plain, priors) else plain, None
+    if fit.structure.upsets:
+        return fit, None
+    if not _contradicts(fit, plain, priors):
+        return plain, None
+    # With no upset to explain it, a disagreement on a sign leaves that sign open.
+    flips = any(fit.gain(index) * plain.gain(index) < 0 for index in range(len(priors)))
+    return fit, plain if flips and _kinds(fit) == _kinds(plain) else None
+
+
+def _unless_as_good(late: Fit, prompt: Fit) -> Fit:
+    """Among the many long dead times, one will pair each move with another's response."""
+    rival = refine(late.test, replace(late.structure, shapes=prompt.structure.shapes))
+    return late if rival.error > late.error * (1 + _BEYOND_CHANCE / len(late.errors)) else rival
 
 
 def _kinds(fit: Fit) -> list[tuple[bool, bool]]:

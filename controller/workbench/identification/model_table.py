@@ -47,6 +47,8 @@ def tables_text(found: Identification, style: Style) -> str:
 
 def model_table(found: Identification, style: Style) -> str:
     lines = [f"[{_path(style, 'model')}]", f'time_unit = "{time_unit_name(style.unit_s)}"']
+    if doubts := found.doubts:
+        lines.append(f"# Not to be believed: {'; '.join(doubts)}.")
     if style.series:
         period = format_duration(series_period_s(found, style))
         lines.append(f'# These series hold only for a loop with period = "{period}".')
