@@ -17,7 +17,7 @@ _MARKS = {"point": ".", "comma": ","}
 
 @dataclass(frozen=True, kw_only=True)
 class FileOptions:
-    """As the user wrote them. docs/identification.md explains each."""
+    """As the user wrote them. docs/data-files.md explains each."""
 
     time: str | None = None
     period: str | None = None
