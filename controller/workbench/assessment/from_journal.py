@@ -39,7 +39,7 @@ def operation_of(series: Series, warnings: list[str]) -> Operation:
         mvs=[_mv(series, table, name, auto) for name in series.names.mv],
         optimises=any(mv.cost or mv.ideal is not None for mv in table.mv.values()) or has_costs,
         cost_rate=series.cost_rate if has_costs else None,
-        limits=_limits(series, auto),
+        limits=_limits(series, auto & ~series.testing),
     )
 
 

@@ -69,7 +69,7 @@ def _benefit_table(benefit: Benefit) -> Table:
         rows[f"Standard deviation of {cv}"] = [each.deviation[cv] for each in benefit]
     table: Table = [["Predicted, on the new model", "Present", "Proposed", "Change"]]
     for label, (old, new) in rows.items():
-        change = f"{100 * (new / old - 1):+.0f} %" if 0 < old < math.inf and new < math.inf else ""
+        change = f"{100 * (new / old - 1):+z.0f} %" if 0 < old < math.inf and new < math.inf else ""
         table.append([label, *("unstable" if x == math.inf else x for x in (old, new)), change])
     return table
 
