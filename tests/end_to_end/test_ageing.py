@@ -54,7 +54,7 @@ async def steps(running, most, until_flagged=False):
 def test_an_aged_plant_is_flagged_tested_refitted_and_assessed_in_auto(tmp_path):
     files = saved(tmp_path, PLANT, "heater.toml"), "--script", saved(tmp_path, SCRIPT, "age.toml")
     with (
-        emulator(*files, "--lock-step", "--speed", 400, "--seed", 1) as plant,
+        emulator(*files, "--lock-step", "--speed", 800, "--seed", 1) as plant,
         service(tmp_path, CONFIG.replace("opc.tcp://127.0.0.1:4840", plant.endpoint)) as running,
     ):
         config, new = running.config, tmp_path / "refitted.toml"
@@ -65,10 +65,12 @@ def test_an_aged_plant_is_flagged_tested_refitted_and_assessed_in_auto(tmp_path)
         filed = asyncio.run(read(running, "Tuning.Model"))
         command("refit", config, "--output", new)
         assert asyncio.run(read(running, "Tuning.Model")) == filed
-        command("apply", new)
+        applied = command("apply", new).out
+        assert 'model.Temp.Steam: from "exp(-14s) / (21.3s + 1)" to "1.' in applied
+        assert "To undo it" in applied
         after = asyncio.run(steps(running, 6))
         assert asyncio.run(read(running, "Alarms.Active")) == 0
-        command("apply", config, "--back")
+        assert "To undo it" not in command("apply", config, "--back").out
         assert asyncio.run(read(running, "Tuning.Model")) == filed
         assert "no earlier model" in steadyloop("apply", config, "--back").err
 
