@@ -11,8 +11,9 @@ import steadyloop as sl
 from controller.config.examples import example
 from controller.config.load import load_loops
 from controller.excite.proposal import propose
-from controller.excite.request import models_of, read_request
+from controller.excite.request import read_request
 from controller.excite.situation import Situation
+from controller.workbench.excitation.dither import models_of
 from tests.emulator.bench import Bench
 from tests.support.configs import saved, steadyloop
 from tests.support.plant_tests import write_csv

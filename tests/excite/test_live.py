@@ -185,9 +185,9 @@ async def test_a_test_in_auto_ends_when_its_grades_are_good_and_replays(site):
     (channel,) = found["grades"]
     assert (channel["grade"], channel["gain"]) == ("good", pytest.approx(1, rel=0.02))
     rows = record(site.folder / "auto.csv")
-    assert {(row["y.setpoint"], row["y.dither"]) for row in rows} == {
-        ("51", dither) for dither in ("0", "1.5", "-1.5")
-    }
+    assert {row["y.setpoint"] for row in rows} == {"51"}
+    # Without noise the grades can be good before the dither has gone both ways.
+    assert {row["y.dither"].lstrip("-") for row in rows} == {"0", "1.5"}
     assert steadyloop("replay", site.config).code == 0
 
 

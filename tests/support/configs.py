@@ -3,6 +3,7 @@
 import contextlib
 import io
 import json
+import math
 from typing import NamedTuple
 from unittest import mock
 
@@ -103,6 +104,8 @@ def steadyloop(*arguments):
     out, err, code = io.StringIO(), io.StringIO(), 0
     with (
         mock.patch("sys.argv", ["steadyloop", *map(str, arguments)]),
+        # Lines of progress would depend on how busy the machine is.
+        mock.patch("controller.cli.terminal.LOG_EVERY_S", math.inf),
         contextlib.redirect_stdout(out),
         contextlib.redirect_stderr(err),
     ):

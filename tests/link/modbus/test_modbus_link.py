@@ -102,7 +102,8 @@ async def test_a_thousand_floats_take_the_fewest_requests():
         plc.requests.clear()
         await statuses(link, {tag: k for k, tag in enumerate(tags)})
         assert await values(link, tags) == list(range(1000))
-    assert (len(plc.writes), len(plc.requests)) == (math.ceil(1000 / 61), 17 + math.ceil(1000 / 62))
+    requests = [each for each in plc.requests if each != (3, 0, 2)]  # less any keep-alive
+    assert (len(plc.writes), len(requests)) == (math.ceil(1000 / 61), 17 + math.ceil(1000 / 62))
 
 
 async def test_a_refused_address_troubles_no_other_and_is_read_with_them_once_it_is_there():

@@ -39,6 +39,8 @@ class Referee:
         for name, now in host.settings().items() if host else ():
             # A key's tag for all signals goes with its tags for one.
             same_key = f"{name}.".startswith(f"{full_name}.") or full_name.startswith(f"{name}.")
+            # Tuning.Model holds the whole law, whose keys are judged by their own tags.
+            same_key |= name == f"{loop.name}.Tuning.Model"
             judged = name.partition(".")[0] in steady and not (accepted and same_key)
             if judged and not _same(was := before[name], now):
                 self.breach("one key", f"{full_name} = {value} took {name} from {was} to {now}")
