@@ -59,7 +59,7 @@ def loop_tags(view: LoopView) -> Iterator[Tag]:
         "GivenUp",
         str,
         _last(view, lambda result: ", ".join(result.given_up), ""),
-        "The zone limits that the plan breaks",
+        "The zone limits that cannot be held at steady state",
     )
     yield Tag("LastRefusal", str, lambda: view.last_refusal, "The last write refused, and why")
     for i in range(len(view.spec.cvs)):
