@@ -31,6 +31,7 @@ from controller.workbench.identification.search import (
 from controller.workbench.identification.uncertainty import independent_samples
 
 POOR_FIT = 70
+_POOR_FIT_IN_NOISE = 50
 MIRRORING = 0.2  # of a record: so long a dead time may pair a move with another's response
 _LATE = 0.1  # of a record
 _HELD_OUT_LOSS = 12
@@ -197,7 +198,9 @@ def _disturbance_warnings(found: FoundOutput, fit: Fit) -> Iterator[str]:
 def _fit_warnings(found: FoundOutput, fit: Fit) -> Iterator[str]:
     cv, held_out = found.cv.label, found.held_out_percent
     is_noise = independent_samples(fit.residual) > len(fit.residual) / 2
-    if found.percent < POOR_FIT:
+    is_good = all(channel.grade is Grade.GOOD for channel in found.channels if channel.interval)
+    # Noise lowers the fit of the true model too, and the grades have allowed for it.
+    if found.percent < (_POOR_FIT_IN_NOISE if is_noise and is_good else POOR_FIT):
         cause = (
             "What is left looks like noise: too little excitation, so use larger moves."
             if is_noise

@@ -36,6 +36,6 @@ def interaction_warnings(outputs: Sequence[FoundOutput]) -> Iterator[str]:
         yield (
             f"The effects of {', '.join(mvs)} on {', '.join(cvs)} nearly cancel (relative gain "
             f"{relative:.2g}), and what is left is known only within {margin:.0%}. A loop that "
-            "holds all these CVs may be slow, or drift away. Control one CV fewer, or add a test "
+            "holds all these CVs may swing or drift away. Control one CV fewer, or add a test "
             "that moves the MVs together, in the proportions in which they cancel."
         )

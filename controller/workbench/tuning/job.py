@@ -90,7 +90,7 @@ def tune_design(
 def nonlinearity(config: LoopConfig) -> list[str]:
     """A warning for each CV whose model was fitted to a record that it could not explain."""
     found = config.definition.get("nonlinear", {}).items()
-    return [f"the record behind the model of {cv} was nonlinear: {how}" for cv, how in found]
+    return [f"{cv} is marked as nonlinear. {how}" for cv, how in found]
 
 
 def laws_of(tuned: Tuned | TunedSchedule) -> Laws:

@@ -1,4 +1,4 @@
-"""Gains that are each well known, and together say little."""
+"""Warnings that the grades alone would miss, and those that the grades make needless."""
 
 import numpy as np
 import pytest
@@ -17,3 +17,11 @@ def test_gains_that_cancel_within_their_intervals_are_warned_of(tmp_path, cross,
     found = identified(tmp_path, u1=moves[0], u2=moves[1], **cvs)
     assert {channel["grade"] for channel in found["channels"]} == {"good"}
     assert any("nearly cancel" in warning for warning in found["warnings"]) == warns
+
+
+@pytest.mark.parametrize(("size", "warns"), [(0.3, False), (0.7, True)])
+def test_noise_alone_makes_a_poor_fit_only_when_it_rivals_the_response(tmp_path, size, warns):
+    u = prbs(400, 8)
+    found = identified(tmp_path, u=u, y=response(u, [1], [4, 1], delay=1) + noise(400, size))
+    assert found["fit"]["y"] < 70
+    assert any("Poor fit" in warning for warning in found["warnings"]) == warns
