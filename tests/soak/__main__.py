@@ -34,7 +34,7 @@ _SUBJECTS = WALKS | {"wall-clock": "the tank farm"}
 )
 @click.option("--seed", type=click.IntRange(0, 2**31), help="Random by default.")
 @click.option("--plant", type=click.Choice(list(PLANTS)), help="In lock-step; each by default.")
-@click.option("--law", help="In lock-step, for every loop; by default they differ.")
+@click.option("--law", multiple=True, help="In lock-step, given to the loops in turn. Repeats.")
 @click.option("--loops", type=click.IntRange(1, 200), help="In lock-step; 4 by default.")
 @click.option("--faults", type=click.IntRange(1), help="In lock-step, go on until so many.")
 @click.option("--within", type=parse_duration, metavar="TIME", help="In lock-step, a wall time.")
@@ -66,7 +66,7 @@ def soak(kind, duration, seed, plant, law, loops, faults, within, period, steps,
             elif kind == "wall-clock":
                 asyncio.run(wall_clock_soak(folder, duration or 180, seed, period or 0.2))
             else:
-                chosen = replace(PLANTS[name], laws=(law,)) if law else PLANTS[name]
+                chosen = replace(PLANTS[name], laws=law) if law else PLANTS[name]
                 goal = Goal(duration or 48 * 3600, faults or 0, wall_s=within or math.inf)
                 asyncio.run(lock_step_soak(folder, chosen, goal, seed, loops or 4))
         except SoakFailure as failure:
