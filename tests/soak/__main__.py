@@ -37,6 +37,7 @@ _SUBJECTS = WALKS | {"wall-clock": "the tank farm"}
 @click.option("--law", multiple=True, help="In lock-step, given to the loops in turn. Repeats.")
 @click.option("--loops", type=click.IntRange(1, 200), help="In lock-step; 4 by default.")
 @click.option("--faults", type=click.IntRange(1), help="In lock-step, go on until so many.")
+@click.option("--no-refits", is_flag=True, help="In lock-step; a refit holds up all loops.")
 @click.option("--within", type=parse_duration, metavar="TIME", help="In lock-step, a wall time.")
 @click.option(
     "--period",
@@ -46,10 +47,14 @@ _SUBJECTS = WALKS | {"wall-clock": "the tank farm"}
 )
 @click.option("--steps", type=click.IntRange(1), help="Of a walk; 3,000 by default.")
 @click.option("--keep-going", is_flag=True, help="Walk on, and list every invariant that breaks.")
-def soak(kind, duration, seed, plant, law, loops, faults, within, period, steps, keep_going):
+def soak(
+    kind, duration, seed, plant, law, loops, faults, no_refits, within, period, steps, keep_going
+):
     """Soak the real service with faults, and judge it at the plant."""
-    if kind != "lock-step" and (plant or law or loops or faults or within):
-        raise click.UsageError("--plant, --law, --loops, --faults and --within need lock-step")
+    if kind != "lock-step" and (plant or law or loops or faults or no_refits or within):
+        raise click.UsageError(
+            "--plant, --law, --loops, --faults, --no-refits and --within need lock-step"
+        )
     if period and (kind != "wall-clock" or not 0.2 <= period <= 1):
         raise click.UsageError("--period is for the wall-clock soak, and from 0.2 to 1 s")
     if duration if kind in WALKS else steps or keep_going:
@@ -67,7 +72,12 @@ def soak(kind, duration, seed, plant, law, loops, faults, within, period, steps,
                 asyncio.run(wall_clock_soak(folder, duration or 180, seed, period or 0.2))
             else:
                 chosen = replace(PLANTS[name], laws=law) if law else PLANTS[name]
-                goal = Goal(duration or 48 * 3600, faults or 0, wall_s=within or math.inf)
+                goal = Goal(
+                    duration or 48 * 3600,
+                    faults or 0,
+                    refits=not no_refits,
+                    wall_s=within or math.inf,
+                )
                 asyncio.run(lock_step_soak(folder, chosen, goal, seed, loops or 4))
         except SoakFailure as failure:
             sys.exit(f"FAILED: {failure}\nThe logs and the journal are kept in {folder}")

@@ -138,6 +138,7 @@ LAG = Plant(
     disturbance=None,
     dither={"Y": 1.0},
     bands={"Y": (20, 80)},
+    mib_per_loop=0.125,
     modbus=True,
 )
 COLUMN = Plant(
