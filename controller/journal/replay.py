@@ -119,6 +119,8 @@ def _correction(config: LoopConfig, scan: Scan) -> str:
     setpoints = sum(cv.has_setpoint for cv in spec.cvs)
     if config.law_type == "dmc" and setpoints < max(len(spec.cvs), len(spec.mvs)):
         return "this one has corrected dmc for zones and spare MVs"
+    if config.law_type == "stc" and math.isfinite(spec.mvs[0].max_step):
+        return "this one's self-tuner also adapts while its MV hunts at its rate limit"
     return ""
 
 

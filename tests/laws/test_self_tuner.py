@@ -113,6 +113,33 @@ def test_tunes_itself_out_of_an_oscillation_with_no_setpoint_change():
     assert np.ptp(Trial(stc(), 6.0, noise=0.05).run(800)[0][-100:]) < 0.5
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_tunes_itself_out_of_an_oscillation_that_the_rate_limit_keeps_small(seed):
+    """A sensor freezes in mid-move, and teaches nonsense in the scans before that is noticed."""
+    draw, lags, delayed = np.random.default_rng(seed), np.exp([-0.3, -3.0]), [50.0] * 2
+    law, limit = stc(model_of([[tf([1], [10 / 9, 11 / 3, 1], 4 / 3)]])), 3.6
+    mv = slow = cv = reading = 50.0
+    state, mvs = None, []
+    for scan in range(400):
+        episode, age = divmod(scan, 50)
+        if age in (0, 25) and episode < 3:
+            setpoint = draw.uniform(45, 55)
+        frozen = episode < 3 and 2 <= age < 20
+        reading = reading if frozen else cv + 0.02 * draw.standard_normal()
+        closed, fresh = not (frozen and age > 12), not (frozen and age > 9)
+        values = ([reading], [fresh], [setpoint], [mv], [])
+        sample = Sample(*map(np.array, values), closed)
+        state = law.observe(state or law.start(sample), sample)
+        if closed:
+            mv = float(np.clip(law.wanted(state)[0], mv - limit, mv + limit))
+        mvs.append(mv)
+        delayed = [delayed[1], mv]
+        slow = lags[0] * slow + (1 - lags[0]) * delayed[0]
+        cv = lags[1] * cv + (1 - lags[1]) * slow
+    assert np.ptp(mvs[-20:]) < limit / 2
+    assert cv == pytest.approx(setpoint, abs=0.1)
+
+
 def test_loads_and_noise_teach_it_nothing():
     trial = Trial(stc(), noise=0.05)
     for load in (0, 3, -3, 3, 0):

@@ -18,6 +18,9 @@ _UNEXPLAINED = 3.0
 _EXCITED = 2.0
 # An MV hunts when it swings by this share of its span for this many reversals, or memories.
 _SWING, _HUNTING = 0.05, 5.0
+# A rate limit can keep the swing smaller. Then it hunts if steps of one size, and at least this
+# share of its span, have reversed this many times within about so many periods.
+_STEP, _REVERSALS, _REVERSAL_PERIODS = 0.005, 10.0, 60
 # An error is unusual at this many times its mean over so many periods: 4.8 sigma of white noise.
 _UNUSUAL, _USUAL_PERIODS = 6.0, 300
 
@@ -33,6 +36,8 @@ class _Memory(NamedTuple):
     error: float = 0.0
     mv: float = 0.0
     stride: float = 0.0  # peak of the MV's steps, fading as they leave the predictor
+    full_step: float = 0.0  # the last that was the largest of late
+    reversals: float = 0.0  # fading count of full steps that have undone the one before
 
 
 @dataclass(frozen=True)
@@ -66,5 +71,11 @@ class Supervisor:
         unusual = self.learns_loads and size > _UNUSUAL * was.usual
         usual = was.usual + (size - was.usual) / _USUAL_PERIODS
         mean = was.mean + self.rate * move
+        step = mv - was.mv
+        full = abs(step) >= max(0.999 * was.stride, _STEP * self.mv_span)
+        reversals = was.reversals * (1 - 1 / _REVERSAL_PERIODS)
+        reversals += full and math.isclose(step, -was.full_step, rel_tol=1e-3)
         now = _Memory(mean, swing, side, swinging, upset, noise, usual, error, mv, stride)
-        return np.array(now), excited or unusual or swinging > _HUNTING
+        now = now._replace(full_step=step if full else was.full_step, reversals=reversals)
+        hunting = swinging > _HUNTING or (reversals > _REVERSALS and stride > _STEP * self.mv_span)
+        return np.array(now), excited or unusual or hunting
