@@ -199,8 +199,11 @@ def _mv_figures(
 ) -> MvFigures:
     travel, reversals, rows = 0.0, 0, 0
     for stretch in operation.stretches(in_control & ~np.isnan(mv.request)):
-        moves = np.diff(mv.request[stretch])
-        rising = moves[np.abs(moves) > 1e-9 * np.abs(mv.request[stretch]).max()] > 0
+        request = mv.request[stretch]
+        size = np.abs(request).max()
+        # An optimiser at rest still rounds, and that is no movement to compare another with.
+        moves = np.diff(request) * (np.ptp(request) > 1e-6 * size)
+        rising = moves[np.abs(moves) > 1e-9 * size] > 0
         travel, rows = travel + float(np.abs(moves).sum()), rows + len(moves)
         reversals += int(np.count_nonzero(rising[1:] != rising[:-1]))
     hours = rows * operation.period_s / 3600 or math.nan

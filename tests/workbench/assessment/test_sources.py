@@ -122,6 +122,12 @@ def test_an_export_gives_its_times_travel_and_index(export):
     assert loop["cv"]["PV"]["harris"] == pytest.approx(1 - 0.9**6, abs=0.05)
 
 
+def test_an_output_that_only_rounds_has_no_travel():
+    frame = pd.DataFrame({"time_s": range(400), "PV": ERROR[:400], "OP": 2780 + 1e-5 * ERROR[:400]})
+    (loop,) = sl.assess(frame, cv=["PV"], mv=["OP"]).loops.values()
+    assert (loop["mv"]["OP"]["travel_per_hour"], loop["mv"]["OP"]["reversals_per_hour"]) == (0, 0)
+
+
 def test_without_a_dead_time_or_a_mode_it_says_what_it_assumed(export):
     outcome = steadyloop("assess", export, *COLUMNS)
     assert "at least 0.1" in outcome.out
