@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping
 from itertools import repeat
 from typing import NamedTuple, cast
 
+from controller.loop.reasons import PERMISSIVE
 from controller.config.settings import Availability, LoopConfig
 from controller.link.numbers import UNBOUNDED, Bounds
 from controller.loop.calculated import reading_of
@@ -54,10 +55,10 @@ CLEAR = Interlock()
 def permission(tag: str, readings: Readings) -> Interlock:
     value, status, _ = readings.get(tag, NO_READING)
     if not is_good(status):
-        return Interlock(fault=f"the permissive {tag} has status {status}")
+        return Interlock(fault=PERMISSIVE(tag, f"has status {status}"))
     if not math.isfinite(value):
-        return Interlock(fault=f"the permissive {tag} is not a finite number")
-    return CLEAR if value else Interlock(denied=f"the permissive {tag} is false")
+        return Interlock(fault=PERMISSIVE(tag, "is not a finite number"))
+    return CLEAR if value else Interlock(denied=PERMISSIVE(tag, "is false"))
 
 
 class _Scales(NamedTuple):

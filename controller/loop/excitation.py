@@ -8,6 +8,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from controller.loop.reasons import PLANT_TEST
 from controller.loop.actuators import clip
 from controller.loop.inputs import Action, Command, Interlocks
 from controller.loop.measurements import Measurements, Observation, signal_faults
@@ -54,10 +55,10 @@ class Excitation(NamedTuple):
     @property
     def mode_reason(self) -> str:
         if self.phase is Phase.RUNNING:
-            return f"a plant test is running: {100 * self.progress.share:.0f} % done"
+            return PLANT_TEST(f"is running: {100 * self.progress.share:.0f} % done")
         if self.phase is Phase.RETURNING:
-            return f"a plant test is putting the MVs back: {self.why or 'it is complete'}"
-        return "a plant test is about to start" if self.phase is Phase.STARTING else ""
+            return PLANT_TEST(f"is putting the MVs back: {self.why or 'it is complete'}")
+        return PLANT_TEST("is about to start") if self.phase is Phase.STARTING else ""
 
 
 def commanded(

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 
+from controller.loop import reasons
 from controller.loop.actuators import clip
 from controller.loop.excitation import Excitation, abandoned, aborted
 from controller.loop.loop import Loop
@@ -33,7 +34,7 @@ def reconfigured(loop: Loop, previous: Loop, state: LoopState) -> LoopState:
         withdrawn=tuple(name for name in state.requests.withdrawn if name in names),
     )
     if loop.law is None and requests.target in (Mode.AUTO, Mode.SHADOW):
-        requests = requests.tripped("the loop no longer has a law", Mode.OFF)
+        requests = requests.tripped(reasons.LAW_REMOVED(), Mode.OFF)
     state, same = state._replace(requests=requests), same_signals(spec, previous.spec)
     rows: Sequence[Row] = state.tracking.rows()
     before, watch = state, _watch(loop, previous, state.watch)
@@ -179,7 +180,7 @@ def resumed(loop: Loop, state: LoopState, downtime_s: float) -> LoopState:
             wait_ticks = math.ceil((window_s - downtime_s) / spec.period_s)
         else:
             why = "outside" if spec.resume_within_s else "and the loop has no"
-            requests = requests.tripped(f"the service restarted {why} resume_within", spec.fallback)
+            requests = requests.tripped(reasons.RESTARTED(why), spec.fallback)
     if downtime_s > max(MANUAL_SURVIVES_S, spec.resume_within_s):
         requests = requests._replace(manual=fresh.requests.manual)
     # In lock-step no time passes, and there is no telling how many scans the journal lacks.

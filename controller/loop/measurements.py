@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+from controller.loop import reasons
 from controller.loop.actuators import SCANS_TO_READBACK_ALARM, Actuator, follow
 from controller.loop.calculated import Sources, calculate
 from controller.loop.inputs import Reading, ScanInputs, is_good
@@ -173,10 +174,10 @@ def assess(
     left = [entry for entry in now.unavailable if entry.mv not in out]
     if left and all(mv.name in out or mv.name in unavailable for mv in spec.mvs):
         last = min(left, key=lambda entry: entry.lasted(spec))
-        faults.append(Fault(f"no MV is in service: {last.reason}", last.lasted(spec)))
+        faults.append(Fault(reasons.NONE_IN_SERVICE("MV", f": {last.reason}"), last.lasted(spec)))
     for kind, signals in (("CV", spec.cvs), ("MV", spec.mvs)):
         if all(s.name in out for s in signals):
-            faults.append(Fault(f"no {kind} is in service", spec.coast_ticks + 1))
+            faults.append(Fault(reasons.NONE_IN_SERVICE(kind, ""), spec.coast_ticks + 1))
     # A cascade MV has no tag to fail: it only lacks a value until its inner loop has scanned.
     quiet = {mv.name for mv in spec.mvs if mv.cascade}.union(withdrawn)
     alarms = [alarm for alarm, _ in found if alarm.signal not in quiet]
@@ -207,6 +208,6 @@ def signal_faults(spec: LoopSpec, now: Measurements) -> list[tuple[Alarm, int]]:
     ]
     for mv, actuator in zip(spec.mvs, now.actuators, strict=True):
         if actuator.refusal:
-            message = f"the write of {mv.name} failed with {actuator.refusal}"
+            message = reasons.WRITE_FAILED(mv.name, actuator.refusal)
             faults.append((Alarm(AlarmKind.WRITE, mv.name, message), actuator.refused_for))
     return faults

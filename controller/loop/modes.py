@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+from controller.loop import reasons
 from controller.loop import manual
 from controller.loop.actuators import clip
 from controller.loop.inputs import Interlocks
@@ -10,7 +11,7 @@ from controller.loop.measurements import Fault, Health, Observation
 from controller.loop.requests import Requests
 from controller.loop.spec import AUTO, MANUAL, OFF, LoopSpec, Mode
 
-UNSOLVED = "the law gave no finite output"
+UNSOLVED = reasons.UNSOLVED()
 
 
 class Settled(NamedTuple):
@@ -41,17 +42,17 @@ def settle(
     unfit = fault.reason if fault and target is AUTO else ""
     # Until a loop first gets its mode, a missing plant is no fault: nothing was being controlled.
     if interlocks.wait_ticks > seen.missed and (obstacle := seen.fault or denied or unfit):
-        return Settled(requests, OFF, requests.trip or f"waiting: {obstacle}", waiting=True)
+        return Settled(requests, OFF, requests.trip or reasons.WAITING(obstacle), waiting=True)
     if denied:
-        reason = f"{requests.trip}; then {denied}" if requests.trip else denied
+        reason = reasons.THEN_DENIED(requests.trip, denied) if requests.trip else denied
         return Settled(requests.tripped(reason, OFF), OFF, reason)
     if not (fault and unfit):
         return Settled(requests, target, requests.trip)
     if fault.ticks > spec.coast_ticks:
         return Settled(requests.tripped(unfit, spec.fallback), spec.fallback, unfit)
     if was is AUTO:
-        return Settled(requests, AUTO, f"coasting: {unfit}")
-    return Settled(requests, MANUAL if was is MANUAL else OFF, f"waiting: {unfit}")
+        return Settled(requests, AUTO, reasons.COASTING(unfit))
+    return Settled(requests, MANUAL if was is MANUAL else OFF, reasons.WAITING(unfit))
 
 
 def with_tracked_values(

@@ -9,12 +9,12 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from graphlib import TopologicalSorter
 
+from controller.loop import reasons
 from controller.loop.inputs import CANNOT_FALL, CANNOT_RISE, NO_READING, Reading, ScanInputs
 from controller.loop.outputs import OUT_OF_SERVICE, WIND_UP
 from controller.loop.spec import LoopSpec, Mode
 from controller.loop.state import LoopState
 
-INNER_LOOP = "waiting: its inner loop"
 
 
 def units_of(specs: Iterable[LoopSpec]) -> list[tuple[str, ...]]:
@@ -65,7 +65,7 @@ def wired(
             error = setpoint - state.measurements.cv[i].value
             windup[j] = _blocked(slave.cvs[i].gain_signs, state.limit, error)
             if state.mode is not Mode.AUTO:
-                hold = hold or f"{INNER_LOOP} {slave.name} is not in auto"
+                hold = hold or reasons.INNER_LOOP(slave.name)
                 detached |= error != 0  # unless the setpoint tracks the CV, and so is true
 
     remote = []
@@ -78,7 +78,7 @@ def wired(
             if mv.cascade in targets and not math.isnan(sent):
                 remote.append((targets[mv.cascade], sent))
             elif mv.actuator in actuators:
-                denied = denied or f"loop {other.name} is writing {mv.name}; switch it off first"
+                denied = denied or reasons.OTHER_WRITER(other.name, mv.name)
     return inputs._replace(
         mv=tuple(readings),
         windup=tuple(windup),

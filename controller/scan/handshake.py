@@ -2,6 +2,7 @@
 
 import math
 
+from controller.loop import reasons
 from controller.config.settings import PlantSettings
 from controller.link.ports import CLEAR, Interlock, Readings, permission
 from controller.loop.inputs import NO_READING, is_good
@@ -28,7 +29,7 @@ class Handshake:
         permissive, heartbeat = self.settings.permissive, self.settings.plant_heartbeat
         interlock = permission(permissive, readings) if permissive else CLEAR
         if heartbeat and (fault := self._heartbeat_fault(heartbeat, readings, now)):
-            return Interlock(f"the plant's heartbeat {heartbeat} {fault}", interlock.denied)
+            return Interlock(reasons.HEARTBEAT(heartbeat, fault), interlock.denied)
         return interlock
 
     def _heartbeat_fault(self, tag: str, readings: Readings, now: float) -> str:

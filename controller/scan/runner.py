@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import structlog
 
+from controller.loop import reasons
 from controller.ipc.marks import Mark
 from controller.ipc.messages import (
     CHECKPOINT_EVERY_S,
@@ -98,7 +99,7 @@ class Runner:
                 self.state = resumed(self.loop, earlier, downtime_s)
         except Exception:
             log.exception("state not taken over", loop=self.name)
-            requests = self.state.requests.tripped("its state was lost; see the log", Mode.OFF)
+            requests = self.state.requests.tripped(reasons.STATE_LOST("; see the log"), Mode.OFF)
             seen = earlier.requests.last_command if earlier else 0
             self.state = self.state._replace(requests=requests._replace(last_command=seen))
         self.started = True
@@ -190,7 +191,7 @@ class Runner:
         self, now: float, inputs: ScanInputs, error: Exception
     ) -> tuple[ScanInputs, ScanResult]:
         """Scan again without the law, as a fault that forbids writing: it trips and alarms."""
-        reason = f"the loop failed with {type(error).__name__}; see the log"
+        reason = reasons.LOOP_FAILED(type(error).__name__)
         if reason != self._failure:
             self._failure = reason
             log.exception("loop failed", loop=self.name)

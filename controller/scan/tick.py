@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import structlog
 
+from controller.loop import reasons
 from controller.ipc.messages import Record, Scanned
 from controller.link.driver import NOT_SENT
 from controller.link.link import LinkDown
@@ -65,7 +66,7 @@ class Ticker:
             wait_s = self._clock.time_limits(period_s).reply_s
             readings = await self._exchange.read(tags, wait_s, period_s)
         except LinkDown as down:
-            return {}, Interlock(fault=f"no link to plant {self._plant}: {down}")
+            return {}, Interlock(fault=reasons.NO_LINK(self._plant, down))
         return readings, self._handshake.judge(readings, self._clock.now())
 
     async def tick(

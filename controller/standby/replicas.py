@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Mapping
 
+from controller.loop import reasons
 from controller.loop.actuators import clip
 from controller.loop.handover import resumed
 from controller.loop.loop import Loop
@@ -50,7 +51,7 @@ def requests_from(replica: Replica, loop: Loop, own: Requests) -> Requests:
         replica.last_command,
     )
     if loop.law is None and requests.target in (Mode.AUTO, Mode.SHADOW):
-        return requests.tripped("the loop has no law on this host", Mode.OFF)
+        return requests.tripped(reasons.NO_LAW_HERE(), Mode.OFF)
     return requests
 
 

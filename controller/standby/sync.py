@@ -4,6 +4,7 @@ The station applies those changes, since it designs the laws. The worker reads e
 it notices when its station is behind, hung or restarting.
 """
 
+from controller.loop import reasons
 from controller.ipc.messages import Synced
 from controller.standby.records import Tuning, fingerprint
 
@@ -25,7 +26,7 @@ class LoopSync:
     def loss(self) -> str:
         """What will be missing if this host takes the loop over, or empty."""
         if not (self.behind or self._record) and self._stored not in ("", self._applied):
-            return "etcd lost the last owner's online changes before this host had them"
+            return reasons.CHANGES_LOST()
         return self._lost
 
     def see(self, record: Tuning | None) -> None:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 
+from controller.loop import reasons
 from controller.config.settings import StandbySettings, Unit
 from controller.ipc.messages import Order, UnitStatus
 from controller.link.ports import Readings
@@ -120,20 +121,23 @@ class UnitState:
     @property
     def reason(self) -> str:
         """Why this worker is not writing, in words for the operator."""
+        return reasons.STANDBY(self._why_idle())
+
+    def _why_idle(self) -> str:
         if self.leaving:
-            return "standby: handing the loop over"
+            return "handing the loop over"
         if (self.behind and not self.other_owner) or (self.epoch and self.fence):
-            return "standby: waiting for this host's station to apply the last online changes"
+            return "waiting for this host's station to apply the last online changes"
         if self.epoch:
-            return "standby: without a fence, nothing is written until etcd confirms the lease"
+            return "without a fence, nothing is written until etcd confirms the lease"
         if self.other_owner:
-            return f"standby: host {self.other_owner} owns this loop"
+            return f"host {self.other_owner} owns this loop"
         if self.newest and self.awaits_operator:
             return (
-                f"standby: host {self.newest.host} is lost and there is no fence; make sure "
+                f"host {self.newest.host} is lost and there is no fence; make sure "
                 "that it cannot write, then name the new owner"
             )
-        return "standby: etcd names no owner"
+        return "etcd names no owner"
 
     def scanning(self, now: float) -> bool:
         return now - self.scanned_at < 2 * self.config.period_s + _LATE_S
@@ -153,10 +157,7 @@ class UnitState:
             return ""
         fence = self.fence
         if fence and fence.unshared and not (self.unshared and fence.echoed[0] > self.others_epoch):
-            return (
-                "the last owner acknowledged writes while it had no etcd, and they never reached "
-                "this host; that host's alarms and audit trail name them"
-            )
+            return reasons.WRITES_LOST()
         return self.syncs[loop].loss
 
     @property

@@ -5,6 +5,7 @@ PLC programs depend on these numbers. Add to them, and never change one.
 
 import math
 
+from controller.loop import reasons
 from controller.ipc.messages import Shown
 from controller.link.mapped import REQUESTED_MODE, shown_mode
 from controller.loop.inputs import is_good
@@ -19,24 +20,6 @@ _WORDS: dict[str, tuple[str, ...]] = {
     "ActiveLimit": ("", "low", "high", "rate", "wind-up", "out of service"),
     "State": ("none", "starting", "running", "returning", "complete", "aborted"),
 }
-# The first whose words are in the reason.
-_STATES = (
-    (1, ("is not being scanned",)),
-    (2, ("takes effect at the next scan", "waiting for a scan")),
-    (6, ("its inner loop",)),
-    (3, ("waiting: ",)),
-    (4, ("coasting: ",)),
-    (5, ("a plant test",)),
-)
-_TRIPS = (
-    (12, ("the permissive", "; switch it off first")),
-    (11, ("no link to plant", "the plant's heartbeat")),
-    (15, ("is in service",)),
-    (16, ("restart", "state was lost", "service was started", "owner", "took over")),
-    (17, ("the law", "a law", "no law", "the loop failed")),
-    (14, ("the write of",)),
-)
-_OTHER, _OTHER_TRIP, _BAD_SIGNAL = 9, 10, 13
 
 
 def shown(tag: Tag, view: LoopView, alarms: Alarms) -> Shown:
@@ -59,11 +42,5 @@ def shown(tag: Tag, view: LoopView, alarms: Alarms) -> Shown:
 
 
 def reason_number(view: LoopView) -> int:
-    reason = view.reason
-    if not reason:
-        return 0
-    if not (view.requests.trip and view.scanning):
-        return next((n for n, words in _STATES if any(w in reason for w in words)), _OTHER)
-    if any(reason.startswith(f"{signal.name} ") for signal in view.spec.signals):
-        return 12 if "; then the permissive" in reason else _BAD_SIGNAL
-    return next((n for n, words in _TRIPS if any(w in reason for w in words)), _OTHER_TRIP)
+    signals = (signal.name for signal in view.spec.signals)
+    return reasons.number_of(view.reason, view.requests.trip, signals)

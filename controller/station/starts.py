@@ -4,6 +4,7 @@ import asyncio
 import math
 from collections.abc import Sequence
 
+from controller.loop import reasons
 from controller.config.settings import LoopConfig
 from controller.ipc.marks import marked
 from controller.ipc.messages import Placement
@@ -107,12 +108,12 @@ class Starts:
             scanned_at = 0.0
             if state.requests.target.writes:
                 state = state._replace(
-                    requests=state.requests.tripped("its state was lost", Mode.OFF)
+                    requests=state.requests.tripped(reasons.STATE_LOST(""), Mode.OFF)
                 )
             message = f"the loop's last state is lost: {trouble}; check it before requesting auto"
             self._alarms.happened(view.name, "restore", "", message)
         elif view.name in self._left_auto and state.requests.target is Mode.AUTO:
-            why = "it had left auto before the restart, at a scan that was not stored"
+            why = reasons.TRIP_NOT_STORED()
             state = state._replace(requests=state.requests.tripped(why, Mode.OFF))
         no_manual = (math.nan,) * len(loop.spec.mvs)
         unseen = (o.command for o in view.pending if o.command.id > state.requests.last_command)
@@ -133,5 +134,5 @@ def _kept_out_of_auto(placement: Placement) -> Placement:
     state = placement.state or placement.config.loop.initial_state()
     if state.requests.target is not Mode.AUTO:
         return placement
-    requests = state.requests.tripped("the service was started for a plant test", Mode.OFF)
+    requests = state.requests.tripped(reasons.STARTED_FOR_TEST(), Mode.OFF)
     return placement._replace(state=state._replace(requests=requests))

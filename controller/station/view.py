@@ -5,6 +5,7 @@ import time
 from collections.abc import Mapping
 from typing import Any
 
+from controller.loop import reasons
 from controller.config.settings import LoopConfig
 from controller.ipc.messages import Checkpoint, Order, Record
 from controller.laws.steady_state import SteadyState
@@ -19,7 +20,6 @@ from controller.station.deviations import Deviations
 
 SILENT_PERIODS = 3  # with SILENT_S added: how long a loop may go unheard and count as scanning
 SILENT_S = 5.0
-TAKES_EFFECT_NEXT = "the request takes effect at the next scan"
 
 
 class LoopView:
@@ -65,14 +65,14 @@ class LoopView:
     @property
     def reason(self) -> str:
         if not self.scanning:
-            return "the loop is not being scanned"
+            return reasons.NOT_SCANNED()
         if self.mode is not self.requested and any(
             order.command.action is Action.MODE for order in self.pending
         ):
-            return TAKES_EFFECT_NEXT
+            return reasons.NEXT_SCAN()
         if self.record and not self._state:
             return self.record.result.reason
-        return self.requests.trip or ("" if self.mode is self.requested else "waiting for a scan")
+        return self.requests.trip or ("" if self.mode is self.requested else reasons.FIRST_SCAN())
 
     @property
     def counters(self) -> Counters:

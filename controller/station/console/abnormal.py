@@ -3,13 +3,14 @@
 from collections.abc import Collection, Iterator, Sequence
 from typing import NamedTuple
 
+from controller.loop.reasons import NEXT_SCAN
 from controller.loop.outputs import WIND_UP
 from controller.loop.spec import AUTO
 from controller.station.alarms import Alarm
 from controller.station.console.trips import MOST_NAMED, listed, obstacles
 from controller.station.deviations import SATURATED, margin
 from controller.station.station import Station
-from controller.station.view import TAKES_EFFECT_NEXT, LoopView
+from controller.station.view import LoopView
 
 
 class Abnormality(NamedTuple):
@@ -37,7 +38,7 @@ def _of_the_loop(station: Station, view: LoopView, up: Collection[str]) -> Itera
     if requests.trip:
         gone = f"; {requests.requested} is possible again" * (obstacles(view) == [])
         yield Abnormality("trip", f"tripped: {requests.trip}{gone}")
-    elif reason and reason != TAKES_EFFECT_NEXT:
+    elif reason and reason != NEXT_SCAN():
         yield Abnormality("mode", reason)
     if view.deviations.found:
         yield from _not_held(view)

@@ -4,11 +4,10 @@ is made from the latest scan."""
 import re
 from collections.abc import Sequence
 
+from controller.loop import reasons
 from controller.config.uses import loop_uses
-from controller.loop.modes import UNSOLVED
 from controller.loop.result import AlarmKind
 from controller.loop.spec import AUTO, MANUAL
-from controller.loop.units import INNER_LOOP
 from controller.station.console.wire import Json
 from controller.station.view import LoopView
 
@@ -33,8 +32,8 @@ def obstacles(view: LoopView) -> list[tuple[str, str]] | None:
     if inputs.fault:
         return [(inputs.fault, "Check the plant's server, its program and the network")]
     found = []
-    if inputs.hold.startswith(INNER_LOOP):
-        found.append((inputs.hold.removeprefix("waiting: "), "Put the inner loop in auto"))
+    if reasons.INNER_LOOP.fits(inputs.hold):
+        found.append((inputs.hold.removeprefix(reasons.WAITING("")), "Put the inner loop in auto"))
     if view.requested is not AUTO:
         return found
     needed = {signal.name for signal in view.spec.cvs + view.spec.mvs if not signal.optional}
@@ -112,8 +111,8 @@ def _with_tags(view: LoopView, message: str) -> str:
 def _needs_a_try(view: LoopView) -> bool:
     """Whether it tripped on something that its present mode does not attempt."""
     trip, writes = view.requests.trip, view.record and any(view.record.result.write)
-    of_the_law = trip.startswith((UNSOLVED, "the loop failed", "the loop has no law"))
-    return of_the_law or (trip.startswith("the write of ") and not writes)
+    of_the_law = reasons.UNSOLVED, reasons.LOOP_FAILED, reasons.NO_LAW_HERE
+    return any(w.fits(trip) for w in of_the_law) or (reasons.WRITE_FAILED.fits(trip) and not writes)
 
 
 def _held(view: LoopView) -> str:
