@@ -9,6 +9,7 @@ from typing import NamedTuple
 from controller.errors import InputError, SteadyloopError
 from controller.excite.record import Recorded, read_record
 from controller.loop.plan import Plan
+from controller.models.responses import integrators
 from controller.models.transfer import ZERO, Array
 from controller.workbench.excitation.dither import models_of
 from controller.workbench.identification.grades import Grade
@@ -21,7 +22,7 @@ class Graded(NamedTuple):
     cv: str
     mv: str
     grade: Grade
-    gain: float | None = None
+    gain: float | None = None  # an integrator's slope is per unit of the model's time
     interval: tuple[float, float] | None = None
 
 
@@ -53,12 +54,15 @@ def grades_of(
         found = fit_samples(samples, config.model, progress).channels if cvs and record.mvs else {}
     except InputError:  # too short, or nothing has moved yet
         found = {}
-    return [
-        Graded(*pair, each.grade, each.gain, each.interval)
-        if (each := found.get(pair))
-        else Graded(*pair, Grade.UNDETERMINED)
-        for pair in wanted
-    ]
+
+    def graded(cv: str, mv: str) -> Graded:
+        if not (each := found.get((cv, mv))):
+            return Graded(cv, mv, Grade.UNDETERMINED)
+        scale = config.time_unit_s ** integrators(each.transfer)
+        interval = each.interval and (each.interval[0] * scale, each.interval[1] * scale)
+        return Graded(cv, mv, each.grade, each.gain * scale, interval)
+
+    return [graded(*pair) for pair in wanted]
 
 
 def first_grading(plan: Plan, settling_s: float, period_s: float) -> float:

@@ -9,7 +9,9 @@ import steadyloop as sl
 from controller.cli.plan_text import plan_text
 from controller.config.loops import build_loop
 from controller.errors import InputError
+from controller.excite.grading import grades_of
 from controller.excite.in_auto import Running, rehearse
+from controller.excite.record import Recorded
 from controller.excite.request import read_request
 from controller.excite.situation import Situation
 from tests.support import dithered
@@ -37,6 +39,17 @@ def rehearsed(definition=WOOD_BERRY, start=REST, **options):
     setpoints = {cv.name: start[cv.name] for cv in loop.loop.spec.cvs if cv.has_setpoint}
     proposal = rehearse("name", request, Running(loop, start, setpoints, (), False))
     return proposal, plan_text(request, Situation(loop.loop.spec, start), proposal)
+
+
+def test_an_integrators_grade_gives_its_slope_in_the_models_unit_of_time():
+    moves = np.repeat([0.0, 1, -1, -1, 1, -1, 1, 0], 10)
+    noise = np.random.default_rng(1).normal(0, 0.005, len(moves))
+    columns = {"inflow": 5 + moves, "level": 45 + 0.1 * (np.cumsum(moves) - moves) + noise}
+    time_s, names = 60.0 * np.arange(len(moves)), ["inflow"]
+    (found,) = grades_of(
+        Recorded(build_loop("unit", TANK), 0, time_s, columns, names, [], names, ())
+    )
+    assert (found.gain, *found.interval) == pytest.approx([0.1] * 3, rel=0.1)
 
 
 def test_the_expected_upset_holds_the_moves_that_the_gains_call_for():

@@ -17,6 +17,7 @@ from controller.journal.times import parse_time
 from controller.loop.requests import Refusal
 from controller.security.users import Role, User
 from controller.station.console.future import operators_setpoints
+from controller.station.console.grades import remember_grades
 from controller.station.console.jobs import Job, Jobs
 from controller.station.console.login import USER
 from controller.station.console.views import loop_named, present
@@ -36,11 +37,12 @@ class _Kind(NamedTuple):
 
 
 _TEST = "amplitude", "band", "duration", "switching-time", "settling-time"
+_NUMBERS = "at", "max-sensitivity"
 _KINDS = {
     "assess": _Kind(("assess",), ("from", "to", "against")),
     "plan": _Kind(("excite", "--in-auto", "--dry-run"), _TEST, "PlantTest.Start"),
     "grades": _Kind(("excite", "--grades"), (), "PlantTest.Start"),
-    "refit": _Kind(("refit",), ("from", "to", "at", "keep-tuning"), "Tuning.Model"),
+    "refit": _Kind(("refit",), ("from", "to", "keep-tuning", *_NUMBERS), "Tuning.Model"),
 }
 
 
@@ -108,7 +110,10 @@ class JobApi:
             return outdated(why) if (why := self._outdated(job)) else None
 
         tag = f"{job.loop}.{_KINDS[job.kind].tag}"
-        return await self._writes.write(request[USER], tag, text, conflict)
+        answer = await self._writes.write(request[USER], tag, text, conflict)
+        if job.kind == "refit":
+            remember_grades(self._station.ledger, job.loop, job.result)
+        return answer
 
     def _require_permitted(self, user: User, kind: str, loop: str) -> None:
         if not (name := _KINDS[kind].tag):
@@ -201,4 +206,4 @@ def _resolved(key: str, text: str, now: float) -> str:
     if key in ("from", "to", "against"):
         ends = text.split("..", 1) if key == "against" else [text]
         return "..".join(end and f"{parse_time(end, now, key):013.3f}" for end in ends)
-    return repr(float(text)) if key == "at" else text
+    return repr(float(text)) if key in _NUMBERS else text

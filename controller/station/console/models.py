@@ -22,6 +22,7 @@ from controller.models.sampling import is_zero, poles
 from controller.models.transfer import Channel, PulseResponse
 from controller.station.changes import differences, previous_model
 from controller.station.console.background import BoundedExecutor
+from controller.station.console.grades import grade_of, stored_grades
 from controller.station.console.job_api import finished, revision
 from controller.station.console.jobs import Jobs
 from controller.station.console.login import USER
@@ -87,7 +88,8 @@ class ModelApi:
             at = np.nan
         if at is not None and not np.isfinite(at):
             raise RefusedError(400, "at must be a number")
-        work = partial(_matrix, config, names, at, self._proposal(request))
+        grades = stored_grades(self._station.ledger, view.name)
+        work = partial(_matrix, config, names, at, self._proposal(request), grades)
         return web.json_response(text=await self._queries.once(lambda: encode(work())))
 
     async def _changes(self, request: web.Request) -> web.Response:
@@ -148,7 +150,13 @@ def _differences(now: Mapping[str, Any], other: Mapping[str, Any]) -> Json:
     return {"count": len(found), "changes": json_data(listed)}
 
 
-def _matrix(config: LoopConfig, names: SignalNames, at: float | None, proposal: Json) -> Json:
+def _matrix(
+    config: LoopConfig,
+    names: SignalNames,
+    at: float | None,
+    proposal: Json,
+    grades: Mapping[str, Json],
+) -> Json:
     """The channels of one CV share a time scale."""
     schedule, unit_s, period_s = config.schedule, config.time_unit_s, config.loop.spec.period_s
     at = schedule.held(schedule.middle if at is None else at) if schedule else None
@@ -171,7 +179,9 @@ def _matrix(config: LoopConfig, names: SignalNames, at: float | None, proposal: 
         span_s = max([10 * period_s, *(_span_s(channel) for *_, channel in drawn)])
         channels: Json = {}
         for source, which, channel in drawn:
-            channels.setdefault(source, {})[which] = _response(channel, span_s, unit_s)
+            shown = channels.setdefault(source, {})[which] = _response(channel, span_s, unit_s)
+            if which == "present":
+                shown["graded"] = grade_of(grades, at, cv, source, shown["gain"])
         rows.append({"cv": cv, "span_s": span_s, "channels": channels})
     return {"at": at, "time_unit": time_unit_name(unit_s), "rows": rows}
 

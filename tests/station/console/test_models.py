@@ -108,6 +108,7 @@ async def test_options_cannot_name_a_file_or_another_option(tmp_path, answer):
             ("assess", {"report": "x.html"}),
             ("assess", {"from": "--report=x"}),
             ("refit", {"at": "x"}),
+            ("refit", {"max-sensitivity": "--output=x"}),
             ("refit", {"keep-tuning": "yes"}),
             ("plan", {"amplitude": "y=1\0"}),
             ("plan", {"amplitude": [["y=1"]]}),
@@ -204,11 +205,16 @@ async def test_a_plan_starts_once_and_only_on_the_loop_that_it_was_made_for(
 
 
 async def test_a_proposal_is_applied_and_undone_only_over_the_model_that_was_seen(tmp_path, answer):
+    async def shown_grade(console):
+        (row,) = (await console.get("/model/responses"))["rows"]
+        return row["channels"]["u"]["present"]["graded"]
+
     async with hand_console(tmp_path, AUTO) as console:
         filed = console.running.station.loops["flow"].config.definition
         text = message({**filed, **json.loads(other_model(2, "5 s"))}, replaces=filed)
         channel = {"cv": "y", "input": "u", "kept": False, "proposed": "2 exp(-2s) / (4s + 1)"}
-        answer({"apply": text, "at": None, "channels": [channel]})
+        graded = {"grade": "good", "gain": 2.00001, "interval": [1.9, 2.1], "reason": ""}
+        answer({"apply": text, "at": None, "to": 1e9, "channels": [channel | graded]})
         job = (await finished(console, "refit"))["id"]
         (row,) = (await console.get(f"/model/responses?job={job}"))["rows"]
         assert [each["gain"] for each in row["channels"]["u"].values()] == [1, 2]
@@ -227,9 +233,13 @@ async def test_a_proposal_is_applied_and_undone_only_over_the_model_that_was_see
         applied = await console.get(f"/model/changes?job={job}")
         assert (applied["proposed"]["count"], applied["back"]["count"]) == (0, 2)
         assert applied["last"] == {"user": "anonymous", "time": pytest.approx(time.time(), abs=600)}
+        assert await shown_grade(console) == graded | {"time": 1e9}
 
+    async with hand_console(tmp_path, AUTO) as console:  # a restart
+        assert await shown_grade(console) == graded | {"time": 1e9}
         back = "loops/flow/model/back"
         assert (await send(console, back, revision=changes["revision"]))[0] == 409
         assert (await send(console, back, revision=applied["revision"]))[0] == 200
         assert console.running.station.loops["flow"].config.definition == filed
+        assert await shown_grade(console) is None
         assert (await send(console, back, revision=changes["revision"]))[0] == 409

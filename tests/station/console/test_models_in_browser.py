@@ -41,21 +41,19 @@ def system(tmp_path_factory):
         yield plant, running
 
 
-async def post(page, path, **body):
-    return await page.request.post(
-        f"{page.url.split('#')[0]}api/{path}",
-        data=body or "{}",
-        headers={"Content-Type": "application/json"},
-    )
-
-
 async def fits(page, screen):
     await page.set_viewport_size(screen["viewport"])
     return await page.evaluate("document.documentElement.scrollWidth <= innerWidth")
 
 
 @pytest.mark.timeout(900)
-async def test_an_engineer_tests_refits_applies_compares_and_goes_back(visit):
+async def test_an_engineer_tests_refits_applies_compares_and_goes_back(visit, system):
+    console = system[1].console
+
+    async def post(page, path, **body):
+        as_json = {"data": body or "{}", "headers": {"Content-Type": "application/json"}}
+        return await page.request.post(f"{console}/api/{path}", **as_json)
+
     page = await visit("engineer", "loop/heater/model", MONITOR)
     test, refit = (page.get_by_role("region", name=name) for name in ("Test in auto", "Refit"))
     cell, dialog = page.locator(".matrix td button"), page.get_by_role("dialog")
@@ -79,7 +77,7 @@ async def test_an_engineer_tests_refits_applies_compares_and_goes_back(visit):
     other = await visit("operator", "loop/heater/model", PHONE)
     await expect(other.locator(".step button:visible")).to_have_text(["Abort test"])
     assert (await post(other, "jobs", kind="refit", loop="heater")).status == 403
-    await other.goto(other.url.replace("loop/heater/model", "alarms"))
+    await other.goto("about:blank")  # it stays signed in, and costs no CPU
 
     await expect(test).to_contain_text(re.compile(r"Running([6-9]|\d\d) % done"))
     await press(page, "Finish now")
@@ -97,7 +95,7 @@ async def test_an_engineer_tests_refits_applies_compares_and_goes_back(visit):
     for screen in (PHONE, TABLET, MONITOR):
         assert await fits(page, screen)
     assert await page.locator("main img").count() == 0
-    jobs = await (await other.request.get(f"{page.url.split('#')[0]}api/jobs")).json()
+    jobs = await (await other.request.get(f"{console}/api/jobs")).json()
     assert (await post(other, f"jobs/{jobs['jobs'][0]['id']}/apply")).status == 403
 
     await press(page, "Apply")
@@ -105,10 +103,16 @@ async def test_an_engineer_tests_refits_applies_compares_and_goes_back(visit):
     await press(page, "Confirm")
     await expect(cell).to_have_accessible_name(re.compile(r"gain 1\.[56]\d*, good"))
     await expect(refit).to_contain_text("engineer last changed the model")
-    await page.get_by_role("link", name="Before and after").click()
-    await expect(page.get_by_role("columnheader")).to_have_text(
-        ["Figure", "Before", "After"], timeout=JOB_MS
-    )
+    # The operator ranks all loops around that time, and the engineer's page reuses the answer.
+    compare = page.get_by_role("link", name="Before and after")
+    await other.goto(f"{console}/{await compare.get_attribute('href')}".replace("/heater", ""))
+    await expect(other.locator(".ranking tbody tr")).to_contain_text("heater", timeout=JOB_MS)
+    assert await fits(other, PHONE)
+    await other.get_by_role("link", name="heater").click()
+    await expect(other.get_by_role("row", name="In auto")).to_contain_text(re.compile("100|99"))
+    await other.goto("about:blank")
+    await compare.click()
+    await expect(page.get_by_role("columnheader")).to_have_text(["Figure", "Before", "After"])
     await expect(page.get_by_role("row", name="Temp: typical error")).to_contain_text(MARKUP)
     await page.go_back()
     await press(page, "Go back")
@@ -116,12 +120,7 @@ async def test_an_engineer_tests_refits_applies_compares_and_goes_back(visit):
     await expect(refit).to_contain_text("Done: the earlier model is in use")
     await expect(cell).to_have_accessible_name(re.compile("gain 1 →"))
 
-    await other.get_by_role("link", name="Health").click()
-    await expect(other.locator(".ranking tbody tr")).to_contain_text("heater", timeout=JOB_MS)
-    assert await fits(other, PHONE)
-    await other.get_by_role("link", name="heater").click()
-    await expect(other.get_by_role("row", name="In auto")).to_contain_text(re.compile("100|99"))
-    audit = await (await other.request.get(f"{page.url.split('#')[0]}api/audit?kind=write")).json()
+    audit = await (await other.request.get(f"{console}/api/audit?kind=write")).json()
     changed = {(row["user"], row["subject"].removeprefix("heater.")) for row in audit["events"]}
     subjects = "PlantTest.Start", "PlantTest.Finish", "Tuning.Model", "model.Temp.Steam"
     assert changed >= {("engineer", subject) for subject in subjects}

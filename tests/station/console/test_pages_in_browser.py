@@ -23,6 +23,13 @@ _BROKEN = """link => [...link.childNodes].filter(node => {
     return range.getClientRects().length > 1;
 }).map(node => node.textContent)"""
 
+_SPIN = """chart => {
+    const turn = { ctrlKey: true, deltaY: 100, clientX: chart.getBoundingClientRect().x + 200 };
+    for (let n = 0; n < 55; n++) chart.dispatchEvent(new WheelEvent("wheel", turn));
+    return chart.shown.to - chart.shown.from;
+}"""
+_PLAINLY = "async given => (await import('./static/jobs.js')).plainly(...given)"
+
 
 @pytest.fixture
 def opened(browser, tmp_path):
@@ -189,6 +196,13 @@ async def test_a_trends_lines_agree_with_its_axes_and_the_wheel_zooms_about_the_
         await page.wait_for_url(re.compile("span=29"))
         start, end = await chart.evaluate("c => [c.shown.from, c.shown.to]")
         assert (start + end) / 2 == pytest.approx(noon, abs=5)
+        assert await chart.evaluate(_SPIN) == pytest.approx(366 * 86400)
+
+        message = "--band: too wide\ngive a later --from, or --zero y.u"
+        assert await page.evaluate(_PLAINLY, [message, {"band": "Abort", "from": "Since"}]) == (
+            "Abort: too wide. Give a later “Since”, or --zero y.u."
+            " Only the command line has --zero."
+        )
 
 
 async def test_old_notes_and_unsent_values_go_and_numbers_read_as_they_were_typed(opened):

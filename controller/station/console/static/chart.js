@@ -5,9 +5,12 @@ import { figure } from "./figure.js";
 import { isoTime, zoneOffset } from "./format.js";
 import { panesOf } from "./traces.js";
 
+export const [SHORTEST_S, LONGEST_S] = [1, 366 * 86400]; // of a window
 const AROUND_PANES_PX = 160; // the strip of events, the time axis and the key
 const LEAST_DRAG_PX = 4;
 const WHEEL_REST_MS = 200;
+
+const within = (value, low, high) => Math.min(Math.max(value, low), high);
 
 /** `onmove(from, to)` reports a pan or zoom, in Unix seconds. */
 export function chart(onmove) {
@@ -71,7 +74,9 @@ export function chart(onmove) {
   function zoom(event) {
     if (!(event.ctrlKey && drawn)) return;
     event.preventDefault();
-    const [time, factor] = [drawn.timeAt(place(event)[0]), Math.exp(Math.min(Math.max(event.deltaY, -20), 20) / 100)];
+    const [time, span] = [drawn.timeAt(place(event)[0]), shown.to - shown.from];
+    // A wheel that spins on would soon ask for more ticks than the page can draw.
+    const factor = within(Math.exp(within(event.deltaY, -20, 20) / 100), SHORTEST_S / span, LONGEST_S / span);
     paint({ from: time + (shown.from - time) * factor, to: time + (shown.to - time) * factor });
     clearTimeout(wheel);
     wheel = setTimeout(() => {

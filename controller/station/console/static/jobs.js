@@ -10,8 +10,19 @@ const failure = (error) => (error instanceof Refused ? `${capital(error.message)
 
 export const unfinished = (job) => ["waiting", "running"].includes(job?.state);
 
-/** A command's message, without the dashes of the option that it begins with. */
-export const plainly = (message) => message.split("\n").map((line) => capital(line.replace(/^--/, "")).replace(/\.?$/, ".")).join(" ");
+/** A command's message. `fields` has, by option, the label of the page's own field for it. */
+export function plainly(message, fields = {}) {
+  const lacking = new Set();
+  function named(whole, option) {
+    if (Object.hasOwn(fields, option)) return `“${fields[option]}”`;
+    lacking.add(whole);
+    return whole;
+  }
+  const subject = (_, option) => `${Object.hasOwn(fields, option) ? fields[option] : option}:`;
+  const lines = message.split("\n").map((line) => line.replace(/^--([a-z-]+):/, subject).replace(/(?<!\S)--([a-z][a-z-]*)/g, named));
+  if (lacking.size) lines.push(`only the command line has ${[...lacking].join(", ")}`);
+  return lines.map((line) => capital(line).replace(/\.?$/, ".")).join(" ");
+}
 
 /** Returns a function that gives `{ value, error }` for a request, and sends it only when it or
  * `version` is new. Until the answer is there, `earlier` is the last value of another. */
@@ -33,7 +44,7 @@ export function remote(refresh) {
 }
 
 /** Shows one job's progress or failure. `doing` names the work, as in "Refitting". */
-export function jobRunner(doing, refresh) {
+export function jobRunner(doing, refresh, fields) {
   let job;
   let refusal = "";
   const [text, bar, note] = [el("span"), el("progress.grow", { max: 100, "aria-label": doing }), el("p.note", { role: "status" })];
@@ -54,11 +65,11 @@ export function jobRunner(doing, refresh) {
     fill(text, job?.state === "waiting" ? "Waiting for other work" : `${doing}: ${job?.progress} %`);
     bar.value = job?.progress ?? 0;
     const { value, error } = done?.state === "done" ? result(`jobs/${done.id}`) : {};
-    const trouble = refusal || error || (job?.error && plainly(job.error));
+    const trouble = refusal || error || (job?.error && plainly(job.error, fields));
     say(note, trouble || (job?.state === "stopped" ? `${doing} was stopped.` : ""), trouble ? "warning" : "");
     return value;
   }
   return { element: el(".column.job", {}, row, note), start: (kind, loop, options) => request("POST", "jobs", { kind, loop, options }), show };
 }
 
-export const warnings = (messages) => messages.map((message) => el("p.note.warning", {}, plainly(message)));
+export const warnings = (messages, fields) => messages.map((message) => el("p.note.warning", {}, plainly(message, fields)));

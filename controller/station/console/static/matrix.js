@@ -2,7 +2,7 @@
 
 import { loopPath } from "./api.js";
 import { breakable, button, el, fill, say, segments, svg } from "./dom.js";
-import { capital, duration, rough } from "./format.js";
+import { capital, dateTime, duration, rough } from "./format.js";
 import { remote } from "./jobs.js";
 import { recall, recallNumber, remember } from "./place.js";
 
@@ -18,6 +18,13 @@ function plot(channel) {
   const curves = Object.entries(channel).map(([which, { step }]) => svg("path", { class: which, d: path(step) }));
   const box = { viewBox: "0 0 100 100", preserveAspectRatio: "none", "aria-hidden": true };
   return svg("svg", box, svg("path", { class: "zero", d: `M0 ${y(0)}H100` }), ...curves);
+}
+
+/** A grade judges what the data gives. If that is not the gain in the cell, it must say so. */
+function gradeText({ present, proposed }, { grade, gain, interval }) {
+  const drawn = (proposed ?? present).gain;
+  const differs = ["good", "fair"].includes(grade) && interval && (drawn < interval[0] || drawn > interval[1]) && rough(gain) !== rough(drawn);
+  return differs ? `data gives ${rough(gain)}, ${grade}` : grade;
 }
 
 /** One page of a list of names, which is kept in the address as `key`. */
@@ -82,7 +89,8 @@ export function matrix(name, refresh) {
     return kinds.map((names, side) => (found[side].length ? found[side] : names));
   }
 
-  function describe({ present, proposed }, graded, unit) {
+  function describe({ present, proposed }, latest, unit) {
+    const graded = latest ?? present?.graded;
     const [cv, input] = chosen.split(".");
     const line = (label, text) => text && el("p", {}, el("span.muted", {}, `${label}: `), text);
     const interval = graded?.interval && `; the data gives a gain of ${graded.interval.map(rough).join(" to ")}`;
@@ -92,6 +100,7 @@ export function matrix(name, refresh) {
       line("Proposed", proposed?.text),
       line("Grade", graded && graded.grade + (interval || "")),
       line("Kept", graded?.reason),
+      line("Data until", graded?.time && dateTime(graded.time).slice(0, 16)),
     ];
   }
 
@@ -118,7 +127,8 @@ export function matrix(name, refresh) {
     const gain = (response) => (response ? rough(response.gain) + (response.integrates ? ` per ${value.time_unit}` : "") : "0");
     function cell({ cv, channels }, input) {
       const [key, channel] = [`${cv}.${input}`, channels[input] ?? {}];
-      const [drawn, grade] = [input in channels, grades.get(key)?.grade];
+      const [drawn, graded] = [input in channels, grades.get(key) ?? channel.present?.graded];
+      const grade = drawn && graded ? gradeText(channel, graded) : graded?.grade;
       const text = gain(channel.present) + (channel.proposed ? ` → ${gain(channel.proposed)}` : "");
       const label = `${input} to ${cv}: gain ${text}${grade ? `, ${grade}` : ""}`;
       const properties = { type: "button", "data-channel": key, "aria-label": label, "aria-current": key === chosen, tabIndex: key === entrance ? 0 : -1 };

@@ -77,7 +77,7 @@ export function modelTab(name, refresh, shared) {
     const grades = new Map(graded.map((each) => [`${each.cv}.${each.input ?? each.mv}`, each]));
     proposedKey.hidden = !(pending && ofRefit);
     responses.show(loop, { at, job: proposedKey.hidden ? undefined : jobs.refit.id, grades, version: model.revision });
-    const source = graded.length ? `Grades are from ${ofRefit ? "the refit" : "the test, as it was"} at ${clockTime(jobs[ofRefit ? "refit" : "grades"].asked_at)}.` : "A refit grades the channels.";
+    const source = graded.length ? `Grades are from ${ofRefit ? "the refit" : "the test, as it was"} at ${clockTime(jobs[ofRefit ? "refit" : "grades"].asked_at)}.` : "Grades come from the refits that were applied here.";
     const curved = model.transformed.length ? ` ${model.transformed.join(", ")}: in transformed units.` : "";
     fill(about, `Each is the answer to a step of 1, with its gain. ${source}${curved}`);
     follow(loop, model);

@@ -7,6 +7,8 @@ import { mayAct } from "./fields.js";
 import { jobRunner, plainly, unfinished, warnings } from "./jobs.js";
 import { listed } from "./table.js";
 
+const FIELDS = { amplitude: "Dither", band: "Abort beyond", duration: "Length", "switching-time": "Switching time" };
+
 export const isActive = (test) => ["starting", "running", "returning"].includes(test.state);
 
 /** The fields for a plan's options. An empty name stands for all other signals, in percent. */
@@ -29,7 +31,8 @@ function sizes(loop, ditherable, given, oninput) {
   if (signals.length > 2) rows.unshift(row(["All others, ", el("span.muted", {}, "% of span")], field("amplitude", "", "Dither on the others, in percent"), field("band", "", "Abort band of the others, in percent", "default")));
   const titles = ["Signal", "Dither ±", "Abort beyond ±"].map((title) => el("th", { scope: "col" }, title));
   const grid = el("table", { "aria-label": "Size of the test" }, el("thead", {}, el("tr", {}, ...titles)), el("tbody", {}, ...rows));
-  const length = el("label.row", {}, el("span.grow", {}, "Length, such as 2 h"), field("duration", "", "Length of the test", "default"));
+  const time = (option, example, label) => el("label.row", {}, el("span.grow", {}, `${FIELDS[option]}, such as ${example}`), field(option, "", label, "default"));
+  const times = [time("duration", "2 h", "Length of the test"), time("switching-time", "5 min", "Switching time")];
 
   /** Throws, with what to tell the engineer. */
   function options() {
@@ -38,7 +41,7 @@ function sizes(loop, ditherable, given, oninput) {
       const typed = input.value.trim();
       if (!typed) continue;
       try {
-        (found[option] ??= []).push(option === "duration" ? typed : name ? `${name}=${parseNumber(typed)}` : `${parseNumber(typed)}%`);
+        (found[option] ??= []).push(["duration", "switching-time"].includes(option) ? typed : name ? `${name}=${parseNumber(typed)}` : `${parseNumber(typed)}%`);
       } catch (error) {
         throw new Error(`${label}: ${error.message}.`);
       }
@@ -46,7 +49,7 @@ function sizes(loop, ditherable, given, oninput) {
     if (!found.amplitude) throw new Error("Give at least one signal a dither. Start with the size of the swings that loads would cause without control.");
     return found;
   }
-  return { element: el(".column", {}, el(".scroll", {}, grid), length), options };
+  return { element: el(".column", {}, el(".scroll", {}, grid), ...times), options };
 }
 
 function upset(loop, plan) {
@@ -59,13 +62,13 @@ function upset(loop, plan) {
     { title: "Band or limits", style: ".prose", cell: (row) => range(row.band ?? row.limits, row) },
   ];
   const timing = `It takes ${duration(plan.duration_s)}, and switches at most every ${duration(plan.switching_time_s)}. Loads and noise come on top of these figures.`;
-  return [el("p", {}, timing), ...warnings(plan.warnings), listed("Expected upset", columns, rows)];
+  return [el("p", {}, timing), ...warnings(plan.warnings, FIELDS), listed("Expected upset", columns, rows)];
 }
 
 export function testPanel(name, refresh) {
   let loop, test, job, plan, form, layout;
   let edited = false; // since the plan that is shown was asked for
-  const [planner, grader] = [jobRunner("Rehearsing", refresh), jobRunner("Grading", refresh)];
+  const [planner, grader] = [jobRunner("Rehearsing", refresh, FIELDS), jobRunner("Grading", refresh)];
   const [state, outcome, hint, stale] = [el("span.live"), el("p.note", { role: "status" }), el("p.muted"), el("p.note")];
   const [bar, facts, ending] = [el("progress", { max: 100, "aria-label": "Progress of the test" }), el("p.live"), el("p.note")];
   const tag = (part) => `${name}.PlantTest.${part}`;

@@ -9,6 +9,7 @@ import { jobRunner, remote, warnings } from "./jobs.js";
 import { changesPart } from "./preview.js";
 import { listed } from "./table.js";
 
+const FIELDS = { from: "Data from", at: "Point to refit", "max-sensitivity": "Max. sensitivity" };
 const MEASURES = { error: "Error", effort: "Effort", peak_sensitivity: "Peak sensitivity" };
 
 function benefitTable({ present, proposed }) {
@@ -38,22 +39,24 @@ function summary(proposal, loop) {
 
 function cautions({ channels, warnings: said }) {
   const reversed = channels.filter((each) => !each.kept && each.gain * each.present_gain < 0).map((each) => `${each.input} to ${each.cv}`);
-  return warnings(reversed.length ? [`the gain changes its sign for ${reversed.join(", ")}`, ...said] : said);
+  return warnings(reversed.length ? [`the gain changes its sign for ${reversed.join(", ")}`, ...said] : said, FIELDS);
 }
 
 export function refitPanel(name, refresh) {
   let job, proposal, changes;
   let from = null;
-  const [runner, fetchChanges] = [jobRunner("Refitting", refresh), remote(refresh)];
+  const [runner, fetchChanges] = [jobRunner("Refitting", refresh, FIELDS), remote(refresh)];
   const [hint, result, last, outcome, trouble] = [el("p.muted"), el(".column"), el("p"), el("p.note", { role: "status" }), el("p.note")];
   const keep = el("input", { type: "checkbox" });
-  const point = el("select", { "aria-label": "Point to refit" });
-  const date = dateField("Data from", (time) => (from = time));
-  const form = el("form.row.wrap", {}, date.element, point, el("label.row", {}, keep, "Keep the tuning"), el("button", {}, "Refit"));
+  const point = el("select", { "aria-label": FIELDS.at });
+  const date = dateField(FIELDS.from, (time) => (from = time));
+  const bound = el("input", { placeholder: "default", autocomplete: "off", maxLength: 40 });
+  const form = el("form.row.wrap", {}, date.element, point, el("label.row", {}, FIELDS["max-sensitivity"], bound), el("label.row", {}, keep, "Keep the tuning"), el("button", {}, "Refit"));
   form.onsubmit = (event) => {
     event.preventDefault();
     say(outcome, "");
-    runner.start("refit", name, { ...(from && { from: String(from) }), ...(point.value && { at: point.value }), "keep-tuning": keep.checked });
+    const typed = { from: from && String(from), at: point.value, "max-sensitivity": bound.value.trim().replace(",", ".") };
+    runner.start("refit", name, { ...Object.fromEntries(Object.entries(typed).filter(([, text]) => text)), "keep-tuning": keep.checked });
   };
 
   function write(route, question, { changes: rows, count: total }, done, ...more) {

@@ -1,14 +1,13 @@
 // The trend's controls and its window in time. chart.js draws it.
 
 import { Refused, SLOW_TIMEOUT_MS, address, get, loopPath } from "./api.js";
-import { chart } from "./chart.js";
+import { LONGEST_S, SHORTEST_S, chart } from "./chart.js";
 import { button, dateField, el, fill, say, segments } from "./dom.js";
 import { capital, duration } from "./format.js";
 import { limitsOf } from "./gauge.js";
 import { recallNumber, remember } from "./place.js";
 
 const SPANS = [60, 600, 3600, 8 * 3600, 86400, 7 * 86400];
-const [SHORTEST_S, LONGEST_S] = [1, 366 * 86400];
 const LATEST = 32e9;
 const POINTS = 600;
 const LONGEST_REST_MS = 3000;
