@@ -6,7 +6,6 @@ from collections.abc import Iterable, Mapping
 from itertools import repeat
 from typing import NamedTuple, cast
 
-from controller.loop.reasons import PERMISSIVE
 from controller.config.settings import Availability, LoopConfig
 from controller.link.numbers import UNBOUNDED, Bounds
 from controller.loop.calculated import reading_of
@@ -24,6 +23,7 @@ from controller.loop.inputs import (
     Written,
     is_good,
 )
+from controller.loop.reasons import PERMISSIVE
 from controller.loop.result import ScanResult
 from controller.loop.scale import Scale
 from controller.loop.spec import LoopSpec

@@ -8,11 +8,11 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from controller.loop.reasons import PLANT_TEST
 from controller.loop.actuators import clip
 from controller.loop.inputs import Action, Command, Interlocks
 from controller.loop.measurements import Measurements, Observation, signal_faults
 from controller.loop.plan import Plan, breaches, parse_plan
+from controller.loop.reasons import PLANT_TEST
 from controller.loop.requests import Requests
 from controller.loop.result import AlarmKind, Phase, Progress
 from controller.loop.sizing import Sizing, resized

@@ -3,8 +3,7 @@
 import math
 from typing import NamedTuple
 
-from controller.loop import reasons
-from controller.loop import manual
+from controller.loop import manual, reasons
 from controller.loop.actuators import clip
 from controller.loop.inputs import Interlocks
 from controller.loop.measurements import Fault, Health, Observation

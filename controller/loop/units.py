@@ -16,7 +16,6 @@ from controller.loop.spec import LoopSpec, Mode
 from controller.loop.state import LoopState
 
 
-
 def units_of(specs: Iterable[LoopSpec]) -> list[tuple[str, ...]]:
     """Group loops into units, each in scan order. Raises graphlib.CycleError on a ring."""
     order: TopologicalSorter[str] = TopologicalSorter()

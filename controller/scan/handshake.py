@@ -2,9 +2,9 @@
 
 import math
 
-from controller.loop import reasons
 from controller.config.settings import PlantSettings
 from controller.link.ports import CLEAR, Interlock, Readings, permission
+from controller.loop import reasons
 from controller.loop.inputs import NO_READING, is_good
 
 

@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import structlog
 
-from controller.loop import reasons
 from controller.ipc.marks import Mark
 from controller.ipc.messages import (
     CHECKPOINT_EVERY_S,
@@ -19,6 +18,7 @@ from controller.ipc.messages import (
     Record,
 )
 from controller.link.ports import Interlock, Port, Readings
+from controller.loop import reasons
 from controller.loop.handover import on_another_server, reconfigured, resumed, with_other_sensors
 from controller.loop.inputs import Command, ScanInputs, Written
 from controller.loop.outlook import basis_of

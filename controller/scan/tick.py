@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import structlog
 
-from controller.loop import reasons
 from controller.ipc.messages import Record, Scanned
 from controller.link.driver import NOT_SENT
 from controller.link.link import LinkDown
 from controller.link.ports import Interlock, Readings
+from controller.loop import reasons
 from controller.loop.inputs import Written, is_good
 from controller.scan.clocks import Clock
 from controller.scan.exchange import NO_ANSWER, Exchange

@@ -4,8 +4,8 @@ The station applies those changes, since it designs the laws. The worker reads e
 it notices when its station is behind, hung or restarting.
 """
 
-from controller.loop import reasons
 from controller.ipc.messages import Synced
+from controller.loop import reasons
 from controller.standby.records import Tuning, fingerprint
 
 

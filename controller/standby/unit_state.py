@@ -3,10 +3,10 @@
 import math
 from collections.abc import Mapping
 
-from controller.loop import reasons
 from controller.config.settings import StandbySettings, Unit
 from controller.ipc.messages import Order, UnitStatus
 from controller.link.ports import Readings
+from controller.loop import reasons
 from controller.loop.spec import LoopSpec, Mode
 from controller.loop.state import LoopState
 from controller.standby.fence import Fence

@@ -5,9 +5,9 @@ PLC programs depend on these numbers. Add to them, and never change one.
 
 import math
 
-from controller.loop import reasons
 from controller.ipc.messages import Shown
 from controller.link.mapped import REQUESTED_MODE, shown_mode
+from controller.loop import reasons
 from controller.loop.inputs import is_good
 from controller.loop.spec import Mode
 from controller.station.alarms import Alarms

@@ -4,13 +4,13 @@ import asyncio
 import math
 from collections.abc import Sequence
 
-from controller.loop import reasons
 from controller.config.settings import LoopConfig
 from controller.ipc.marks import marked
 from controller.ipc.messages import Placement
 from controller.journal.ledger import Ledger
 from controller.journal.restore import Restored, restored
 from controller.journal.writer import Journal
+from controller.loop import reasons
 from controller.loop.inputs import Action
 from controller.loop.spec import Mode
 from controller.station.alarms import Alarms

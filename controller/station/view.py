@@ -5,10 +5,10 @@ import time
 from collections.abc import Mapping
 from typing import Any
 
-from controller.loop import reasons
 from controller.config.settings import LoopConfig
 from controller.ipc.messages import Checkpoint, Order, Record
 from controller.laws.steady_state import SteadyState
+from controller.loop import reasons
 from controller.loop.explanation import Target, targets_of
 from controller.loop.inputs import Action
 from controller.loop.requests import Requests, after_command, initial_requests

@@ -4,6 +4,7 @@ import math
 
 import pytest
 
+from controller.loop import reasons
 from controller.loop.inputs import Reading, Written
 from controller.station.codes import reason_number
 from tests.support.station import head, loop_text, rig
@@ -38,3 +39,18 @@ async def test_each_cause_has_its_number(tmp_path, scans, inputs, number):
             await r.start()
             await (await r.worker(downtime_s=60)).scan()
             assert reason_number(r.station.loops["flow"]) == 16
+
+
+@pytest.mark.parametrize(
+    ("trip", "number"),
+    [
+        (reasons.WRITE_FAILED("owner", "BadRestarting"), 14),
+        (reasons.NO_LINK("the permissive", "refused"), 11),
+        (reasons.THEN_DENIED("owner is frozen", reasons.PERMISSIVE("P", "is false")), 12),
+        (reasons.NONE_IN_SERVICE("MV", ": owner has status BadRestarting"), 15),
+        ("owner has status BadRestarting", 13),
+        ("the owner took over", 10),
+    ],
+)
+def test_the_names_in_a_reason_do_not_change_its_number(trip, number):
+    assert reasons.number_of(trip, trip, ["owner"]) == number

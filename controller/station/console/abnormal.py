@@ -3,8 +3,8 @@
 from collections.abc import Collection, Iterator, Sequence
 from typing import NamedTuple
 
-from controller.loop.reasons import NEXT_SCAN
 from controller.loop.outputs import WIND_UP
+from controller.loop.reasons import NEXT_SCAN
 from controller.loop.spec import AUTO
 from controller.station.alarms import Alarm
 from controller.station.console.trips import MOST_NAMED, listed, obstacles

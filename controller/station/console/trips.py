@@ -4,8 +4,8 @@ is made from the latest scan."""
 import re
 from collections.abc import Sequence
 
-from controller.loop import reasons
 from controller.config.uses import loop_uses
+from controller.loop import reasons
 from controller.loop.result import AlarmKind
 from controller.loop.spec import AUTO, MANUAL
 from controller.station.console.wire import Json
