@@ -40,8 +40,8 @@ class Console:
 
 
 @asynccontextmanager
-async def hand_console(folder, loops, lock_step=False):
-    address = f"http://127.0.0.1:{free_port()}"
+async def hand_console(folder, loops, lock_step=False, address=None):
+    address = address or f"http://127.0.0.1:{free_port()}"
     text = head(station=f'console = "{address}"', lock_step=lock_step) + loops
     with patch.object(view, "SILENT_S", 600), patch.object(overview, "RANKING_S", -1):
         async with (

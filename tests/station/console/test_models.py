@@ -235,7 +235,7 @@ async def test_a_proposal_is_applied_and_undone_only_over_the_model_that_was_see
         assert applied["last"] == {"user": "anonymous", "time": pytest.approx(time.time(), abs=600)}
         assert await shown_grade(console) == graded | {"time": 1e9}
 
-    async with hand_console(tmp_path, AUTO) as console:  # a restart
+    async with hand_console(tmp_path, AUTO, address=console.address) as console:  # a restart
         assert await shown_grade(console) == graded | {"time": 1e9}
         back = "loops/flow/model/back"
         assert (await send(console, back, revision=changes["revision"]))[0] == 409
