@@ -160,7 +160,7 @@ class Port:
                 # The margin keeps a rate of exactly one count a scan from rounding to none.
                 start, step = result.applied[j], mv.max_step * share * (1 + 1e-9)
                 output, last = result.output[j], written[j] if written else None
-                if mv.separate_readback and last and last.value != start and is_good(last.status):
+                if mv.separate_readback and last and is_good(last.status):
                     # The read-back may lag, and the rate must also hold from write to write.
                     # The loop ramps from its last output, which rounding may have cut short.
                     start = last.value
