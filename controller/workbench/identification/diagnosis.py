@@ -170,7 +170,8 @@ def _feedback_warnings(found: FoundOutput, feedback: Feedback) -> Iterator[str]:
             "true model, so go by the grades."
         )
     delays_s = [channel.shape.delay_s for channel in found.channels if channel.gain]
-    if delays_s and max(delays_s) < 0.1 * found.test.period_s:
+    # Inputs that were logged a row late look just like routine data.
+    if feedback.is_routine or max(delays_s, default=np.inf) < 0.1 * found.test.period_s:
         yield (
             "If no controller was on after all, the rows may hold the inputs of the interval "
             "before: give --inputs-before."
