@@ -76,7 +76,10 @@ def test_every_metric_in_an_alert_is_served(running):
 
     def missing():
         metrics = fetch(running, "/metrics", login)
-        return wanted - set(re.findall(r"^\w+", metrics, re.MULTILINE))
+        found = set(re.findall(r"^\w+", metrics, re.MULTILINE))
+        # This one has samples only while a loop is abnormal.
+        found.update(re.findall(r"# TYPE (steadyloop_loop_abnormal_reason) ", metrics))
+        return wanted - found
 
     assert wanted
     wait_until(lambda: not missing(), lambda: f"not served: {missing()}")
