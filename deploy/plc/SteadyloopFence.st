@@ -6,7 +6,11 @@
 (* Some compilers pass an array to a block only if both sides name the same type. *)
 TYPE
     SteadyloopMessage : ARRAY[0..6] OF LREAL;
+END_TYPE
+TYPE
     SteadyloopEcho : ARRAY[0..4] OF LREAL;
+END_TYPE
+TYPE
     SteadyloopRequests : ARRAY[0..1] OF LREAL;
 END_TYPE
 

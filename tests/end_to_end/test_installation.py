@@ -38,7 +38,7 @@ def wheel(programs, folder):
 
 
 def git_url(programs, folder):
-    return f"git+{CHECKOUT.as_uri()}"
+    return "git+" + CHECKOUT.as_uri().replace("///", "//localhost/")  # older pips want a host
 
 
 @pytest.mark.parametrize("source", [wheel, git_url])

@@ -107,7 +107,7 @@ def test_a_plant_that_turns_back_gets_a_monotonic_curve_and_a_warning(tmp_path):
     assert (np.diff(found["transforms"]["u"], axis=0) > 0).all()
     assert found["channels"][0]["gain"] > 0
     plain = identified(tmp_path, *QUICK, u=STAIRS, y=y)  # The way down mirrors the way up.
-    assert any("the sign be wrong" in warning for warning in plain["warnings"])
+    assert plain["doubts"] == ["the gain of y.u is undetermined"]
     assert any("vanishes where u is between" in warning for warning in found["warnings"])
 
 
