@@ -169,6 +169,7 @@ class Farm:
                     require(loop in await self.starved(), f"a test was refused: {reason}")
 
     async def end_tests(self):
+        await self.scanned()  # a test that was just asked for shows from the next scan
         states = await self.until(lambda: self.read("PlantTest.State"), "the station")
         async with self.service.operator() as desk:
             for loop in (loop for loop, state in states.items() if state in TESTING):
@@ -187,7 +188,6 @@ class Farm:
 
     async def recover(self, after):
         """Ask for auto, and see every true CV reach a new setpoint and stay there."""
-        await self.scanned()
         await self.end_tests()
         async with self.service.operator() as desk:
             kept = await _read(desk, {n: f"{n}.{tank.aim}" for n, tank in TANKS.items()})
