@@ -121,6 +121,8 @@ def _correction(config: LoopConfig, scan: Scan) -> str:
         return "this one has corrected dmc for zones and spare MVs"
     if config.law_type == "stc" and math.isfinite(spec.mvs[0].max_step):
         return "this one's self-tuner also adapts while its MV hunts at its rate limit"
+    if config.law_type == "stc" and scan.result.alarms:
+        return "this one's self-tuner unlearns what a sensor taught it while it was freezing"
     return ""
 
 

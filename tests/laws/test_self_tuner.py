@@ -140,6 +140,25 @@ def test_tunes_itself_out_of_an_oscillation_that_the_rate_limit_keeps_small(seed
     assert cv == pytest.approx(setpoint, abs=0.1)
 
 
+@pytest.mark.parametrize("found_bad", [True, False])
+def test_what_a_repeated_reading_taught_is_undone_only_if_the_sensor_turns_out_bad(found_bad):
+    law = stc(model_of([[tf([1], [3, 1], 1)]]))
+
+    def after(state, cv, mv, fresh=True):
+        sample = Sample(*map(np.array, ([cv], [fresh], [60.0], [mv], [])))
+        return law.observe(state or law.start(sample), sample)
+
+    state = after(after(None, 50.01, 50.0), 50.0, 50.0)
+    before = state["theta"]
+    for scan in range(8):
+        state = after(state, 50.0, 52.0 + 2 * scan)
+    taught = state["theta"]
+    assert np.abs(taught - before).max() > 0.05
+    state = state if found_bad else after(state, 50.5, 66.0)
+    kept = before if found_bad else state["theta"]
+    assert after(state, 50.0, 66.0, fresh=False)["theta"].tolist() == kept.tolist()
+
+
 def test_loads_and_noise_teach_it_nothing():
     trial = Trial(stc(), noise=0.05)
     for load in (0, 3, -3, 3, 0):

@@ -78,7 +78,7 @@ class SelfTuner(Law):
             state["past"], cv, mv, prediction, setpoint if sample.closed else cv
         )
         new = {**state, **new, "past": past}
-        new |= self._learner.learn(new, mv, bool(sample.cv_fresh[0]))
+        new |= self._learner.learn(new, mv, sample.cv, bool(sample.cv_fresh[0]))
 
         rate = self._rate or (0.0 if sample.closed else _OPEN_RATE)
         new["mean"] = state["mean"] + rate * (past - state["mean"])

@@ -14,6 +14,7 @@ from controller.models.transfer import Array
 _PRIOR_SHARE = 0.005
 # The classic form's bias follows a load at this rate, per period, while all else is held.
 _BIAS_RATE = 0.2
+_NOTHING = np.zeros(0)
 
 
 class Learner:
@@ -23,6 +24,8 @@ class Learner:
     smooth    `past` less `mean`, low-passed once and twice
     watch     the supervisor's memory
     blind     periods until the regressor holds only CVs that were measured
+    reading   the last CV
+    trusted   the Estimate, flattened, from before the CV began to repeat itself; or empty
     """
 
     def __init__(
@@ -53,9 +56,7 @@ class Learner:
             estimate = self._resumed(earlier)
         else:
             estimate = self._estimator.first(prior)
-        smooth = np.zeros((2, self._history.size))
-        own = {"smooth": smooth, "watch": self._supervisor.start(), "blind": np.zeros(1)}
-        return estimate._asdict() | own
+        return self._entries(estimate) | {"watch": self._supervisor.start(), "blind": np.zeros(1)}
 
     def adopt(self, previous: "Learner", state: State) -> dict[str, Array]:
         was, now = previous._tuning, self._tuning
@@ -64,23 +65,30 @@ class Learner:
         estimate = self._resumed(state)
         if was.covariance != now.covariance:
             estimate = self._estimator.first(estimate.theta)
-        return estimate._asdict() | {"smooth": np.zeros((2, self._history.size))}
+        return self._entries(estimate)
 
     def rescaled(self, previous: "Learner", state: State) -> dict[str, Array]:
         """Coefficients mean something else under another P or model, but the gain carries over."""
         theta = self._predictor.prior.copy()
         theta[self._predictor.g] *= previous._predictor.gain_ratio(state["theta"])
         estimate = self._estimator.first(self._estimator.admissible(theta, self._predictor.prior))
-        return estimate._asdict() | {"smooth": np.zeros((2, self._history.size))}
+        return self._entries(estimate)
 
-    def learn(self, state: State, mv: float, fresh: bool) -> dict[str, Array]:
+    def learn(self, state: State, mv: float, cv: Array, fresh: bool) -> dict[str, Array]:
         """The entries that change."""
         if not self._tuning.adapt or self._tuning.covariance == 0:
             return {}
         theta, centred = state["theta"], state["past"] - state["mean"]
         regressor, error = self._regression(theta, centred)
         blind = max(state["blind"][0] - 1, 0) if fresh else self._history.mv
-        new = {"blind": np.array([float(blind)])}
+        # A sensor is known to be frozen only after a while. What it taught till then is undone.
+        repeats = fresh and "reading" in state and state["reading"][0] == cv[0]
+        trusted = state.get("trusted", _NOTHING)
+        new = {"blind": np.array([float(blind)]), "reading": cv}
+        new["trusted"] = trusted if repeats else _NOTHING
+        if trusted.size and not fresh:
+            rows = trusted.reshape(-1, len(theta))
+            new |= Estimate(rows[0], rows[1:-1], rows[-1])._asdict()
         usable, excited = not blind and abs(error) >= self._dead_zone, True
         if self._tuning.supervise:
             new["watch"], excited = self._supervisor.watch(state["watch"], mv, error)
@@ -93,11 +101,17 @@ class Learner:
 
         if usable and excited:
             was = Estimate(theta, state["upper"], state["diagonal"])
+            if repeats and not trusted.size:
+                new["trusted"] = np.vstack(was).ravel()
             new |= self._estimator.update(was, regressor, error)._asdict()
             _stabilise(new["theta"][self._predictor.c])
         elif usable and not self._rate:
             new["theta"] = np.append(theta[:-1], theta[-1] + _BIAS_RATE * error)
         return new
+
+    def _entries(self, estimate: Estimate) -> dict[str, Array]:
+        smooth = np.zeros((2, self._history.size))
+        return estimate._asdict() | {"smooth": smooth, "trusted": _NOTHING}
 
     def _regression(self, theta: Array, signals: Array) -> tuple[Array, float]:
         regressor = np.append(self._history.regressor_then(signals), 1.0)
