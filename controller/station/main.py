@@ -28,6 +28,7 @@ from controller.station.opcua.server import serve_opcua
 from controller.station.station import Station
 
 DRAIN_S = 1.0  # for the workers' last checkpoints
+COLLECT_EVERY_S = 60.0
 _SIGHUP = User("SIGHUP", Role.ENGINEER)
 
 
@@ -147,13 +148,21 @@ async def _run(
             # Or the records of every large tick would be searched for cycles, several times.
             gc.set_threshold(max(5_000, 50 * len(station.loops)))
             gc.enable()
-            stack.callback(tasks.create_task(lifeline.beat()).cancel)
+            for duty in (lifeline.beat(), _collect_garbage()):
+                stack.callback(tasks.create_task(duty).cancel)
             await stop.wait()
             await _drain(station)
     except* SteadyloopError as errors:
         raise errors.exceptions[0] from None
     finally:
         await close_station(station)
+
+
+async def _collect_garbage() -> None:
+    """By itself, Python would leave hours' worth of ended sessions uncollected."""
+    while True:
+        await asyncio.sleep(COLLECT_EVERY_S)
+        gc.collect()
 
 
 async def _reload_on(asked: asyncio.Event, station: Station) -> None:
