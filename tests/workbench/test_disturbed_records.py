@@ -50,6 +50,12 @@ def test_dither_gives_gains_and_dead_times_under_feedback():
     assert all(each.delay_error < 1 and each.covers and not each.no_answer for each in found)
 
 
+def test_a_load_that_looks_like_the_slow_tail_of_an_inverse_response_turns_no_sign():
+    found = outcomes([dithered(5085, law="dmc", loops=2)])
+    assert not any(each.has_wrong_sign for each in found)
+    assert sum(each.found.grade.reaches(Grade.FAIR) for each in found) >= 2
+
+
 def test_a_sample_of_the_coverage_study():
     """A drift, an integrator, clipping, coarse logging and feedback, each with one input."""
     found = outcomes(case(seed) for seed in (1, 8, 15, 4, 5))

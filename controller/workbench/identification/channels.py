@@ -82,8 +82,11 @@ def _channel(
         # The swing is real and the gain may not be. An optimiser would follow its chance sign.
         transfer, gain, measure = shape.transfer(numerator * [0, 1]), 0.0, swing(fit, index)
     grade = grade_of(max(high - gain, gain - low), measure)
+    turns_back = shape.form is Form.LEAD and numerator[1] * gain < 0
     if swings and grade is Grade.UNDETERMINED:
         grade = Grade.POOR  # its swing and its sign are known
+    elif grade is Grade.POOR and fit.structure.noise and turns_back and not (swings or prior.sign):
+        grade = Grade.UNDETERMINED  # its sign rests on a slow tail, which may be the load
     if feedback.hunts:
         grade = grade.at_best(Grade.POOR)
     if may_settle or test.is_one_wave(index) or feedback.is_routine:
