@@ -23,7 +23,7 @@ site: .venv/.site
 
 # Needs what .ci/tools installs.
 test-tier2: .venv/.test .venv/.browser bytecode
-	$(BIN)/pytest -n 2 --dist loadfile -m tier2 $(ARGS)
+	$(BIN)/pytest -n 3 --dist loadfile --no-loadscope-reorder -m tier2 $(ARGS)
 
 # make bench ARGS="--quick loops"
 bench: .venv/.bench
