@@ -61,7 +61,9 @@ class Footprint:
 
 def require_bounded(sample):
     # The journal is pruned each time that an eighth of its limit has been added.
-    limits = {"journal.db": 1.125 * sample.journal_limit_mib, "ledger.db": LEDGER_LIMIT_MIB}
+    limits = {"journal.db": 1.125 * sample.journal_limit_mib}
+    # A soak of many loops has a larger journal, and each loop's settings are in the ledger.
+    limits["ledger.db"] = max(LEDGER_LIMIT_MIB, sample.journal_limit_mib / 2)
     for name, size in sample.disk.items():
         limit = limits.get(name, LOG_LIMIT_MIB)
         require(size <= limit, f"{name} reached {size:.2f} MiB, past its limit of {limit}")
