@@ -149,11 +149,14 @@ class Dcs:
         self, group: list[Faceplate], link: Link, handshake: Handshake, closing: bool
     ) -> Readings:
         nodes = list({tag.entry.tag: None for each in group for tag in each.tags})
-        with link.using() as driver:
-            await self._learn_types(driver, nodes)
         echoes = self._redundancy.tags([faceplate.runner for faceplate in group])
-        readings = await link.read([*nodes, *handshake.tags, *echoes])
-        if link.driver is not driver:
+        for _ in link.settings.endpoints:  # a read may change over to a redundant server
+            with link.using() as driver:
+                await self._learn_types(driver, nodes)
+            readings = await link.read([*nodes, *handshake.tags, *echoes])
+            if link.driver is driver:
+                break
+        else:
             raise LinkDown("the connection has just changed")
         now, began = time.monotonic(), time.thread_time()
         frozen = bool(handshake.judge(readings, now).fault)

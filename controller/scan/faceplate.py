@@ -94,7 +94,10 @@ class Faceplate:
             name, node = tag.entry.name, tag.entry.tag
             raw, status, tag.kind = raw_of(readings[node]), readings[node].status, types.get(node)
             tag.blind |= reset or frozen or not is_owner
-            self.observe(tag, raw, now)
+            known = tag.known
+            if (news := self.observe(tag, raw, now)) is not News.NONE:
+                is_lost = news is News.FOUND and not (name == REQUESTED_MODE and self._stop)
+                tag.missed = is_lost and is_owner and known is not None and not reset
             tag.blind |= frozen
             if is_owner and tag.taken and raw is None:
                 why = "is not a number" if is_good(status) else f"has status {status}"
@@ -103,7 +106,7 @@ class Faceplate:
                 message = f"the write of {name} to {node} failed with {tag.write_status}"
                 self.trouble(name, message, now)
 
-    def observe(self, tag: FaceplateTag, raw: Raw | None, now: float) -> None:
+    def observe(self, tag: FaceplateTag, raw: Raw | None, now: float) -> News:
         name, node, is_first = tag.entry.name, tag.entry.tag, tag.known is None
         is_mode, was_auto = name == REQUESTED_MODE and tag.taken, False
         if is_mode and raw != tag.known:
@@ -118,13 +121,14 @@ class Faceplate:
             message = f"{node} changes too often, so {name} is taken once in {INTERVAL_S:g} s"
             self.trouble(f"{name} rate", message, now + INTERVAL_S)
         if news is News.NONE or raw is None or not tag.taken:
-            return
+            return news
         value = decoded(tag.entry, tag.kind, raw)
         if not is_mode:
             if news is News.CHANGED:
                 self._ask(tag, value, now)
         elif not is_first or (self._mode[0] == node and self._mode[1] != value):
             self._mode_differs(tag, str(value), news, now)
+        return news
 
     def _mode_differs(self, tag: FaceplateTag, value: str, news: News, now: float) -> None:
         """A lesser mode counts at once, however it came. Any other must be seen to come."""
@@ -160,6 +164,9 @@ class Faceplate:
             if not tag.shown:
                 self._compare(tag, raw, now)
             elif tag.needs(raw, now):
+                if tag.taken and tag.missed and tag.known is not None:
+                    message = f"{node} changed to {decoded(tag.entry, tag.kind, tag.known)} unseen"
+                    self.trouble(name, f"{message}, so {name} was not taken; enter it again", now)
                 if tag.is_overwritten(raw):
                     message = f"{node} does not keep the value of {name} that is written to it"
                     self.trouble(name, message, now + TROUBLE_S)

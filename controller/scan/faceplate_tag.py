@@ -34,6 +34,7 @@ class FaceplateTag:
         self.known: Raw | None = None  # the last value that has been dealt with
         self.blind = True  # a change since the last reading may have been missed
         self.changed_after: float | None = None  # while a change waits to be taken
+        self.missed = False  # `known` came unseen, and may be an operator's entry that is lost
         self.throttled = False
         self.write_status = ""  # of the last write, if it failed
         self._read_at = self._budget_used_until = self._written_at = -math.inf
@@ -80,7 +81,7 @@ class FaceplateTag:
             return False  # it could overwrite what an operator has just entered
         lagging = self._unechoed and self._written is not None and self._written != wanted
         if is_same(self.reading, wanted) and not lagging:
-            self.write_status = ""
+            self.write_status, self.missed = "", False
             return False
         return wanted != self._written or now - self._written_at > RETRY_S
 
@@ -90,7 +91,7 @@ class FaceplateTag:
         return unseen and wanted == self._written and not self.write_status
 
     def writing(self, raw: Raw, now: float) -> None:
-        self._written, self._written_at = raw, now
+        self._written, self._written_at, self.missed = raw, now, False
         self._unechoed.append((raw, now))
 
     def wrote(self, status: str) -> None:

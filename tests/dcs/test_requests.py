@@ -2,6 +2,7 @@
 
 import asyncio
 import itertools
+import re
 
 import pytest
 
@@ -9,7 +10,7 @@ from controller.journal.history import History
 from controller.journal.replay import replay
 from controller.scan import faceplate, faceplate_tag
 from controller.station import faceplates
-from tests.dcs.rig import BOTH_WAYS, ONE_WAY, service, text
+from tests.dcs.rig import BOTH_WAYS, ONE_WAY, Connection, service, text
 from tests.support.station import until
 
 OFF, MANUAL, SHADOW, AUTO = range(4)
@@ -99,6 +100,39 @@ async def test_of_what_changed_unseen_only_a_lesser_mode_is_taken(tmp_path, plan
         await s.restart(lambda: (plant.update(Request=SHADOW), plant.writes.clear()))
         await s.shows("Mode", "shadow")
         assert not plant.writes
+
+
+async def test_an_unseen_entry_is_not_reverted_in_silence(tmp_path, plant, monkeypatch):
+    monkeypatch.setattr(faceplate, "TROUBLE_S", 600)
+    plant["SP"] = 70  # left over from before, and no news
+    async with service(tmp_path, text()) as s:
+        await until(lambda: (plant["SP"], plant["State"]) == (50, AUTO))
+        await plant.polled()
+        await plant.outage(SP=60, Request=MANUAL)
+        await until(lambda: "SP changed to 60.0 unseen, so y.Setpoint was not" in s.alarm("dcs"))
+        await until(lambda: (plant["SP"], plant["State"]) == (50, MANUAL))
+        assert s.alarm("dcs").count("unseen") == 1
+
+
+async def test_a_changeover_is_no_lost_connection(tmp_path, plant, monkeypatch):
+    monkeypatch.setattr(faceplate, "TROUBLE_S", 600)
+    read, failing = Connection.read, []
+
+    async def read_or_fail(self, tags):
+        if "SP" in tags and "Request" in tags and len(tags) > 2 and failing:
+            raise failing.pop()
+        return await read(self, tags)
+
+    monkeypatch.setattr(Connection, "read", read_or_fail)
+    pair = 'endpoint = ["opc.tcp://127.0.0.1:4840", "opc.tcp://127.0.0.1:4850"]'
+    async with service(tmp_path, re.sub(r"endpoint = .*", pair, text())) as s:
+        await until(lambda: (plant["State"], len(plant.connections)) == (AUTO, 4))
+        failing.append(ConnectionResetError())
+        await until(lambda: not failing)
+        await plant.polled()
+        plant["SP"] = 60
+        await s.shows("y.Setpoint", 60)
+        assert s.alarm("dcs") == ""
 
 
 async def test_the_zeros_of_a_restarted_plc_are_not_taken(tmp_path, plant, monkeypatch):
