@@ -111,7 +111,9 @@ async def _survey(
             mistyped, note = misfit(use, kind, reading, holds)
             doubt = doubt or note
         else:
-            mistyped = (_array_problem if use.doubles else _type_problem)(use, kind, reading)
+            # A Modbus type is only the user's word, so the value is the better evidence.
+            judge = _array_problem if use.doubles else _type_problem
+            mistyped = wrong or judge(use, kind, reading)
         problem = (
             info.problem
             or _whole_array(use, info)
@@ -121,7 +123,7 @@ async def _survey(
             or wrong
             or _scale_problem(use, kind, reading)
         )
-        if plant.is_modbus and use.signal and use.read and reading[:2] == (0, GOOD):
+        if plant.is_modbus and use.signal and reading[:2] == (0, GOOD):
             doubt = doubt or "it holds exactly 0, as an unused register does; check its address"
         reading = scaled(reading, use.scale)
         warning = "" if problem else doubt or _warning(use, reading)
@@ -232,7 +234,7 @@ def _type_problem(use: Use, kind: NumberType | None, reading: Reading) -> str:
     scale, limits = use.scale, use.signal.limits
     (low, high), count = (scale.raw_limits(limits), scale.per_count) if scale else (limits, 1.0)
     span = f"{low:g} to {high:g}" + (", the limits in counts" if scale else "")
-    other_fix = ", or correct the scale" if scale else ""
+    other_fix = ", or correct the scale" if scale else ", or add a scale"
     if low < kind.low or high > kind.high:
         return f"its type {kind.name} cannot hold {span}; narrow the limits{other_fix}"
     if kind.whole and math.ceil(low) >= math.floor(high):

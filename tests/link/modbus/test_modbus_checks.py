@@ -135,6 +135,7 @@ def stocked(plc):
         ("high-first", "low-first", "Air.tag", 'word_order = "high-first" it reads 120;'),
         ("input:20:float32", "input:20:int16", "Feed.tag", 'as "input:20:float32" it reads 50'),
         ("100:float32", "100:int16", "Air.tag", 'as "holding:100:float32" it reads 120'),
+        ('float32", limits = [90, 160]', 'int16", limits = [119.5, 120.5]', "Air.tag", "reads 120"),
         ("20:float32", "20:float64", "Feed.tag", 'as "input:20:float32" it reads 50'),
         ("input:20:float32", "input:30:float32", "Feed.tag", "refuses this address"),
         ("input:20:", "input:30021:", "Feed.tag", 'may mean "input:20:float32"'),
@@ -153,6 +154,17 @@ async def test_online_a_wrong_address_type_order_or_scale_is_an_error(
     assert outcome.code == 2
     assert any(key in line and words in line for line in outcome.err.splitlines()), outcome.err
     assert plc.writes == []
+
+
+async def test_online_an_mv_with_a_read_back_is_doubted_in_an_unused_register(tmp_path):
+    tags = '"holding:104:float32", readback = "holding:100:float32"'
+    async with device() as plc:
+        stocked(plc)
+        text = edited(DRYER, ENDPOINT, plc.endpoint, '"holding:100:float32"', tags)
+        config = load(saved(tmp_path, text))
+        findings = await survey(config.plants["skid"], config.loops.values())
+    (doubted,) = (f for f in findings if f.problem or f.warning)
+    assert (doubted.tag, "exactly 0" in doubted.warning) == ("holding:104:float32", True)
 
 
 async def test_online_a_passing_state_of_the_plant_is_a_warning_and_no_error(tmp_path):
