@@ -126,9 +126,10 @@ def _browse_opcua(
 
     glob = (pattern or "").casefold().replace("[", "[[]")
     glob = glob if re.search(r"[*?]", glob) else f"*{glob}*"
+    owner = re.sub(r"\[\d+\]$", "", pattern or "").casefold()  # an element finds its array
 
     def wanted(name: str) -> bool:
-        return fnmatchcase(name.casefold(), glob)
+        return fnmatchcase(name.casefold(), glob) or name.casefold() == owner
 
     listing = _ask(settings, lambda driver: browse(driver, settings.namespace, wanted, limit))
     if as_json:

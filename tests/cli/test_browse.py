@@ -47,6 +47,10 @@ def test_a_pattern_and_a_limit_narrow_the_list_of_a_configurations_plant(plant, 
     assert "more tags match" in steadyloop("browse", path, "reflux", "--limit", 1).err
 
 
+def test_an_element_finds_its_array(plant):
+    assert rows(steadyloop("browse", plant[0], "Arrays.xD[0]"))["Arrays.xD"][0] == "Double[1]"
+
+
 def test_modbus_addresses_are_shown_under_each_type(plant):
     found = rows(steadyloop("browse", plant[1], "input:65519-65521"))
     # The emulator's signature there is 0x53544C50.
