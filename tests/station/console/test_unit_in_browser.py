@@ -117,6 +117,13 @@ async def test_a_small_screen_keeps_the_name_the_mode_and_every_value_in_sight(v
     await expect(page.get_by_role("textbox", name="New")).to_be_in_viewport(ratio=1)
     await page.keyboard.type("0.9\n")
     await expect(page.get_by_role("dialog")).to_contain_text("Where the targets would go")
+    # As wide as the Shell fractionator's names and numbers make it.
+    widest = """part => {
+        const texts = ["MiddleTemp", "-0.45000", "-0.19730", "Setpoint"];
+        [...part.querySelector("tbody tr").cells].forEach((cell, n) => cell.textContent = texts[n]);
+        return part.scrollWidth - part.clientWidth;
+    }"""
+    assert await page.locator("dialog .scroll").evaluate(widest) == 0
     await page.get_by_role("button", name="Cancel").tap()
     assert await page.evaluate("scrollY") > 0
     await expect(page.locator(".loop-title")).to_contain_text("unitAuto")
@@ -124,6 +131,21 @@ async def test_a_small_screen_keeps_the_name_the_mode_and_every_value_in_sight(v
     boxes = "cells => cells.map(cell => cell.getBoundingClientRect().right)"
     assert 0 < max(await row(page, "y4").locator("td").evaluate_all(boxes)) <= width
     assert await page.evaluate("document.documentElement.scrollWidth") == width
+
+
+async def test_an_aborted_test_has_no_time_to_go_while_its_outputs_return(visit):
+    async def returning(route):
+        model = await (await route.fetch()).json()
+        model["test"] |= {"name": "t", "state": "returning", "progress": 6, "left_s": 9000}
+        await route.fulfill(json=model)
+
+    page = await visit("operator", "", MONITOR)
+    await page.route("**/api/loops/unit/model", returning)
+    await page.evaluate("location.hash = '#/loop/unit/model'")
+    test = page.get_by_role("region", name="Test in auto")
+    await expect(test).to_contain_text("It ended at 6 %")
+    await expect(test.get_by_role("button")).to_have_count(0)
+    await page.unroute_all(behavior="wait")
 
 
 async def test_an_upset_shows_in_words_and_a_dropped_request_beside_its_button(visit, plant):

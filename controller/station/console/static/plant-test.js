@@ -115,8 +115,10 @@ export function testPanel(name, refresh) {
     say(ending, test.outcome && plainly(test.outcome), "warning");
     running.hidden = !active;
     bar.value = test.progress;
-    fill(facts, `${Math.floor(test.progress)} % done, ${duration(test.left_s)} to go. `, test.in_auto ? `Dither now: ${test.dither || "none"}.` : "This test is in manual.");
-    abort.hidden = !mayAct(loop, status, "operator");
+    const [returning, done] = [test.state === "returning", `${Math.floor(test.progress)} %`];
+    if (returning) fill(facts, `It ended at ${done}. The outputs are heading back to where they were.`);
+    else fill(facts, `${done} done, ${duration(test.left_s)} to go. `, test.in_auto ? `Dither now: ${test.dither || "none"}.` : "This test is in manual.");
+    abort.hidden = returning || !mayAct(loop, status, "operator");
     finish.hidden = grade.hidden = !engineer || test.state !== "running";
     grade.disabled = unfinished(jobs.grades);
 
