@@ -75,13 +75,15 @@ class Run:
             if refitting:
                 await shift.refit(self._service)
             while owed or not (enough() or self.pace.scans >= until):
-                if shift.rng.random() < 0.03 or not self.done["tuning writes"]:
+                if shift.rng.random() < 0.03:
                     await shift.retune()
                 choice = every_fault(shift.plant, shift.rng)
                 fault = choice[owed.pop()] if owed else shift.rng.choice(choice)
                 await shift.suffer(fault, testing=shift.rng.random() < 0.25)
 
         await self.pace.together(shift.recover("the start") for shift in self.shifts)
+        # Equal loops share a design. Giving each its own only later would look like a leak.
+        await self.pace.together(shift.retune() for shift in self.shifts)
         kinds = len(every_fault(self._plant, rng))
         owed = rng.sample(range(kinds), kinds)  # each is met at least once, by some loop
         while owed or not enough():
