@@ -123,6 +123,11 @@ def test_a_long_dead_time_that_mirrors_three_moves_does_not_turn_the_sign():
     assert all(each.covers and each.gain_error < 0.25 for each in outcomes([case(70035)]))
 
 
+@pytest.mark.parametrize("seed", [6078, 6264, 6288])
+def test_an_upset_that_imitates_a_late_ramp_or_a_late_response_turns_no_sign(seed):
+    assert not any(each.has_wrong_sign for each in outcomes([case(seed)]))
+
+
 def test_a_lone_move_that_meets_an_upset_is_undetermined(tmp_path):
     u1, u2 = prbs(240, 8), steps(240, (100, 1))
     y = response(u1, [2], [6, 1]) + response(u2, [2], [12, 1], 14) + noise(240, 0.02)

@@ -89,6 +89,8 @@ def _channel(
         grade = Grade.UNDETERMINED  # its sign rests on a slow tail, which may be the load
     if feedback.hunts:
         grade = grade.at_best(Grade.POOR)
+    if shape.form is Form.INTEGRATING_LEAD and not (prior.forms or prior.integrates or prior.sign):
+        may_settle |= _ramp_is_unseen(fit, index)
     if may_settle or test.is_one_wave(index) or feedback.is_routine:
         grade = Grade.UNDETERMINED
     undetermined = not gain or grade is Grade.UNDETERMINED
@@ -96,3 +98,14 @@ def _channel(
         low, high = (max(low, 0.0), high) if prior.sign > 0 else (low, min(high, 0.0))
     lead_s = float(numerator[1] / gain) if len(numerator) > 1 and gain else None
     return FoundChannel(source, shape, transfer, gain, (low, high), lead_s, undetermined, grade)
+
+
+def _ramp_is_unseen(fit: Fit, index: int) -> bool:
+    """Whether even the longest move shows more of an inverse response than of the ramp after it."""
+    shape, gain = fit.structure.shapes[index], fit.gain(index)
+    held_s = np.diff([*fit.test.inputs[index].times[1:], fit.test.time_s[-1]]).max()
+    time_s, (lag_s,) = np.linspace(0, max(held_s - shape.delay_s, 0), 100), shape.lags_s
+    # The step response times the gain, so that the ramp is upward.
+    behind = gain * (gain * lag_s - fit.numerator(index)[1])
+    response = gain**2 * time_s + behind * np.expm1(-time_s / lag_s)
+    return bool(-response.min() > response.max())

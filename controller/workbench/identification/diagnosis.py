@@ -125,6 +125,10 @@ def _upset_likeness(found: FoundOutput, index: int) -> str:
     near_s = max(late_s, shape.delay_s + sum(shape.lags_s))
     if (np.abs(np.subtract.outer(moves_s, found.upsets_s)) < near_s).any(axis=1).all():
         return "an effect that comes only together with an upset"
+    # The last move's response is then missing, and the others' may belong to the next move.
+    is_cut_off = moves_s[-1] + shape.delay_s > test.time_s[-1]
+    if is_cut_off and shape.delay_s > np.diff(moves_s).min(initial=np.inf):
+        return "an effect that first shows after the next move"
     others_s = [c.shape.settling_s for k, c in enumerate(found.channels) if c.gain and k != index]
     if others_s and shape.delay_s > max(late_s, *others_s):
         return f"an effect that first shows after {_time(shape.delay_s)}"
