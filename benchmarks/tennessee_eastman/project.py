@@ -28,7 +28,7 @@ AMPLITUDES = {
 }
 CVS = ("Pressure", "G", "Cost")
 PLAN = '--settling-time "24 h" --switching-time "11 h" --duration "693 h" --yes'
-BANDS = "--band Pressure=2600..2900 --band G=3 --band Cost=0..400"
+BANDS = "--band Pressure=2600..2900 --band G=50..58 --band Cost=0..400"
 
 
 @dataclass
