@@ -123,7 +123,7 @@ def test_a_long_dead_time_that_mirrors_three_moves_does_not_turn_the_sign():
     assert all(each.covers and each.gain_error < 0.25 for each in outcomes([case(70035)]))
 
 
-@pytest.mark.parametrize("seed", [6078, 6264, 6288])
+@pytest.mark.parametrize("seed", [6078, 6264, 6288, 7272])
 def test_an_upset_that_imitates_a_late_ramp_or_a_late_response_turns_no_sign(seed):
     assert not any(each.has_wrong_sign for each in outcomes([case(seed)]))
 

@@ -34,6 +34,7 @@ POOR_FIT = 70
 _POOR_FIT_IN_NOISE = 50
 MIRRORING = 0.2  # of a record: so long a dead time may pair a move with another's response
 _LATE = 0.1  # of a record
+_OPPOSED = -0.4  # a correlation
 _HELD_OUT_LOSS = 12
 _COMPARED_SAMPLES = 20_000
 _NOTABLE_POINTS = 8
@@ -115,9 +116,13 @@ def with_doubts(found: FoundOutput) -> FoundOutput:
 
 
 def _upset_likeness(found: FoundOutput, index: int) -> str:
-    """Why the response to an input's few moves cannot be told from an upset, if it cannot."""
+    """Why the response to an input's moves cannot be told from an upset, if it cannot."""
     test, shape = found.test, found.channels[index].shape
     moves_s = test.inputs[index].times[1:]
+    now, then = (test.inputs[index].at(test.time_s - by) for by in (0.0, shape.delay_s))
+    # So delayed, regular moves look like their own opposite.
+    if found.has_noise_model and np.cov(now, then)[0, 1] < _OPPOSED * now.std() * then.std():
+        return "an effect that first shows about when the move is undone"
     if len(moves_s) >= _MANY_MOVES:
         return ""
     # So close together, the response and the upset could as well change places.
