@@ -90,7 +90,7 @@ def _channel(
     if feedback.hunts:
         grade = grade.at_best(Grade.POOR)
     if shape.form is Form.INTEGRATING_LEAD and not (prior.forms or prior.integrates or prior.sign):
-        may_settle |= _ramp_is_unseen(fit, index)
+        may_settle |= not is_sure and _ramp_is_unseen(fit, index)
     if may_settle or test.is_one_wave(index) or feedback.is_routine:
         grade = Grade.UNDETERMINED
     undetermined = not gain or grade is Grade.UNDETERMINED
