@@ -120,13 +120,14 @@ def _upset_likeness(found: FoundOutput, index: int) -> str:
     test, shape = found.test, found.channels[index].shape
     moves_s = test.inputs[index].times[1:]
     now, then = (test.inputs[index].at(test.time_s - by) for by in (0.0, shape.delay_s))
+    late_s = _LATE * test.length_s
     # So delayed, regular moves look like their own opposite.
-    if found.has_noise_model and np.cov(now, then)[0, 1] < _OPPOSED * now.std() * then.std():
+    is_opposed = np.cov(now, then)[0, 1] < _OPPOSED * now.std() * then.std()
+    if is_opposed and found.has_noise_model and shape.delay_s > late_s:
         return "an effect that first shows about when the move is undone"
     if len(moves_s) >= _MANY_MOVES:
         return ""
     # So close together, the response and the upset could as well change places.
-    late_s = _LATE * test.length_s
     near_s = max(late_s, shape.delay_s + sum(shape.lags_s))
     if (np.abs(np.subtract.outer(moves_s, found.upsets_s)) < near_s).any(axis=1).all():
         return "an effect that comes only together with an upset"
