@@ -13,6 +13,7 @@ from itertools import groupby, pairwise
 import pytest
 
 from controller.config.load import load
+from controller.excite.record import latest_scan
 from controller.supervisor.instance import is_running
 from tests.support.configs import steadyloop
 from tests.support.emulator import emulator, tags
@@ -160,12 +161,19 @@ async def test_a_loop_in_auto_is_refused(site):
     assert (code, "is in auto" in said) == (2, True)
 
 
+def journalled_setpoint(site):
+    _, scan = latest_scan(site.folder / "data", "flow")
+    return scan.result.setpoint[0]
+
+
 async def test_a_test_in_auto_ends_when_its_grades_are_good_and_replays(site):
     async with site.operator() as station:
         await station.write("flow.RequestedMode", "auto")
         await station.wait_for("flow.Mode", "auto")
         await station.write("flow.y.Setpoint", 51.0)
         await station.wait_for("flow.y.Value", lambda y: abs(y - 51) < 0.01)
+        # The plan is made from the journal, which is a moment behind the tags.
+        wait_until(lambda: journalled_setpoint(site) == 51, "the journal")
         options = ("--in-auto", "--amplitude", "y=1.5", "--switching-time", "20 min", "--json")
         options += ("--duration", "14 d")
         before = await station.read("flow.PlantTest.Name")
