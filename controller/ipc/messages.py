@@ -8,16 +8,15 @@ whether or not the station is there. Times are Unix seconds, except where they a
 import copyreg
 import math
 from collections.abc import Mapping
-from operator import attrgetter, itemgetter
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
 from controller.config.settings import LoopConfig, PlantSettings, StandbySettings
-from controller.loop.inputs import Command, Reading, ScanInputs, Written
+from controller.loop.inputs import Command, ScanInputs
 from controller.loop.outlook import Basis
-from controller.loop.result import Counters, ScanResult
+from controller.loop.result import ScanResult
 from controller.loop.state import LoopState
-from controller.loop.tracking import Row
+from controller.message_pack import decoder, encoded
 
 LOOPS_PER_CHUNK = 50
 # A restart replays the scans since the last checkpoint, so there must not be many.
@@ -207,12 +206,20 @@ ToStation: TypeAlias = (
 )
 
 
-def _pickle_quickly(*kinds: Any) -> None:
-    """Pickle's own way with a named tuple runs Python code. This gives it the same without."""
-    for kind in kinds:
-        kind._plain = property(itemgetter(slice(None)))
-        copyreg.pickle(kind, attrgetter("__class__", "_plain"))
+_decode = decoder(Scanned)
 
 
-# Every scan of every loop sends these, but for a `Row`, of which a restored loop has up to 100.
-_pickle_quickly(Record, ScanInputs, Reading, Written, ScanResult, Counters, Basis, Row)
+def _reduced(scanned: Scanned) -> tuple[Any, ...]:
+    """As MessagePack inside the pickle, which would otherwise be a tenth of a scan's cost."""
+    try:
+        return _rebuilt, (encoded(scanned),)
+    except (ValueError, AttributeError, OverflowError):  # such as text that is not Unicode
+        return Scanned, tuple(scanned)
+
+
+def _rebuilt(data: bytes) -> Scanned:
+    scanned: Scanned = _decode(data)
+    return scanned
+
+
+copyreg.pickle(Scanned, _reduced)

@@ -5,11 +5,15 @@ import zlib
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
+import msgspec
+
 from controller.loop.inputs import Command, ScanInputs
 from controller.loop.result import ScanResult
 from controller.loop.stored import reader
 
 to_json = json.JSONEncoder(separators=(",", ":"), check_circular=False).encode
+_up_to_result = msgspec.json.Decoder(tuple[float, ScanInputs, msgspec.Raw]).decode
+_value_at = json.JSONDecoder().raw_decode
 _SOURCES = ScanInputs._fields.index("sources")
 _NO_SOURCES = tuple(ScanInputs._field_defaults[field] for field in ScanInputs._fields[_SOURCES:])
 _OUTLOOK = ScanResult._fields.index("steady_state")
@@ -34,7 +38,16 @@ def encode_scan(time: float, inputs: ScanInputs, result: ScanResult) -> str:
     """One line: the fields in the order of their classes. Most loops have no use for the last."""
     plain = result[_OUTLOOK:] == _NO_OUTLOOK
     read = inputs[:_SOURCES] if inputs[_SOURCES:] == _NO_SOURCES else inputs
-    return to_json((time, read, result[:_OUTLOOK] if plain else result))
+    scan = time, read, result[:_OUTLOOK] if plain else result
+    try:
+        line = msgspec.json.encode(scan).decode()
+    except (TypeError, ValueError):  # a number of numpy's, or text that is not Unicode
+        return to_json(scan)
+    # That is ten times quicker, but it writes NaN and infinity as null, like None.
+    nones = inputs.written.count(None) + (result.test is None)
+    if not plain:
+        nones += (result.steady_state is None) + (result.operating_point is None)
+    return line if line.count("null") == nones else to_json(scan)
 
 
 def decode_scan(segment: int, line: str) -> Scan:
@@ -44,6 +57,15 @@ def decode_scan(segment: int, line: str) -> Scan:
         return Scan(time, segment, reader(ScanInputs)(inputs), reader(ScanResult)(result))
     except (KeyError, TypeError, AttributeError) as error:
         raise ValueError(f"a scan is damaged ({error})") from error
+
+
+def decode_inputs(line: str) -> tuple[float, ScanInputs]:
+    """A scan's time and inputs. The result is most of a line, and is skipped."""
+    try:
+        return _up_to_result(line)[:2]
+    except ValueError:  # NaN, which is no part of standard JSON
+        time, end = _value_at(line, 1)
+        return time, reader(ScanInputs)(_value_at(line, end + 1)[0])
 
 
 def pack(text: str) -> bytes:

@@ -1,6 +1,5 @@
 """A loop's state as of its last stored scan: a checkpoint, and the scans since run again."""
 
-import json
 import math
 import sqlite3
 from collections import defaultdict
@@ -15,21 +14,20 @@ from typing import NamedTuple
 from controller.config.loops import build_loop
 from controller.config.settings import LoopConfig
 from controller.errors import InputError
-from controller.journal.codec import Scan, decode_scan, to_json, unpack
+from controller.journal.codec import Scan, decode_inputs, decode_scan, to_json, unpack
 from controller.journal.history import History, Segment
 from controller.loop.handover import reconfigured, with_other_sensors
-from controller.loop.inputs import ScanInputs
 from controller.loop.loop import Loop
 from controller.loop.result import AlarmKind, ScanResult
 from controller.loop.snapshot import is_from_earlier_release, restore, snapshot
 from controller.loop.spec import Mode
+from controller.loop.stages import Stages, interleaved
 from controller.loop.state import LoopState
-from controller.loop.stored import reader
 from controller.loop.tracking import RECENT_SAMPLES
 from controller.parallel import LEAST_SHARE, in_shares
 
 SEGMENTS_TRIED = 5
-_value_at = json.JSONDecoder().raw_decode
+_AT_ONCE = 100  # loops whose scans are run again together
 
 
 class Restored(NamedTuple):
@@ -81,38 +79,46 @@ def restored_ahead(folder: Path, configs: Sequence[LoopConfig]) -> dict[str, Res
 def restored(folder: Path, configs: Sequence[LoopConfig]) -> dict[str, Restored]:
     try:
         with _Past(folder, {config.name for config in configs}) as history:
-            found = {}
-            for config in configs:
-                # On a copy, so that the station does not keep every law open.
-                found[config.name] = _newest(history, replace(config, loop=copy(config.loop)))
-            return found
+            found: dict[str, Restored | Exception] = {}
+            for start in range(0, len(configs), _AT_ONCE):
+                # On copies, so that the station does not keep every law open.
+                some = (replace(c, loop=copy(c.loop)) for c in configs[start : start + _AT_ONCE])
+                found |= interleaved({config.name: _newest(history, config) for config in some})
+            return {
+                name: _unreadable(each) if isinstance(each, Exception) else each
+                for name, each in found.items()
+            }
     except (InputError, sqlite3.Error) as error:
-        failure = Restored(trouble=f"the journal cannot be read ({error})")
-        return {config.name: failure for config in configs}
+        return {config.name: _unreadable(error) for config in configs}
 
 
-def _newest(history: _Past, config: LoopConfig) -> Restored:
+def _unreadable(error: Exception) -> Restored:
+    return Restored(trouble=f"the journal cannot be read ({error})")
+
+
+def _newest(history: _Past, config: LoopConfig) -> Stages[Restored]:
     trouble = ""
     for segment in reversed(history.segments(config.name, SEGMENTS_TRIED)):
         try:
-            return Restored(*_run(history, segment, config), trouble)
+            state, scanned_at = yield from _run(history, segment, config)
+            return Restored(state, scanned_at, trouble)
         except Exception as error:  # whatever is wrong with one loop's data must stop no other
             trouble = trouble or f"its last checkpoint cannot be used ({error})"
     return Restored(trouble=trouble)
 
 
-def _run(history: _Past, segment: Segment, config: LoopConfig) -> tuple[LoopState, float]:
+def _run(history: _Past, segment: Segment, config: LoopConfig) -> Stages[tuple[LoopState, float]]:
     definition, stored = history.opening(segment.id)
     if stored is None:
         raise ValueError("it was never stored")
     unchanged = to_json(definition) == to_json(config.definition)
     was = config if unchanged else build_loop(config.name, definition)
     loop, state, scanned_at = was.loop, restore(stored), segment.time
-    is_old, read = is_from_earlier_release(stored), reader(ScanInputs)
+    is_old = is_from_earlier_release(stored)
     for line in history.lines(segment.id):
-        # The result is most of a line, and running the scan again gives it.
-        scanned_at, end = _value_at(line, 1)
-        state = loop.step(state, read(_value_at(line, end + 1)[0]))[0]
+        scanned_at, inputs = decode_inputs(line)
+        yield
+        state, _ = yield from loop.stages(state, inputs)
         if is_old:
             state = _as_it_happened(state, decode_scan(segment.id, line).result)
     if unchanged:

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from controller.frozen import Frozen
 from controller.laws.steady_state import SteadyState
 from controller.models.transfer import Array, Flags, Model
 
@@ -61,7 +62,7 @@ class Problem:
         return bool(self.zone_priority and self.zoned[cv] and not self.zone_priority[cv])
 
 
-class Sample(NamedTuple):
+class Sample(Frozen, frozen=True):
     """One period's data. A CV that is not fresh, and a bad DV, hold their last good value."""
 
     cv: Array
@@ -101,7 +102,7 @@ class MvDither(NamedTuple):
     target: Array  # that, with the dither
 
 
-class Limits(NamedTuple):
+class Limits(Frozen, frozen=True):
     """What a decision must respect.
 
     The move made now lies in [next_low, next_high], which is never empty and already allows for
@@ -131,7 +132,7 @@ class Limits(NamedTuple):
         return bool(self.economics or self.dither)
 
 
-class Decision(NamedTuple):
+class Decision(Frozen, frozen=True):
     mv: Array
     given_up: tuple[str, ...] = ()  # soft limits that the plan breaks, such as "xD high"
     # Only if the law worked it out anyway. `Law.steady_state` gives it on demand.

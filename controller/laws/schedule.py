@@ -99,7 +99,7 @@ class _Blended(Law):
             law, own = pair.nearer
             return law.decide(own, limits)
         first, second = lower.decide(below, limits), upper.decide(above, limits)
-        return Decision(pair.mean(first.mv, second.mv), *(second if share > 0.5 else first)[1:])
+        return (second if share > 0.5 else first)._replace(mv=pair.mean(first.mv, second.mv))
 
     def forecast(self, state: State, limits: Limits) -> Forecast | None:
         pair = self._pair(state)

@@ -109,21 +109,22 @@ class Link:
             unknown = [move.tag for move in moves if move.tag not in driver.types]
             lacking = await driver.learn_types(unknown) if unknown else {}
             values: dict[str, float | tuple[float, ...]] = {}
-            for tag, value, limits, reach, array in moves:
-                if array:
-                    values[tag] = array
+            for move in moves:
+                tag = move.tag
+                if move.array:
+                    values[tag] = move.array
                 elif (kind := driver.types.get(tag)) is None:
                     statuses[tag] = lacking.get(tag, "BadNodeIdUnknown")
-                elif (number := fitted(kind, value, limits, reach)) is None:
+                elif (number := fitted(kind, move.value, move.limits, move.reach)) is None:
                     statuses[tag] = "BadOutOfRange"
                 else:
                     values[tag] = numbers[tag] = number
             await driver.write(values, statuses, send_by, self.timeout_s + extra_s)
         return {
-            tag: Written(float(numbers.get(tag, value)), statuses[tag])
-            if tag in statuses
-            else Written(value, UNKNOWN_OUTCOME)
-            for tag, value, _, _, _ in moves
+            move.tag: Written(float(numbers.get(move.tag, move.value)), statuses[move.tag])
+            if move.tag in statuses
+            else Written(move.value, UNKNOWN_OUTCOME)
+            for move in moves
         }
 
     @contextlib.contextmanager

@@ -7,6 +7,7 @@ from itertools import repeat
 from typing import NamedTuple, cast
 
 from controller.config.settings import Availability, LoopConfig
+from controller.frozen import Frozen
 from controller.link.numbers import UNBOUNDED, Bounds
 from controller.loop.calculated import reading_of
 from controller.loop.inputs import (
@@ -32,7 +33,7 @@ Readings = Mapping[str, Reading]  # by tag; empty when the plant could not be re
 _OR_NO_READING = repeat(NO_READING)
 
 
-class Move(NamedTuple):
+class Move(Frozen, frozen=True):
     """A value to write, and the bounds that rounding it to the tag's type must respect."""
 
     tag: str
@@ -227,7 +228,7 @@ def _scaled(readings: Iterable[Reading], scales: Iterable[Scale | None]) -> tupl
 
 
 def _raw(move: Move, scale: Scale, raw_limits: Bounds) -> Move:
-    tag, value, (low, high), (floor, ceiling), _ = move
+    tag, value, (low, high), (floor, ceiling) = move.tag, move.value, move.limits, move.reach
     raw, floor, ceiling = scale.raw(value), scale.raw(floor), scale.raw(ceiling)
     if low <= value <= high:
         raw = min(max(raw, raw_limits[0]), raw_limits[1])

@@ -4,6 +4,7 @@ import math
 from enum import StrEnum
 from typing import NamedTuple
 
+from controller.frozen import Frozen
 from controller.loop.inputs import Written, is_good
 from controller.loop.signals import Signal
 from controller.loop.spec import MvSpec
@@ -39,7 +40,7 @@ class Timing(NamedTuple):
     longest_pause: int = 0  # for which the read-back stood away from the writes, and then moved on
 
 
-class Actuator(NamedTuple):
+class Actuator(Frozen, frozen=True):
     applied: float = math.nan  # the read-back, else the last acknowledged write
     accepted: float = math.nan  # the last acknowledged write
     # Where the next move starts: the last write if the read-back agrees with it, else the

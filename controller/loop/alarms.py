@@ -7,6 +7,7 @@ an alarm that cleared then would come back as new.
 import math
 from typing import NamedTuple
 
+from controller.frozen import Frozen
 from controller.laws.interface import Decision
 from controller.loop.actuators import IDLE, REFUSED, SCANS_TO_READBACK_ALARM
 from controller.loop.commands import Taken
@@ -37,7 +38,7 @@ class Recovery(NamedTuple):
     complete: bool = False
 
 
-class Latch(NamedTuple):
+class Latch(Frozen, frozen=True):
     alarms: tuple[Alarm, ...] = ()
     recoveries: tuple[Recovery, ...] = ()
 

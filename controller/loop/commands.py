@@ -1,7 +1,6 @@
 """The second stage of a scan: take the operators' commands, and let a plant test have its turn."""
 
-from typing import NamedTuple
-
+from controller.frozen import Frozen
 from controller.laws.interface import Law
 from controller.loop import excitation, manual
 from controller.loop.excitation import Excitation
@@ -11,7 +10,7 @@ from controller.loop.requests import TEST_UNDER_WAY, Requests, after_command, ob
 from controller.loop.spec import MANUAL, LoopSpec
 
 
-class Taken(NamedTuple):
+class Taken(Frozen, frozen=True):
     requests: Requests
     seen: Observation
     test: Excitation | None  # the latest plant test

@@ -1,10 +1,11 @@
 """The fourth stage of a scan: show the law the plant and, in auto and shadow, ask it for a move."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
+from msgspec.structs import astuple
 
+from controller.frozen import Frozen
 from controller.laws.interface import Decision, Law, Limits, MvDither, State
 from controller.loop import tracking
 from controller.loop.inputs import FLAG_UNREAD
@@ -13,11 +14,12 @@ from controller.loop.outputs import OUT_OF_SERVICE, WIND_UP, Window, active_limi
 from controller.loop.problem import limits_of
 from controller.loop.requests import Requests
 from controller.loop.spec import AUTO, SHADOW, LoopSpec, Mode
+from controller.loop.stages import Stages
 from controller.loop.tracking import Row, Tracking
 from controller.loop.transformed import in_engineering_units
 
 
-class Advice(NamedTuple):
+class Advice(Frozen, frozen=True):
     """The law's new state, and what it wants. `windows` are given if it was asked for a move."""
 
     tracking: Tracking
@@ -48,8 +50,8 @@ class Control:
         mode: Mode,
         mirrored: bool,
         dither: MvDither | None = None,
-    ) -> Advice:
-        law, spec, (fault, out_of_service, _) = self.law, self._spec, health
+    ) -> Stages[Advice]:
+        law, spec, fault, out_of_service = self.law, self._spec, health.fault, health.out_of_service
         if law is None or (fault and not was.running):
             return Advice(was.paused(1 + seen.missed))
         if seen.fault and fault and fault.ticks > spec.coast_ticks:
@@ -68,6 +70,7 @@ class Control:
         was = tracking.catch_up(law, was, row, seen.missed)
         in_auto = mode is AUTO
         shown = row if in_auto else self._outside_auto(was, row, seen, requests.target, mirrored)
+        yield
         now = tracking.observe(law, was, shown)
         if seen.fault or not (in_auto or mode is SHADOW):
             return Advice(now)
@@ -85,6 +88,7 @@ class Control:
         if dither:
             limits = limits._replace(dither=dither)
         asked = state, limits
+        yield
         if decision := self.decide(*asked):
             return Advice(now, windows, decision, asked)
         return Advice(now if tracking.is_sound(now) else Tracking(), windows)
@@ -104,8 +108,10 @@ class Control:
     ) -> Limits:
         if windows == self._wide_open and not out_of_service:
             return self._limits
-        bounds = np.array(tuple(zip(*windows, strict=True)), dtype=float)
-        limits = Limits(bounds[0], bounds[1], bounds[2], bounds[3], *self._limits[4:])
+        bounds = np.array(tuple(zip(*map(astuple, windows), strict=True)), dtype=float)
+        limits = self._limits._replace(
+            next_low=bounds[0], next_high=bounds[1], low=bounds[2], high=bounds[3]
+        )
         if not out_of_service:
             return limits
         return limits._replace(

@@ -27,6 +27,7 @@ from controller.loop.plan import Plan, breaches, parse_plan, setpoint_room
 from controller.loop.requests import Requests
 from controller.loop.result import Phase
 from controller.loop.spec import AUTO, LoopSpec, Mode
+from controller.loop.stages import Stages, finished
 
 
 def advance(
@@ -54,7 +55,7 @@ def advance(
 
 
 def advised(
-    spec: LoopSpec, test: Excitation, requests: Requests, run: Callable[..., Advice]
+    spec: LoopSpec, test: Excitation, requests: Requests, run: Callable[..., Stages[Advice]]
 ) -> tuple[Excitation, Requests, Advice]:
     """Runs the law with the dither. Also returns the requests as the law saw them.
 
@@ -63,7 +64,7 @@ def advised(
     """
     offsets = test.dither or (0.0,) * len(spec.cvs)
     aims = requests._replace(setpoint=tuple(map(add, requests.setpoint, offsets)))
-    advice = run(aims, dither=mv_dither(test))
+    advice = finished(run(aims, dither=mv_dither(test)))
     if advice.decision is None or test.phase is not Phase.RUNNING:
         return test, aims, advice
     place = parse_plan(test.plan).place(test.tick, spec.period_s)
@@ -72,7 +73,7 @@ def advised(
     if not any(offsets) or set(advice.decision.given_up) <= set(test.given_up):
         return test, aims, advice
     test = test._replace(skipped=place, dither=(0.0,) * len(offsets))
-    return test, requests, run(requests, dither=mv_dither(test))
+    return test, requests, finished(run(requests, dither=mv_dither(test)))
 
 
 def mv_dither(test: Excitation | None) -> MvDither | None:

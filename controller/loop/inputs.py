@@ -4,6 +4,8 @@ import math
 from enum import StrEnum
 from typing import NamedTuple
 
+from controller.frozen import Frozen
+
 GOOD = "Good"
 
 # Bits of `ScanInputs.windup`.
@@ -67,7 +69,7 @@ class Command(NamedTuple):
     value: float | str | bool
 
 
-class Interlocks(NamedTuple):
+class Interlocks(Frozen, frozen=True):
     """Who else has a say in what a loop does. See `ScanInputs`."""
 
     denied: str

@@ -22,6 +22,7 @@ from controller.loop.requests import Refusal, Requests, objection
 from controller.loop.result import ScanResult
 from controller.loop.scheduled_watch import ScheduledWatch
 from controller.loop.spec import AUTO, MANUAL, LoopSpec, Mode
+from controller.loop.stages import Stages, finished
 from controller.loop.state import LoopState, initial_state
 from controller.models.schedule import ModelSchedule
 from controller.models.transfer import Model
@@ -87,12 +88,17 @@ class Loop:
         return objection(self.spec, command, target, self.law)
 
     def step(self, state: LoopState, inputs: ScanInputs) -> tuple[LoopState, ScanResult]:
+        return finished(self.stages(state, inputs))
+
+    def stages(self, state: LoopState, inputs: ScanInputs) -> Stages[tuple[LoopState, ScanResult]]:
+        """`step`, with pauses at which other loops can take their turn."""
         spec, locks = self.spec, inputs.interlocks(state.wait_ticks)
 
         # 1. Check the readings, and see what became of the last writes.
         seen = measure(spec, state.measurements, state.sent, state.limit, inputs)
         if (inputs.detached or state.detached) and _inner_setpoint_jumped(spec, seen):
             state = state._replace(tracking=state.tracking.stopped(), watch=state.watch.stopped())
+        yield
 
         # 2. Take the commands.
         taken = take(spec, self.law, state.requests, state.test, inputs.commands, seen, locks)
@@ -104,6 +110,7 @@ class Loop:
         health = assess(spec, seen.now, taken.requests.withdrawn, seen.fault)
         settled = settle(spec, taken.requests, state.mode, health, state.unsolved_for, seen, locks)
         requests, mode = with_tracked_values(spec, settled, locks.remote, seen), settled.mode
+        yield
 
         # 4. Run the law, and the model beside it.
         aims, steady = requests, mode is AUTO
@@ -115,12 +122,16 @@ class Loop:
             test, aims, advice = dither.advised(spec, test, requests, run)
             taken, steady = taken._replace(test=test), False  # its swings are no oscillation
         else:
-            advice = self.control.run(state.tracking, seen, health, aims, mode, locks.mirrored)
+            advice = yield from self.control.run(
+                state.tracking, seen, health, aims, mode, locks.mirrored
+            )
+        yield
         watch, move = state.watch, None
         if inputs.commands:
             move = operator_move(inputs.commands, mode, state.requests.setpoint, requests.setpoint)
         if self.watch:
             watch = self.watch.step(watch, seen, aims.setpoint, steady, move)
+        yield
 
         # 5. Bound the outputs.
         out = self._bounded(advice, requests, mode, seen, health.out_of_service)
@@ -136,7 +147,6 @@ class Loop:
         counters = state.counters.after_scan(seen.missed, mode is AUTO, any(out.limit))
         detached = inputs.detached or (state.detached and bool(seen.fault))
         latch = alarms.latched(spec, state.latch, raised, seen, requests, locks, advice.decision)
-        # By position here and in `_result`: a named tuple takes twice as long to make by name.
         state = LoopState(
             requests, seen.now, sent, out.limit, advice.tracking, mode, wait_ticks, unsolved_for,
             counters, watch, taken.test, detached, latch,
@@ -203,6 +213,7 @@ def _result(
     held = requests.manual if state.mode is MANUAL else applied
     given_up = decision.given_up if decision else ()
     prediction_error = state.watch.error or (math.nan,) * len(cv)
+    # By position: a named tuple takes twice as long to make by name.
     return ScanResult(
         requests.requested, state.mode, reason, requests.setpoint, cv, cv_fault, applied, held,
         out.value, out.write, out.limit, given_up, health.out_of_service, prediction_error,

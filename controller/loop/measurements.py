@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+from controller.frozen import Frozen
 from controller.loop import reasons
 from controller.loop.actuators import SCANS_TO_READBACK_ALARM, Actuator, follow
 from controller.loop.calculated import Sources, calculate
@@ -24,7 +25,7 @@ class Unavailable(NamedTuple):
         return self.unread_for or spec.coast_ticks + 1
 
 
-class Measurements(NamedTuple):
+class Measurements(Frozen, frozen=True):
     cv: tuple[Signal, ...]
     mv: tuple[Signal, ...]
     dv: tuple[Signal, ...]
@@ -44,7 +45,7 @@ class Measurements(NamedTuple):
         return [entry.mv for entry in self.unavailable]
 
 
-class Observation(NamedTuple):
+class Observation(Frozen, frozen=True):
     """What a scan has seen of the plant."""
 
     now: Measurements
@@ -66,7 +67,7 @@ class Fault(NamedTuple):
     ticks: int  # for which it has lasted
 
 
-class Health(NamedTuple):
+class Health(Frozen, frozen=True):
     fault: Fault | None = None  # the longest-standing one that auto cannot live with
     out_of_service: tuple[str, ...] = ()
     alarms: tuple[Alarm, ...] = ()

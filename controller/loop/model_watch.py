@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from controller.frozen import Frozen
 from controller.loop import oscillation
 from controller.loop.average_response import Average, with_response
 from controller.loop.inputs import Action, Command
@@ -51,7 +52,7 @@ class Trial(NamedTuple):
     small: bool = False  # too small to be judged alone, so it only counts toward an average
 
 
-class Watch(NamedTuple):
+class Watch(Frozen, frozen=True):
     """Per-signal tuples follow the spec's order. With no `lags`, the model starts afresh.
 
     `error`, `swings` and `centre` are in engineering units, and the rest in the model's.
@@ -175,8 +176,8 @@ class ModelWatch:
         unknown, zeros = (math.nan,) * len(self._calm), (0.0,) * len(self._calm)
         lags, rest = self.predictor.recursion.rest(), tuple(now)
         swings = was.swings or self._calm
-        fresh = Watch(*was[:2], lags, rest, rest, 0, zeros, unknown, zeros, unknown, swings)
-        return fresh._replace(averages=was.averages)
+        fresh = Watch("", 0, lags, rest, rest, 0, zeros, unknown, zeros, unknown, swings)
+        return fresh._replace(mismatch=was.mismatch, suspects=was.suspects, averages=was.averages)
 
     def _advanced(self, was: Watch, now: list[float], missed: int) -> tuple[Array, list[float]]:
         """Over the period just ended the MVs were as now read back, and the DVs as last read."""
@@ -186,7 +187,7 @@ class ModelWatch:
         if self.predictor.filtered:
             for k in range(len(now) - len(self.predictor.filtered), len(now)):
                 held[k] = (now[k] + was.last[k]) / 2
-        deviations = np.array([*map(sub, held, was.rest)])
+        deviations = [*map(sub, held, was.rest)]
         for _ in range(missed + 1):
             lags = recursion.advance(lags, deviations)
         return lags, recursion.output(lags).tolist()

@@ -1,8 +1,8 @@
 """The third stage of a scan: the actual mode, from the request and whatever stands in its way."""
 
 import math
-from typing import NamedTuple
 
+from controller.frozen import Frozen
 from controller.loop import manual, reasons
 from controller.loop.actuators import clip
 from controller.loop.inputs import Interlocks
@@ -13,7 +13,7 @@ from controller.loop.spec import AUTO, MANUAL, OFF, LoopSpec, Mode
 UNSOLVED = reasons.UNSOLVED()
 
 
-class Settled(NamedTuple):
+class Settled(Frozen, frozen=True):
     requests: Requests
     mode: Mode
     reason: str = ""
@@ -58,7 +58,7 @@ def with_tracked_values(
     spec: LoopSpec, settled: Settled, remote: tuple[tuple[int, float], ...], seen: Observation
 ) -> Requests:
     """Fill in the setpoints and manual values that follow something else in this mode."""
-    requests, mode, _, waiting = settled
+    requests, mode, waiting = settled.requests, settled.mode, settled.waiting
     track = spec.track_setpoint and not waiting and mode in (OFF, MANUAL)
     if track or remote or math.isnan(sum(requests.setpoint)):
         setpoint, cascaded = list(requests.setpoint), dict(remote)

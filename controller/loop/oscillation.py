@@ -5,8 +5,9 @@ peaks may alternate in size, or have no pattern at all. So there are four scores
 are like the one 1, 2 or 3 cycles earlier, and for swings that are too large to be noise.
 """
 
-from typing import NamedTuple
+from msgspec.structs import astuple
 
+from controller.frozen import Frozen
 from controller.loop.actuators import clip
 
 SWINGS_TO_ALARM = 12  # a slow one counts as half, since a run of loads can look the same
@@ -17,7 +18,7 @@ _CYCLES = 3
 _SLOWEST = 15  # times `settling`, the longest swing
 
 
-class Swing(NamedTuple):
+class Swing(Frozen, frozen=True):
     """The swing under way, and what came before it. Lengths are ticks."""
 
     sign: float = 1.0
@@ -39,7 +40,7 @@ def follow(was: Swing, error: float, floor: float, span: float, settling: int) -
     """Swings under `floor` are no oscillation. The answer to a load is over in `settling` ticks."""
     if not abs(error) > floor and was == CALM:
         return CALM
-    sign, ticks, peak, area, earlier, scores, sustained, size, quiet_for, centre = was
+    sign, ticks, peak, area, earlier, scores, sustained, size, quiet_for, centre = astuple(was)
     if sustained:
         longest = max(earlier[::2])
         if quiet_for > max(3 * settling, 6 * longest):
@@ -63,7 +64,7 @@ def follow(was: Swing, error: float, floor: float, span: float, settling: int) -
 
 def _next_swing(swing: Swing, first: float, floor: float, span: float, settling: int) -> Swing:
     """Score this swing, and begin the next, whose `first` error is known."""
-    sign, ticks, peak, area, earlier, scores, sustained, size, quiet_for, centre = swing
+    sign, ticks, peak, area, earlier, scores, sustained, size, quiet_for, centre = astuple(swing)
     # The answer to a load step is a bump and then quiet; an oscillation fills its time.
     signs = [False] * len(scores)
     if peak > floor and area > 0.4 * peak * ticks:

@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
+from controller.frozen import Frozen
 from controller.loop.actuators import Actuator, clip
 from controller.loop.inputs import CANNOT_FALL, CANNOT_RISE
 from controller.loop.spec import LoopSpec, MvSpec
@@ -12,7 +12,7 @@ WIND_UP = "wind-up"
 OUT_OF_SERVICE = "out of service"
 
 
-class Window(NamedTuple):
+class Window(Frozen, frozen=True):
     """Where an MV may be written now (never empty), and where it may go later."""
 
     next_low: float
@@ -21,7 +21,7 @@ class Window(NamedTuple):
     high: float
 
 
-class Outputs(NamedTuple):
+class Outputs(Frozen, frozen=True):
     value: tuple[float, ...]
     write: tuple[bool, ...]
     limit: tuple[str, ...]

@@ -2,10 +2,10 @@
 
 import math
 from functools import lru_cache
-from typing import NamedTuple
 
 import numpy as np
 
+from controller.frozen import Frozen
 from controller.models.recursion import Recursion
 from controller.models.responses import leading_gain
 from controller.models.sampling import is_zero, poles, polynomials, whole_delay
@@ -14,7 +14,7 @@ from controller.models.transfer import ZERO, Array, Channel, Model, PulseRespons
 _FEWEST_TICKS = 24
 
 
-class Predictor(NamedTuple):
+class Predictor(Frozen, frozen=True):
     """The recursion's inputs are the MVs, the DVs, then the CVs listed in `filtered`.
 
     A model that ramps or runs away cannot be left to run free. For such a CV, both the reading

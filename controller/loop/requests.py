@@ -3,13 +3,14 @@
 import math
 from typing import NamedTuple
 
+from controller.frozen import Frozen
 from controller.laws.interface import Law
 from controller.loop.inputs import Action, Command
 from controller.loop.plan import parse_plan, plan_error
 from controller.loop.spec import CvSpec, LoopSpec, Mode, MvSpec
 
 
-class Requests(NamedTuple):
+class Requests(Frozen, frozen=True):
     requested: Mode
     setpoint: tuple[float, ...]  # NaN until the CV's first good reading, where none is configured
     manual: tuple[float, ...]  # NaN takes the applied value

@@ -1,8 +1,8 @@
 """Decides whether a reading may be used."""
 
 import math
-from typing import NamedTuple
 
+from controller.frozen import Frozen
 from controller.loop.inputs import GOOD, Reading, is_forced, is_good
 from controller.loop.spec import SignalSpec
 
@@ -11,7 +11,7 @@ SAMPLES_TO_CONFIRM_JUMP = 3
 FROZEN, STALE = "is frozen", "is stale"
 
 
-class Signal(NamedTuple):
+class Signal(Frozen, frozen=True):
     """What is known of one signal. Counts are ticks."""
 
     value: float = math.nan  # the last good value
@@ -27,8 +27,9 @@ class Signal(NamedTuple):
 
     def restarted(self) -> "Signal":
         """With its value forgotten, but not how long it has stood still."""
-        _, _, _, _, _, raw, raw_for, stamp, stamp_for, _ = self
-        return Signal(raw=raw, raw_for=raw_for, stamp=stamp, stamp_for=stamp_for)
+        return Signal(
+            raw=self.raw, raw_for=self.raw_for, stamp=self.stamp, stamp_for=self.stamp_for
+        )
 
 
 def check(spec: SignalSpec, was: Signal, reading: Reading, ticks: int, plant_fault: str) -> Signal:

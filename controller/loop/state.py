@@ -1,8 +1,8 @@
 """All that a loop remembers from one scan to the next."""
 
 import math
-from typing import NamedTuple
 
+from controller.frozen import Frozen
 from controller.loop.alarms import NO_ALARMS, Latch
 from controller.loop.excitation import Excitation
 from controller.loop.measurements import Measurements, no_measurements
@@ -13,7 +13,7 @@ from controller.loop.spec import LoopSpec, Mode
 from controller.loop.tracking import Tracking
 
 
-class LoopState(NamedTuple):
+class LoopState(Frozen, frozen=True):
     requests: Requests
     measurements: Measurements
     sent: tuple[float, ...]  # what the last scan wrote; NaN where it wrote nothing

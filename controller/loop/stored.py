@@ -1,4 +1,4 @@
-"""Named tuples to JSON's plain data and back, guided by their type annotations.
+"""Named tuples and `Frozen` values to JSON's plain data and back, guided by their type annotations.
 
 To store something new, add a field with a default at the end of its class: data from before then
 reads as that default. Scans are stored by position, so their fields must never be reordered.
@@ -11,26 +11,36 @@ from types import NoneType, UnionType
 from typing import Any, TypeAlias, Union, get_args, get_origin, get_type_hints
 
 import numpy as np
+from msgspec.structs import astuple
+
+from controller.frozen import Frozen
 
 Reader: TypeAlias = Callable[[Any], Any]
 
 
 def by_name(value: Any) -> Any:
-    """With each named tuple as a dictionary, and each array with its type and shape."""
-    if isinstance(value, tuple):
-        parts = [by_name(part) if isinstance(part, _NESTED) else part for part in value]
-        return dict(zip(value._fields, parts, strict=True)) if hasattr(value, "_fields") else parts
+    """With whatever has fields as a dictionary, and each array with its type and shape."""
+    if isinstance(value, (tuple, Frozen)):
+        given = astuple(value) if isinstance(value, Frozen) else value
+        parts = [by_name(part) if isinstance(part, _NESTED) else part for part in given]
+        names = _names(type(value))
+        return dict(zip(names, parts, strict=True)) if names else parts
     if isinstance(value, dict):
         return {name: by_name(np.asarray(array)) for name, array in value.items()}
     return {"type": value.dtype.name, "shape": value.shape, "values": value.ravel().tolist()}
 
 
-_NESTED = (tuple, dict, np.ndarray)
+@cache
+def _names(kind: type) -> tuple[str, ...]:
+    return getattr(kind, "_fields", None) or getattr(kind, "__struct_fields__", ())
+
+
+_NESTED = (tuple, Frozen, dict, np.ndarray)
 
 
 @cache
 def reader(kind: Any) -> Reader:
-    """What makes a `kind` of its plain data. A named tuple may be given by name or by position.
+    """What makes a `kind` of its plain data. Fields may be given by name or by position.
 
     On damaged data the reader raises KeyError, TypeError, AttributeError or ValueError.
     """
@@ -52,13 +62,14 @@ def reader(kind: Any) -> Reader:
     if origin is tuple:
         reads = [reader(part) for part in parts]
         return lambda data: tuple([read(part) for read, part in zip(reads, data, strict=True)])
-    if issubclass(origin, tuple):
-        return _named_tuple_reader(kind)
+    if issubclass(origin, tuple | Frozen):
+        return _fields_reader(kind)
     return origin if issubclass(origin, Enum) else _plain
 
 
-def _named_tuple_reader(kind: Any) -> Reader:
-    reads = {name: reader(hint) for name, hint in get_type_hints(kind).items()}
+def _fields_reader(kind: Any) -> Reader:
+    hints = get_type_hints(kind)
+    reads = {name: reader(hints[name]) for name in _names(kind)}
     nested = [(k, read) for k, read in enumerate(reads.values()) if read is not _plain]
 
     def read_fields(data: Any) -> Any:

@@ -4,14 +4,15 @@ import math
 from collections.abc import Sequence
 from itertools import chain
 from operator import sub
-from typing import NamedTuple
 
 import numpy as np
 
+from controller.frozen import Frozen
 from controller.laws.interface import Law, Sample, State
 from controller.loop.actuators import FOLLOWING, LATE, clip
 from controller.loop.measurements import Measurements, law_value
 from controller.loop.outputs import OUT_OF_SERVICE, WIND_UP
+from controller.message_pack import decoder, encoded
 
 # After a longer gap, catching up would cost more of the scan than the old state is worth.
 MAX_CATCH_UP_TICKS = 200
@@ -24,7 +25,7 @@ _BUNDLE = 10
 _NO_DVS = np.zeros(0)
 
 
-class Row(NamedTuple):
+class Row(Frozen, frozen=True):
     """A sample in plain numbers, which are cheaper to keep than arrays."""
 
     cv: tuple[float, ...]
@@ -39,10 +40,12 @@ class Row(NamedTuple):
     operating_point: float | None = None
 
     def sample(self) -> Sample:
-        cv, fresh, setpoint, mv, dv, closed, inhibited, idle, clamped, operating_point = self
         array = np.array
-        signals = array(cv), array(fresh), array(setpoint), array(mv), array(dv) if dv else _NO_DVS
-        return Sample(*signals, closed, inhibited, idle, clamped, operating_point)
+        return Sample(
+            array(self.cv), array(self.cv_fresh), array(self.setpoint), array(self.mv),
+            array(self.dv) if self.dv else _NO_DVS,
+            self.closed, self.inhibited, self.idle, self.clamped, self.operating_point,
+        )  # fmt: skip
 
     def opened(self) -> "Row":
         """As in open loop: with no error, so that the law does not wind up outside auto."""
@@ -59,16 +62,20 @@ class Row(NamedTuple):
         return self._replace(setpoint=setpoint, closed=False)
 
 
-class Tracking(NamedTuple):
+_bundle_of = decoder(tuple[Row, ...])
+
+
+class Tracking(Frozen, frozen=True):
     state: State | None = None
     running: bool = False  # if not, the law starts afresh, keeping only what it has learned
     recent: tuple[Row, ...] = ()
-    # The rows before those, in bundles: copying them all would be a tenth of a small loop's scan.
-    older: tuple[tuple[Row, ...], ...] = ()
+    # The rows before those, in packed bundles. As objects they would be most of a loop's state.
+    older: tuple[bytes, ...] = ()
     paused_for: int = 0  # after a restart, ticks from its last sample to the next scan
 
     def rows(self) -> tuple[Row, ...]:
-        return (*chain(*self.older), *self.recent)[-RECENT_SAMPLES:] if self.running else ()
+        older = chain.from_iterable(map(_bundle_of, self.older))
+        return (*older, *self.recent)[-RECENT_SAMPLES:] if self.running else ()
 
     def stopped(self) -> "Tracking":
         return Tracking(self.state, False, self.recent[-1:])
@@ -109,8 +116,10 @@ def row_of(
             held = held or actuator.held_back
         all_held = all_held and held
     dv = tuple(map(law_value, now.dv, now.dv_bias)) if now.dv else ()
-    signals = tuple(cv), tuple(fresh), tuple(target), tuple(mv), dv
-    return Row(*signals, True, lifted or all_held, idle, tuple(clamped))
+    inhibited = lifted or all_held
+    return Row(
+        tuple(cv), tuple(fresh), tuple(target), tuple(mv), dv, True, inhibited, idle, tuple(clamped)
+    )
 
 
 def catch_up(law: Law, was: Tracking, row: Row, missed: int) -> Tracking:
@@ -136,7 +145,7 @@ def observe(law: Law, was: Tracking, row: Row) -> Tracking:
     assert was.state is not None
     recent, older = was.recent, was.older
     if len(recent) == _BUNDLE:
-        recent, older = (), (*older, recent)[-RECENT_SAMPLES // _BUNDLE :]
+        recent, older = (), (*older, encoded(recent))[-RECENT_SAMPLES // _BUNDLE :]
     return Tracking(law.observe(was.state, row.sample()), True, (*recent, row), older)
 
 

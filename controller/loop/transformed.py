@@ -138,17 +138,20 @@ class TransformedLaw(Law):
                 model_range=economics.model_range and self._mvs.image(*economics.model_range),
             )
         bounds = next_low, next_high, low, high, np.array(steps), zone_low, zone_high
-        linear = Limits(*bounds, limits.cv_in_service, economics, *limits[9:])
+        linear = Limits(
+            *bounds, limits.cv_in_service, economics, limits.cv_failed, limits.mv_stalled
+        )
         if limits.dither:  # a curve may not be defined beyond the MV's limits
             within = (np.clip(each, limits.low, limits.high) for each in limits.dither)
             return linear._replace(dither=MvDither(*map(self._mvs.forward, within)))
         return linear
 
     def _sample(self, sample: Sample) -> Sample:
-        cv, fresh, setpoint, mv, dv = sample[:5]
-        cv, setpoint = self._cvs.forward(cv), self._cvs.forward(setpoint)
-        return Sample(
-            cv, fresh, setpoint, self._mvs.forward(mv), self._dvs.forward(dv), *sample[5:]
+        return sample._replace(
+            cv=self._cvs.forward(sample.cv),
+            setpoint=self._cvs.forward(sample.setpoint),
+            mv=self._mvs.forward(sample.mv),
+            dv=self._dvs.forward(sample.dv),
         )
 
     def _zone_end(self, given_up: str) -> str:

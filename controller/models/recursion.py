@@ -129,7 +129,7 @@ class Recursion:
     def rest(self) -> Array:
         return np.zeros(self.size)
 
-    def advance(self, state: Array, held: Array) -> Array:
+    def advance(self, state: Array, held: Array | list[float]) -> Array:
         """The state one period on, `held` being the inputs over that period."""
         following: Array = self.transition.dot(np.concatenate((state, held)))
         return following

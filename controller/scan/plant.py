@@ -12,6 +12,7 @@ from controller.config.settings import PlantSettings
 from controller.ipc.messages import LinkState
 from controller.link.link import Link
 from controller.link.ports import Interlock
+from controller.scan.batch import Batch
 from controller.scan.clocks import Clock, PlantClock, WallClock
 from controller.scan.dcs import Dcs
 from controller.scan.exchange import Exchange
@@ -21,7 +22,7 @@ from controller.scan.outbox import Outbox
 from controller.scan.redundancy import Redundancy
 from controller.scan.runner import Runner
 from controller.scan.schedule import ScanClass, Schedule
-from controller.scan.tick import Batch, Ticker
+from controller.scan.tick import Ticker
 
 CONNECT_GRACE_S = 5.0  # how long the first scan waits for a server that is slow to answer
 SLOW_S = 1.0  # a longer period is too long to leave the handshake unwatched
@@ -230,7 +231,7 @@ class PlantScanner:
             tags = [*self._handshake.tags, *(tag for r in runners for tag in r.port.read_tags)]
             tags += filter(None, [self._handshake.settings.heartbeat])
             tags += self._redundancy.tags(runners)
-            self._batches[periods] = Batch(runners, list(dict.fromkeys(tags)))
+            self._batches[periods] = Batch(runners, tags, len(runners) == len(self._all_runners))
         return self._batches[periods]
 
     def _write_tags(self) -> list[str]:

@@ -25,6 +25,7 @@ from controller.loop.outlook import basis_of
 from controller.loop.result import ScanResult
 from controller.loop.snapshot import snapshot
 from controller.loop.spec import AUTO, Mode
+from controller.loop.stages import Stages
 from controller.loop.tracking import Tracking
 from controller.loop.units import wired
 from controller.scan.outbox import Outbox
@@ -156,7 +157,7 @@ class Runner:
         runners: Mapping[str, "Runner"],
         due_at: float | None = None,
         hold: Hold | None = None,
-    ) -> Record:
+    ) -> Stages[Record]:
         """`due_at` is the monotonic time for which the scan was scheduled; None in lock-step."""
         self._scans_to_checkpoint -= 1
         if self._scans_to_checkpoint < 0 or time.monotonic() > self._checkpoint_at:
@@ -175,7 +176,9 @@ class Runner:
                 inputs = wired(self.spec, inputs, {r.name: (r.spec, r.state) for r in unit})
             if hold:
                 inputs = inputs._replace(**hold._asdict())
-            self.state, result = self.loop.step(self.state, inputs)
+            yield
+            self.state, result = yield from self.loop.stages(self.state, inputs)
+            yield
         except Exception as error:
             inputs, result = self._fail(now, inputs, error)
         if due_at is not None:

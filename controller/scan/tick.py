@@ -3,7 +3,6 @@
 import asyncio
 import time
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
 
 import structlog
 
@@ -13,6 +12,8 @@ from controller.link.link import LinkDown
 from controller.link.ports import Interlock, Readings
 from controller.loop import reasons
 from controller.loop.inputs import Written, is_good
+from controller.loop.stages import interleaved
+from controller.scan.batch import Batch
 from controller.scan.clocks import Clock
 from controller.scan.exchange import NO_ANSWER, Exchange
 from controller.scan.handshake import Handshake
@@ -24,15 +25,9 @@ from controller.scan.schedule import ScanClass
 
 YIELD_EVERY_S = 0.002  # lets the scans of other plants run between this one's loops
 YIELD_ALONE_S = 0.02  # when all of the worker's loops are in this tick
+_STOPPED = "loop stopped until it is reconfigured"
 
 log = structlog.get_logger()
-
-
-class Batch(NamedTuple):
-    """The loops of some periods, in scan order, and the tags that they read."""
-
-    runners: Sequence[Runner]
-    tags: Sequence[str]
 
 
 class Ticker:
@@ -129,25 +124,27 @@ class Ticker:
         for scan_class in due:
             scan_class.missed = 0
         moves = {}
-        slice_s = YIELD_ALONE_S if len(batch.runners) == len(self._runners) else YIELD_EVERY_S
+        slice_s = YIELD_ALONE_S if batch.is_alone else YIELD_EVERY_S
         yield_at = time.monotonic() + slice_s
-        for runner in batch.runners:
-            if runner.retired:
-                runner.sat_out += 1 + missed[runner.spec.period_s]
-                continue
-            hold = holds.get(runner.name)
-            commands = runner.take_orders(expired) if runner.orders and not hold else ()
-            period_s = runner.spec.period_s
-            lost, at = missed[period_s], due_at.get(period_s)
-            try:
-                record = runner.scan(
+        for group in batch.groups:
+            scans = {}
+            for runner in group:
+                period_s = runner.spec.period_s
+                if runner.retired:
+                    runner.sat_out += 1 + missed[period_s]
+                    continue
+                hold = holds.get(runner.name)
+                commands = runner.take_orders(expired) if runner.orders and not hold else ()
+                lost, at = missed[period_s], due_at.get(period_s)
+                scans[runner] = runner.scan(
                     stamp, readings, interlock, lost, commands, self._runners, at, hold
                 )
-            except Exception:
-                # The station alarms for a loop that is no longer scanned.
-                log.exception("loop stopped until it is reconfigured", loop=runner.name)
-                runner.retired = True
-            else:
+            for runner, record in interleaved(scans).items():
+                if isinstance(record, Exception):
+                    # The station alarms for a loop that is no longer scanned.
+                    log.error(_STOPPED, loop=runner.name, exc_info=record)
+                    runner.retired = True
+                    continue
                 records.append(record)
                 _, inputs, result, _ = record
                 moves[runner] = runner.port.moves(result, inputs.rate_share, inputs.written)
@@ -171,7 +168,7 @@ class Ticker:
             outcomes = self._redundancy.outcomes(moves, sent)
             for runner in filter(moves.get, moves):
                 runner.written = runner.port.written(outcomes)
-            for tag, *_ in heartbeat:
+            for tag in (move.tag for move in heartbeat):
                 status = outcomes[tag].status
                 if status in (NO_ANSWER, NOT_SENT):
                     continue  # only late: a link that stays mute goes down by itself

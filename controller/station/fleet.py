@@ -131,7 +131,7 @@ class Fleet:
         config, answer = self._asked[loop]
         with suppress(TimeoutError):
             _, at, state = await asyncio.wait_for(asyncio.shield(answer), STATE_TIMEOUT_S)
-            return state and Live(config, state, at)
+            return Live(config, state, at) if state else None
         self._asked.pop(loop, None)
         return None
 

@@ -3,6 +3,7 @@
 import math
 
 import pytest
+from msgspec.structs import astuple
 
 from controller.loop.actuators import Actuator
 from controller.loop.inputs import CANNOT_FALL, CANNOT_RISE
@@ -55,12 +56,12 @@ def window(at, sent=NAN, windup=0, share=None, out=(), **mv):
     ids=str,
 )
 def test_the_window_keeps_limits_rate_and_wind_up_flags(given, expected):
-    assert window(**given) == expected
+    assert window(**given) == Window(*expected)
 
 
 def test_a_window_for_later_moves_has_no_rate():
     (mv,) = spec_of().mvs
-    assert window_at(mv, 50, False, CANNOT_RISE) == (10, 50, 10, 50)
+    assert window_at(mv, 50, False, CANNOT_RISE) == Window(10, 50, 10, 50)
 
 
 @pytest.mark.parametrize(
@@ -81,7 +82,7 @@ def test_a_window_for_later_moves_has_no_rate():
 def test_an_output_is_brought_into_its_window(wanted, bounds, value, limit):
     for write in (True, False):
         outputs = bounded(spec_of(), [wanted], [Window(*bounds)], (), write)
-        assert outputs == ((value,), (write,), (limit,))
+        assert outputs == Outputs((value,), (write,), (limit,))
 
 
 @pytest.mark.parametrize(
@@ -89,8 +90,8 @@ def test_an_output_is_brought_into_its_window(wanted, bounds, value, limit):
     [(NAN, 48, (), ""), (50, NAN, (), ""), (50, 48, ("u",), "out of service")],
 )
 def test_nothing_is_written_without_a_value_a_position_or_service(wanted, next_low, out, limit):
-    (value,), write, limits = bounded(
-        spec_of(), [wanted], [Window(next_low, 52, 10, 90)], out, True
+    (value,), write, limits = astuple(
+        bounded(spec_of(), [wanted], [Window(next_low, 52, 10, 90)], out, True)
     )
     assert math.isnan(value)
     assert (write, limits) == ((False,), (limit,))

@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 
 import pytest
+from msgspec.structs import astuple
 
 from controller.config.loops import build_loop
 from controller.config.settings import Availability, LoopTags, MvTags, PlantSettings
@@ -190,7 +191,8 @@ def settled(requested=AUTO, was=AUTO, bad_for=0, trip="", unsolved=0, coast=3, *
     seen = Observation(*[()] * 7, missed=given.pop("missed", 0), fault=given.pop("fault", ""))
     interlocks = Interlocks("", "", (), False, 0)._replace(**given)
     spec = loop_spec(coast_ticks=coast)
-    after, mode, reason, waiting = settle(spec, requests, was, health, unsolved, seen, interlocks)
+    outcome = settle(spec, requests, was, health, unsolved, seen, interlocks)
+    after, mode, reason, waiting = astuple(outcome)
     assert waiting == (mode is OFF and interlocks.wait_ticks > seen.missed)
     assert after.requested is requested
     assert not after.trip or (after.target, after.trip) == (mode, reason) or waiting

@@ -5,10 +5,12 @@ import sqlite3
 from contextlib import closing
 
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from controller.config.loops import build_loop
 from controller.journal import blocks
-from controller.journal.codec import decode_scan, encode_scan, pack, to_json, unpack
+from controller.journal.codec import decode_inputs, decode_scan, encode_scan, pack, to_json, unpack
 from controller.journal.database import open_for_writing
 from controller.journal.history import History
 from controller.journal.replay import replay
@@ -50,6 +52,23 @@ def test_availability_and_held_alarms_are_stored_and_come_back_as_they_were():
     again = restore(json.loads(to_json(snapshot(bench.state))))
     assert again.latch.alarms
     assert repr(again._replace(tracking=None)) == repr(bench.state._replace(tracking=None))
+
+
+@settings(max_examples=300, derandomize=True, database=None, deadline=None)
+@given(st.floats(), st.text(st.characters()) | st.just("null"), st.booleans(), st.booleans())
+def test_any_number_and_text_are_stored_as_the_standard_library_reads_them(
+    number, text, was_written, is_scheduled
+):
+    bench = Bench()
+    bench.scan()
+    written = (Written(number) if was_written else None,)
+    inputs = bench.inputs()._replace(cv=(Reading(number, text),), written=written)
+    result = bench.step(bench.inputs())._replace(prediction_error=(0.0,))
+    result = result._replace(operating_point=number if is_scheduled else None)
+    line = encode_scan(1.0, inputs, result)
+    assert "\n" not in line
+    assert to_json(decode_scan(0, unpack(pack(line)))[2:]) == to_json((inputs, result))
+    assert to_json(decode_inputs(line)) == to_json((1.0, inputs))
 
 
 @pytest.fixture

@@ -8,6 +8,7 @@ from functools import cache
 
 import numpy as np
 import pytest
+from msgspec.structs import astuple
 
 from controller.laws.analysis import ClosedLoop, refusal
 from controller.laws.catalogue import LAWS
@@ -278,7 +279,7 @@ def test_no_call_changes_its_arguments(law):
     fresh = np.ones(len(cv), dtype=bool)
     sample = Sample(cv, fresh, cv + 4, mv, np.ones(1))
     limits = limits_at(mv, len(cv), 0, 100, 0.2)
-    for array in (*sample[:5], *limits[:8]):
+    for array in (*astuple(sample)[:5], *astuple(limits)[:8]):
         array.flags.writeable = False
     state = law.start(sample)
     for k in range(10):

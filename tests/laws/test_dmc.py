@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from msgspec.structs import astuple
 from numpy.testing import assert_allclose
 from scipy.linalg import toeplitz
 from scipy.optimize import LinearConstraint, minimize
@@ -42,7 +43,7 @@ class Rig:
             self.limits = limits_at(self.mv, len(self.cv), **limits)._replace(
                 zone_low=self.zones[:, 0], zone_high=self.zones[:, 1], cv_in_service=in_service
             )
-            self.mv, self.given_up, self.steady = self.law.decide(self.state, self.limits)
+            self.mv, self.given_up, self.steady = astuple(self.law.decide(self.state, self.limits))
             assert np.isfinite(self.mv).all()
             self.cv = self.plant.advance(self.mv + input_load, np.zeros(0))[-1]
             history.append(self.cv)

@@ -40,7 +40,7 @@ def run(config, tags, plant=lambda tags: None, scans=60, commands=()):
         state, result = config.loop.step(state, inputs)
         outcomes = {}
         for move in port.moves(result, (), inputs.written):
-            tags[move.tag] = fitted(NUMBER_TYPES["Int32"], *move[1:4])
+            tags[move.tag] = fitted(NUMBER_TYPES["Int32"], move.value, move.limits, move.reach)
             outcomes[move.tag] = Written(float(tags[move.tag]))
             counts.append(tags[move.tag])
         written = port.written(outcomes)

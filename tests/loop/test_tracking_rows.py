@@ -24,4 +24,4 @@ def test_exactly_the_latest_samples_are_kept_in_order():
     for count, row in enumerate(rows, 1):
         kept = tracking.observe(loop.law, kept, row)
         assert list(kept.rows()) == rows[:count][-RECENT_SAMPLES:]
-    assert sum(map(len, kept.older)) == RECENT_SAMPLES
+    assert len(kept.older) * len(kept.recent) == RECENT_SAMPLES  # and no more are stored

@@ -14,6 +14,7 @@ from controller.ipc.messages import Placement
 from controller.link.ports import CLEAR
 from controller.loop.inputs import Action, Reading
 from controller.loop.spec import Mode
+from controller.loop.stages import finished
 from controller.scan.outbox import Outbox
 from controller.scan.runner import Hold, Runner
 from tests.scan.test_worker import assert_replays
@@ -102,7 +103,8 @@ def test_a_host_that_takes_over_allows_for_a_last_move_of_the_owner():
     runner.start(0.0, 0.0)
     readings, outputs = {"y": Reading(50.0), "u": Reading(50.0)}, []
     for n, hold in enumerate((Hold("another host owns it", (), False, False), None, None)):
-        outputs += runner.scan(n * HOUR, readings, CLEAR, 0, (), {}, n * HOUR, hold).result.output
+        record = finished(runner.scan(n * HOUR, readings, CLEAR, 0, (), {}, n * HOUR, hold))
+        outputs += record.result.output
     assert outputs[1:] == [50.0, 51.0]
 
 

@@ -11,6 +11,7 @@ from controller.link.driver import Doubles
 from controller.link.ports import CLEAR, Move
 from controller.loop.inputs import Action, Command, Reading
 from controller.loop.spec import Mode
+from controller.loop.stages import finished
 from controller.scan.hot_standby import HotStandby
 from controller.scan.outbox import Outbox
 from controller.scan.runner import Runner
@@ -89,7 +90,7 @@ class Host:
         for _ in range(times):
             holds, _ = self.redundancy.begin(runners, readings, CLEAR, 1.0)
             master, _ = (
-                r.scan(1.0, AT_REST, CLEAR, 0, (), self.runners, hold=holds.get(r.name))
+                finished(r.scan(1.0, AT_REST, CLEAR, 0, (), self.runners, hold=holds.get(r.name)))
                 for r in runners
             )
         return master.result

@@ -158,9 +158,9 @@ class Estimator:
         return state
 
     def observe(self, state: Array, sample: Sample) -> Array:
-        cv, fresh, setpoint, mv, dv = sample[:5]
-        if self._folded is None or False in fresh.tolist():
-            return self._advance(state, cv, setpoint, mv, dv, fresh)
+        cv, setpoint, mv, dv = sample.cv, sample.setpoint, sample.mv, sample.dv
+        if self._folded is None or False in sample.cv_fresh.tolist():
+            return self._advance(state, cv, setpoint, mv, dv, sample.cv_fresh)
         following: Array = self._folded.dot(np.concatenate((state, cv, setpoint, mv, dv)))
         return following
 

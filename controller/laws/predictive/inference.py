@@ -51,8 +51,8 @@ class InferringEstimator(Estimator):
         return state
 
     def observe(self, state: Array, sample: Sample) -> Array:
-        at, kalman, (cv, fresh, setpoint, mv, dv) = self.layout, self._kalman, sample[:5]
-        dv, cvs = dv.copy(), len(cv)
+        cv, fresh, setpoint, mv = sample.cv, sample.cv_fresh, sample.setpoint, sample.mv
+        at, kalman, dv, cvs = self.layout, self._kalman, sample.dv.copy(), len(cv)
         dv[self._unmeasured] = state[at.dv][self._unmeasured]
         model, level, slope, changes = self._predicted(state, mv, dv)
         own_slope = state[at.kalman][cvs:] + changes[cvs:]

@@ -1,5 +1,6 @@
 """Finds the best plan of moves within the limits, for one set of CVs in service."""
 
+import math
 from copy import copy
 from functools import cached_property
 from typing import NamedTuple
@@ -94,15 +95,13 @@ class Planner:
         low, high, max_step = limits.low.tolist(), limits.high.tolist(), limits.max_step.tolist()
         for j, step in enumerate(max_step):
             start = j * blocks
-            moves = sorted(values[start : start + blocks])
-            reached = sorted(values[half + start : half + start + blocks])
-            if not (
-                next_low[j] <= values[half + start] <= next_high[j]
-                and low[j] <= reached[0]
-                and reached[-1] <= high[j]
-                and -step <= moves[0]
-                and moves[-1] <= step
-            ):
+            reached = values[half + start : half + start + blocks]
+            if not next_low[j] <= reached[0] <= next_high[j]:
+                return None
+            reached.sort()
+            if not (low[j] <= reached[0] and reached[-1] <= high[j]):
+                return None
+            if step < math.inf and not max(map(abs, values[start : start + blocks])) <= step:
                 return None
         first: Array = plan[half::blocks]
         return first
@@ -111,7 +110,7 @@ class Planner:
         self, state: Array, limits: Limits, unconstrained: Array, offset: Array | None = None
     ) -> Plan | None:
         """None if the solver fails. `offset` is added to the reference at each point."""
-        lower, upper = self._mv_bounds(*limits[:5])
+        lower, upper = self._mv_bounds(limits)
         bounds, shift = (lower.ravel(), upper.ravel()), offset
         if shift is not None:
             shift = shift[self.fit.aimed]
@@ -157,12 +156,11 @@ class Planner:
         self._other_goals = {key: goals}
         return goals
 
-    def _mv_bounds(
-        self, next_low: Array, next_high: Array, low: Array, high: Array, max_step: Array
-    ) -> tuple[Array, Array]:
+    def _mv_bounds(self, limits: Limits) -> tuple[Array, Array]:
         """On the moves and then the positions, per MV and block. They can always be met: an MV
         outside its limits has only to return as fast as it may."""
-        step = np.minimum(max_step, 1e100)[:, None]
+        next_low, next_high, low, high = limits.next_low, limits.next_high, limits.low, limits.high
+        step = np.minimum(limits.max_step, 1e100)[:, None]
         reach = step * self._ends
         lower, upper = np.empty((2, 2, len(low), self._blocks))
         lower[0], upper[0] = -step, step

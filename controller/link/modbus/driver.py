@@ -6,6 +6,7 @@ import math
 import struct
 import time
 from collections.abc import Awaitable, Callable, Sequence
+from operator import itemgetter
 from urllib.parse import urlsplit
 
 from pymodbus.pdu import ModbusPDU, bit_message, register_message
@@ -32,6 +33,7 @@ _READS: dict[str, type[ModbusPDU]] = {
     "holding": register_message.ReadHoldingRegistersRequest,
     "input": register_message.ReadInputRegistersRequest,
 }
+_address = itemgetter(0)  # of an item
 _ABOUT_THE_REQUEST = (connection.ILLEGAL_ADDRESS, connection.ILLEGAL_VALUE)
 _NOT_THE_EMULATOR = (
     'it is not the emulator, or has another word_order; correct that, or remove clock = "plant"'
@@ -219,6 +221,8 @@ class ModbusDriver:
         data = await self._fetch(block.table, block.start, block.end - block.start)
         self._codec.decode(block, data, into)
         doubts = self._doubts
+        if doubts.believed.issuperset(map(_address, block.items)):
+            return
         for address, place in block.items:
             if address.type[:1] == "f" and address not in doubts.believed and not address.is_array:
                 own = data[2 * (address.start - block.start) : 2 * (address.end - block.start)]

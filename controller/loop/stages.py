@@ -1,0 +1,41 @@
+"""Runs a scan alone, or several scans a stage at a time.
+
+A scan is thousands of short instructions, each run once, and a processor spends much of that time
+fetching them and guessing their branches. Taking many loops through one stage before the next
+avoids this. A scan gives the same result either way, since it shares nothing that changes.
+"""
+
+from collections.abc import Generator, Mapping
+from typing import TypeAlias, TypeVar
+
+K = TypeVar("K")
+T = TypeVar("T")
+
+# Work that yields between its stages, and returns its result.
+Stages: TypeAlias = Generator[None, None, T]
+
+
+def finished(stages: Stages[T]) -> T:
+    try:
+        while True:
+            next(stages)
+    except StopIteration as end:
+        result: T = end.value
+        return result
+
+
+def interleaved(scans: Mapping[K, Stages[T]]) -> dict[K, T | Exception]:
+    """The result of each, or what it raised, in the order given."""
+    outcomes: dict[K, T | Exception] = {}
+    running = list(scans.items())
+    while running:
+        for key, scan in running:
+            try:
+                next(scan)
+            except StopIteration as end:
+                outcomes[key] = end.value
+            except Exception as error:
+                outcomes[key] = error
+        if len(running) + len(outcomes) > len(scans):
+            running = [(key, scan) for key, scan in running if key not in outcomes]
+    return {key: outcomes[key] for key in scans}
