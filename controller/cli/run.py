@@ -4,12 +4,14 @@ import gc
 import os
 import signal
 import sys
+import time
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import click
 
 if TYPE_CHECKING:
+    from controller.config.load import Earlier
     from controller.config.settings import Config
 
 
@@ -25,6 +27,7 @@ def command(config: Path, host: str | None) -> None:
 
     SIGHUP reloads the file. Logs go to standard error.
     """
+    started_at = time.time()
     # Until the supervisor takes over there is nothing to close, and nothing to reload.
     for stop in (signal.SIGINT, signal.SIGTERM):
         signal.signal(stop, lambda *_: sys.exit(0))
@@ -37,22 +40,24 @@ def command(config: Path, host: str | None) -> None:
         os.environ[HOST_VARIABLE] = host  # the station reads the file again on a reload
     with early_station() as station:
         gc.disable()  # a start makes a million objects, and little garbage
+        from controller.supervisor.design_cache import DesignCache
         from controller.supervisor.supervisor import supervise
 
-        settings = _checked(config)
+        designs = DesignCache(started_at)
+        settings = _checked(config, designs.read)
         gc.freeze()
         gc.enable()
         logs.configure("supervisor")
-        supervise(settings, station)
+        supervise(settings, station, designs)
 
 
-def _checked(path: Path) -> "Config":
+def _checked(path: Path, earlier: "Earlier") -> "Config":
     from controller.config.load import load
     from controller.config.refusals import refuse_unsafe
     from controller.config.standby import stranger
     from controller.errors import InputError
 
-    settings = load(path, starting=True)
+    settings = load(path, earlier)
     if settings.standby and settings.standby.host not in settings.standby.hosts:
         raise InputError(f"{path}: standby.host: {stranger(settings.standby.hosts)}")
     refuse_unsafe(settings)

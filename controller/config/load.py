@@ -1,9 +1,9 @@
 """Reads a configuration file. Raises InputError with every problem that it has."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 from controller.config import values
 from controller.config.errors import KeyProblem, refuse
@@ -24,12 +24,19 @@ from controller.config.standby import stranger, this_host
 from controller.config.toml_file import read_toml
 from controller.config.wiring import cascade_problems, standby_problems, tag_problems
 from controller.errors import InputError
+from controller.loop.stages import Stages, interleaved
 from controller.parallel import in_shares
 
+# Given a data folder and the plants' names: loops that were designed for an earlier start.
+Earlier: TypeAlias = Callable[[Path, Sequence[str]], Mapping[str, LoopConfig]]
 
-def load(path: Path, starting: bool = False) -> Config:
-    """All that the service needs. With `starting` it may fork, and it checks and packs each law."""
-    station, plants, loops, standby = _read(path, live=True, starting=starting)
+_AT_ONCE = 50  # loops whose keys are checked before any is designed
+
+
+def load(path: Path, earlier: Earlier | None = None) -> Config:
+    """All that the service needs. `earlier` is for its start: it then may fork, designs only the
+    loops whose tables have changed, and checks and packs each law."""
+    station, plants, loops, standby = _read(path, live=True, earlier=earlier)
     assert station
     return Config(path=path, station=station, plants=plants, loops=loops, standby=standby)
 
@@ -92,7 +99,7 @@ def choose_loop(path: Path, loops: Mapping[str, LoopConfig], name: str | None) -
 
 
 def _read(
-    path: Path, *, live: bool, adds_law: bool = False, starting: bool = False
+    path: Path, *, live: bool, adds_law: bool = False, earlier: Earlier | None = None
 ) -> tuple[
     StationSettings | None, dict[str, PlantSettings], dict[str, LoopConfig], StandbySettings | None
 ]:
@@ -111,7 +118,10 @@ def _read(
         if (table := validated(PlantTable, data, context, problems, ("plant", name)))
     }
     _complete(loop_tables, context)
-    loops = _loops(loop_tables, context, problems, starting)
+    ready = _unchanged(loop_tables, earlier(station.data, names)) if earlier and station else {}
+    rest = {name: table for name, table in loop_tables.items() if name not in ready}
+    ready |= _loops(rest, context, problems, starting=earlier is not None)
+    loops = {name: ready[name] for name in loop_tables if name in ready}
     problems += cascade_problems(loops, loop_tables)
     standby = None
     if "standby" in document:
@@ -124,18 +134,32 @@ def _read(
     return station, plants, loops, standby
 
 
+def _unchanged(tables: Mapping[str, Any], loops: Mapping[str, LoopConfig]) -> dict[str, LoopConfig]:
+    """Compared as text, since the order of the signals matters, and 1 is not true."""
+    return {name: c for name, c in loops.items() if repr(c.definition) == repr(tables.get(name))}
+
+
 def _loops(
     tables: Mapping[str, Any], context: Context, problems: list[KeyProblem], starting: bool
 ) -> dict[str, LoopConfig]:
+    def read_one(name: str) -> Stages[tuple[LoopConfig | None, list[KeyProblem]]]:
+        found: list[KeyProblem] = []
+        config = yield from read_loop(name, tables[name], context, found)
+        if config and starting:
+            yield
+            loop_refusal(config)
+            yield
+            config.loop.pack()
+        return config, found
+
     def read(names: Sequence[str]) -> list[tuple[LoopConfig | None, list[KeyProblem]]]:
         results = []
-        for name in names:
-            found: list[KeyProblem] = []
-            config = read_loop(name, tables[name], context, found)
-            if config and starting:
-                loop_refusal(config)
-                config.loop.pack()
-            results.append((config, found))
+        for start in range(0, len(names), _AT_ONCE):
+            some = {name: read_one(name) for name in names[start : start + _AT_ONCE]}
+            for result in interleaved(some).values():
+                if isinstance(result, Exception):
+                    raise result
+                results.append(result)
         return results
 
     results = in_shares(read, list(tables)) if starting else read(list(tables))

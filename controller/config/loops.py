@@ -22,6 +22,7 @@ from controller.loop.loop import Loop
 from controller.loop.problem import limits_of, problem_of
 from controller.loop.requests import configured_setpoint
 from controller.loop.spec import LoopSpec
+from controller.loop.stages import Stages, finished
 from controller.models.responses import leading_gain
 from controller.models.transfer import Model
 
@@ -33,7 +34,7 @@ def build_loop(name: str, definition: Mapping[str, Any], changed: bool = True) -
     The order of a definition's keys is the order of its signals, so it must be kept.
     """
     problems: list[KeyProblem] = []
-    config = read_loop(name, definition, Context(changed=changed), problems)
+    config = finished(read_loop(name, definition, Context(changed=changed), problems))
     refuse(problems)
     assert config
     return config
@@ -50,7 +51,7 @@ def table_of(definition: Mapping[str, Any], name: str = "") -> LoopTable:
 
 def read_loop(
     name: str, definition: Mapping[str, Any], context: Context, problems: list[KeyProblem]
-) -> LoopConfig | None:
+) -> Stages[LoopConfig | None]:
     """None if it has problems, which are added to `problems`."""
     found: list[KeyProblem] = []
     table = validated(LoopTable, definition, context, found)
@@ -59,6 +60,7 @@ def read_loop(
     ):
         # What is sound may still be enough for a design, whose faults then show in the same pass.
         table = validated(LoopTable, _without(definition, [p.place for p in found]), context, [])
+    yield
     config = None
     try:
         config = _built(name, table, definition) if table else None

@@ -2,6 +2,7 @@
 
 import math
 import re
+from functools import lru_cache
 
 _SPELLINGS = {
     0.001: ("ms", "msec", "millisecond", "milliseconds"),
@@ -34,16 +35,20 @@ def time_unit_name(seconds: float) -> str:
 
 def parse_duration(text: object) -> float:
     """The seconds in "90 s", "1.5 min" or "1 h 30 min"."""
-    words = _plain(text)
+    return _seconds(_plain(text), _shown(text))
+
+
+@lru_cache(maxsize=256)  # thousands of loops give the same few
+def _seconds(words: str, shown: str) -> float:
     if re.fullmatch(_NUMBER, words):
         raise ValueError(f'{words} has no unit; write "{words} s" or "{words} min"')
     if words.startswith("-"):
-        raise ValueError(f"{_shown(text)} is negative; a duration is zero or more")
+        raise ValueError(f"{shown} is negative; a duration is zero or more")
     if not words or _QUANTITY.sub("", words):
-        raise ValueError(f'{_shown(text)} is not a duration; write it like "30 s" or "1.5 min"')
+        raise ValueError(f'{shown} is not a duration; write it like "30 s" or "1.5 min"')
     seconds = sum(float(number) * time_unit_s(unit) for number, unit in _QUANTITY.findall(words))
     if seconds > MAX_DURATION_S:
-        raise ValueError(f"{_shown(text)} is longer than the limit of 100 years")
+        raise ValueError(f"{shown} is longer than the limit of 100 years")
     return _rounded(seconds)
 
 

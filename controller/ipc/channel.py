@@ -15,6 +15,7 @@ import struct
 import tempfile
 from collections.abc import Awaitable, Callable, Iterator
 from pathlib import Path
+from socket import SO_SNDBUF, SOL_SOCKET
 from typing import Any
 
 from controller.errors import SteadyloopError
@@ -22,6 +23,7 @@ from controller.errors import SteadyloopError
 MAX_MESSAGE_BYTES = 512 * 1024**2
 PROTOCOL = 4  # of pickle; 5 leaves each small array with a buffer of its own to keep
 _HEADER = struct.Struct("!I")
+_SEND_BUFFER_BYTES = 4 * 1024**2  # a worker's next loops arrive while it unpacks the last
 _MAX_SOCKET_PATH = 100  # sockaddr_un holds 104 to 108 bytes
 
 
@@ -110,6 +112,8 @@ async def serve(path: Path, handle: Callable[[Channel], Awaitable[None]]) -> asy
 
     async def accept(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         channel = Channel(reader, writer)
+        with contextlib.suppress(OSError):  # the system may grant less
+            writer.get_extra_info("socket").setsockopt(SOL_SOCKET, SO_SNDBUF, _SEND_BUFFER_BYTES)
         try:
             with contextlib.suppress(ConnectionError, asyncio.CancelledError):
                 await handle(channel)

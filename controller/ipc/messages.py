@@ -18,7 +18,7 @@ from controller.loop.result import ScanResult
 from controller.loop.state import LoopState
 from controller.message_pack import decoder, encoded
 
-LOOPS_PER_CHUNK = 50
+LOOPS_PER_CHUNK = 25
 # A restart replays the scans since the last checkpoint, so there must not be many.
 CHECKPOINT_EVERY_S = 60.0
 CHECKPOINT_EVERY_SCANS = 1000

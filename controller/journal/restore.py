@@ -79,10 +79,12 @@ def restored_ahead(folder: Path, configs: Sequence[LoopConfig]) -> dict[str, Res
 def restored(folder: Path, configs: Sequence[LoopConfig]) -> dict[str, Restored]:
     try:
         with _Past(folder, {config.name for config in configs}) as history:
-            found: dict[str, Restored | Exception] = {}
-            for start in range(0, len(configs), _AT_ONCE):
+            found: dict[str, Restored | Exception] = {c.name: Restored() for c in configs}
+            known = set(history.loops())
+            stored = [config for config in configs if config.name in known]
+            for start in range(0, len(stored), _AT_ONCE):
                 # On copies, so that the station does not keep every law open.
-                some = (replace(c, loop=copy(c.loop)) for c in configs[start : start + _AT_ONCE])
+                some = (replace(c, loop=copy(c.loop)) for c in stored[start : start + _AT_ONCE])
                 found |= interleaved({config.name: _newest(history, config) for config in some})
             return {
                 name: _unreadable(each) if isinstance(each, Exception) else each

@@ -14,6 +14,7 @@ from controller.journal.extremes import decode_layout, encode_layout, plotted
 
 MAX_WAITING = 100_000  # scans in memory while the disk is slow
 SEAL_EVERY_S = 60.0
+FIRST_SEAL_S = 10.0  # after a crash, sealing what it left would keep many loops waiting
 MAX_RECENT_BYTES = 24 * 1024**2
 _SYNCHRONOUS = "NORMAL"  # a power cut may lose the last scans, but never the file
 
@@ -56,9 +57,11 @@ class Journal:
         if self._waiting:
             self._when_durable.append(callback)
 
-    async def open(self) -> None:
+    async def open(self, seal_later: bool = False) -> None:
         """Raises InputError for a newer format. Any other trouble is left in the database."""
-        await self.flush(seal=True)
+        if seal_later:
+            self._sealed_at = time.monotonic() - SEAL_EVERY_S + FIRST_SEAL_S
+        await self.flush(seal=not seal_later)
         if self.database.trouble:
             await self.flush(seal=True)  # a damaged file has now been set aside
 

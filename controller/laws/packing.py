@@ -1,6 +1,6 @@
 """A designed law as bytes, which the supervisor and the station pass on without opening them.
 
-Like every message between the processes they are a pickle, and are never stored.
+Like every message between the processes they are a pickle, which only this release may read.
 """
 
 import hashlib
@@ -18,14 +18,17 @@ _SMALL_BYTES = 2**16
 _in_use: WeakValueDictionary[bytes, Law] = WeakValueDictionary()
 
 
+def _reduced(value: np.ndarray) -> Any:
+    """A law has dozens of small arrays, and numpy's own way with each is slow."""
+    if value.nbytes > _SMALL_BYTES or value.dtype.hasobject:
+        return value.__reduce__()
+    # Products round differently in the other order.
+    order: Literal["F", "C"] = "F" if value.flags.fnc else "C"
+    return _array, (value.shape, value.dtype, value.tobytes(order), order)
+
+
 class _Pickler(pickle.Pickler):
-    def reducer_override(self, value: Any) -> Any:
-        """A law has a hundred small arrays, and numpy's own way with each is slow."""
-        if type(value) is not np.ndarray or value.nbytes > _SMALL_BYTES or value.dtype.hasobject:
-            return NotImplemented
-        # Products round differently in the other order.
-        order: Literal["F", "C"] = "F" if value.flags.fnc else "C"
-        return _array, (value.shape, value.dtype, value.tobytes(order), order)
+    dispatch_table = {np.ndarray: _reduced}  # noqa: RUF012
 
 
 def _array(shape: tuple[int, ...], kind: np.dtype, data: bytes, order: Any) -> np.ndarray:

@@ -70,6 +70,11 @@ class Loop:
         """For a process that only passes the loop on: it then takes half the memory."""
         self.__dict__ = self.__getstate__()
 
+    @property
+    def packed_bytes(self) -> int:
+        """The size of its law while it is packed."""
+        return len(self._packed_law)
+
     def __copy__(self) -> "Loop":
         twin = object.__new__(Loop)
         vars(twin).update(vars(self))

@@ -6,7 +6,7 @@ from functools import lru_cache
 import numpy as np
 
 from controller.frozen import Frozen
-from controller.models.recursion import Recursion
+from controller.models.recursion import Recursion, recursion_of
 from controller.models.responses import leading_gain
 from controller.models.sampling import is_zero, poles, polynomials, whole_delay
 from controller.models.transfer import ZERO, Array, Channel, Model, PulseResponse, TransferFunction
@@ -46,7 +46,8 @@ def predictor_of(model: Model, period_s: float) -> Predictor:
     matrix = [row + [ZERO] * len(filters) for row in rows] + [
         [ZERO] * len(rows[0]) + [filters[i] if i == k else ZERO for k in filters] for i in filters
     ]
-    return Predictor(Recursion.of(matrix, period_s), tuple(filters), gains, window, slack)
+    recursion = recursion_of(tuple(map(tuple, matrix)), period_s)
+    return Predictor(recursion, tuple(filters), gains, window, slack)
 
 
 def _timing(channel: Channel, period_s: float) -> tuple[float, float]:

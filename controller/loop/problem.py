@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from controller.laws.interface import Economics, Limits, Problem
-from controller.loop.spec import CvSpec, LoopSpec
+from controller.loop.spec import CvSpec, LoopSpec, MvSpec
 from controller.models.transfer import Model
 
 
@@ -36,6 +36,8 @@ def limits_of(spec: LoopSpec) -> Limits:
 
 def economics_of(spec: LoopSpec) -> Economics | None:
     """None if no signal has a cost or an ideal value."""
+    if not (any(cv.cost for cv in spec.cvs) or any(map(_has_economics, spec.mvs))):
+        return None
     economics = Economics(
         cv_cost=np.array([cv.cost for cv in spec.cvs], dtype=float),
         mv_cost=np.array([mv.cost for mv in spec.mvs], dtype=float),
@@ -46,9 +48,12 @@ def economics_of(spec: LoopSpec) -> Economics | None:
         low, high = np.array(
             [np.clip(mv.model_range or mv.limits, *mv.limits) for mv in spec.mvs]
         ).T
-        economics = economics._replace(model_range=(low, high))
-    priced = economics.cv_cost.any() or economics.mv_cost.any()
-    return economics if priced or np.isfinite(economics.ideal).any() else None
+        return economics._replace(model_range=(low, high))
+    return economics
+
+
+def _has_economics(mv: MvSpec) -> bool:
+    return bool(mv.cost) or (mv.ideal is not None and math.isfinite(mv.ideal))
 
 
 def _zone_priority(cv: CvSpec) -> int:

@@ -22,12 +22,14 @@ def by_name(value: Any) -> Any:
     """With whatever has fields as a dictionary, and each array with its type and shape."""
     if isinstance(value, (tuple, Frozen)):
         given = astuple(value) if isinstance(value, Frozen) else value
-        parts = [by_name(part) if isinstance(part, _NESTED) else part for part in given]
+        parts = [part if type(part) in _PLAIN else by_name(part) for part in given]
         names = _names(type(value))
         return dict(zip(names, parts, strict=True)) if names else parts
     if isinstance(value, dict):
         return {name: by_name(np.asarray(array)) for name, array in value.items()}
-    return {"type": value.dtype.name, "shape": value.shape, "values": value.ravel().tolist()}
+    if isinstance(value, np.ndarray):
+        return {"type": value.dtype.name, "shape": value.shape, "values": value.ravel().tolist()}
+    return value
 
 
 @cache
@@ -35,7 +37,7 @@ def _names(kind: type) -> tuple[str, ...]:
     return getattr(kind, "_fields", None) or getattr(kind, "__struct_fields__", ())
 
 
-_NESTED = (tuple, Frozen, dict, np.ndarray)
+_PLAIN = frozenset((float, int, str, bool, NoneType))  # these save a call
 
 
 @cache

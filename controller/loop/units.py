@@ -40,7 +40,7 @@ def units_of(specs: Iterable[LoopSpec]) -> list[tuple[str, ...]]:
             reached = [name]
             while reached:
                 unit_of[member := reached.pop()] = units[-1]
-                reached += neighbours[member] - unit_of.keys()
+                reached += neighbours[member].difference(unit_of)
         unit_of[name].append(name)
     return [tuple(unit) for unit in units]
 

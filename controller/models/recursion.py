@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy import sparse
 
+from controller.caching import shared
 from controller.models.responses import Channels
 from controller.models.sampling import SampledChannel, sample
 from controller.models.transfer import Array, Channel, PulseResponse, TransferFunction
@@ -26,7 +27,8 @@ class Entries:
         self._diagonals: list[tuple[int, int, Array]] = []
 
     def block(self, row: int, column: int, values: Array) -> None:
-        self._blocks.append((row, column, values))
+        if values.size:
+            self._blocks.append((row, column, values))
 
     def diagonal(self, row: int, column: int, values: Array) -> None:
         self._diagonals.append((row, column, values))
@@ -137,6 +139,12 @@ class Recursion:
     def output(self, state: Array) -> Array:
         outputs: Array = self.readout.dot(state)
         return outputs
+
+
+@shared
+def recursion_of(channels: tuple[tuple[Channel, ...], ...], period_s: float) -> Recursion:
+    """As `Recursion.of`, but a loop's model watch and its stability check get the same one."""
+    return Recursion.of(channels, period_s)
 
 
 def _delayed(channel: Channel, periods: float, period_s: float) -> Channel:

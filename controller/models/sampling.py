@@ -5,6 +5,7 @@ with direct feed-through too: the reading is taken just before any jump at the s
 """
 
 import math
+import operator
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -92,7 +93,7 @@ def sample(channel: Channel, period_s: float) -> SampledChannel:
     return SampledChannel(delay, taps.copy(), a.copy(), b.copy(), c.copy())
 
 
-@lru_cache(maxsize=8)  # a law, its model watch and its check each sample the same channel
+@lru_cache(maxsize=128)  # a law, its model watch and its check each sample the same channel
 def _sample_transfer(channel: TransferFunction, period_s: float) -> SampledChannel:
     delay = whole_delay(channel, period_s)
     num, den = polynomials(channel)
@@ -115,11 +116,13 @@ def free_run(a: Array, c: Array, count: int) -> Array:
     """Row m is c a^m, for m < count. Doubling keeps a long run to a few matrix products."""
     rows = np.empty((max(count, 1), len(c)))
     rows[0] = c
-    done, power = 1, a
+    # The commonest channel has one state, and plain multiplication is far quicker to call.
+    times: Any = operator.mul if len(c) == 1 else operator.matmul
+    done, power = 1, a.item() if len(c) == 1 else a
     while done < count:
         more = min(done, count - done)
-        rows[done : done + more] = rows[:more] @ power
-        done, power = done + more, power @ power
+        rows[done : done + more] = times(rows[:more], power)
+        done, power = done + more, times(power, power)
     return rows[:count]
 
 

@@ -17,7 +17,6 @@ async def _serve(socket: Path, number: int, lifeline: Lifeline) -> None:
     logs.configure(f"worker-{number}")
     # Now, or the first loop with a new law would stall the others while its module loads.
     importlib.import_module("controller.laws.catalogue")
-    importlib.import_module("scipy.optimize")
     gc.freeze()
     gc.set_threshold(100_000)  # its first loops are about to arrive, with no garbage
     gc.enable()

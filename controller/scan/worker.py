@@ -3,7 +3,10 @@
 import asyncio
 import contextlib
 import gc
+import importlib
+import sys
 from collections import defaultdict
+from collections.abc import Iterable
 from itertools import chain
 from pathlib import Path
 
@@ -17,6 +20,7 @@ from controller.ipc.messages import (
     Display,
     Hello,
     Order,
+    Placement,
     StateReply,
     StateRequest,
     ToWorker,
@@ -91,7 +95,10 @@ class Worker:
         self._report()
         try:
             while True:
-                self._handle(await channel.receive())
+                message = await channel.receive()
+                if isinstance(message, Assign | Chunk):
+                    await _import_for(message.loops)
+                self._handle(message)
         finally:
             self._channel = None
             channel.close()
@@ -173,3 +180,10 @@ class Worker:
         self._tasks.discard(task)
         if not task.cancelled() and (error := task.exception()) and not self._failure.done():
             self._failure.set_exception(error)
+
+
+async def _import_for(loops: Iterable[Placement]) -> None:
+    """Steady-state targets need a module that is too slow to load in a scan."""
+    wanted = any(each.config.optimises or each.config.loop.has_targets for each in loops)
+    if wanted and "scipy.optimize" not in sys.modules:
+        await asyncio.to_thread(importlib.import_module, "scipy.optimize")

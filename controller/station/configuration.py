@@ -128,7 +128,7 @@ class Configuration:
         }
         for name, source in self.sources.items():
             was = stored.get(name)
-            if was is not source and to_json(was) != to_json(source):
+            if was is None or (was is not source and to_json(was) != to_json(source)):
                 facts["loop", name] = source
         if outline != ledger.fact("service", "configuration"):
             facts["service", "configuration"] = outline

@@ -6,7 +6,8 @@ import gc
 import signal
 import sys
 import time
-from contextlib import AsyncExitStack
+from collections.abc import Iterator
+from contextlib import AsyncExitStack, contextmanager
 from pathlib import Path
 
 from controller import logs
@@ -62,9 +63,10 @@ async def open_station(
     restarted: bool = False,
     filed: Config | None = None,
     last_run: float | None = None,
+    is_restored: bool = False,
 ) -> Station:
     """`filed` is the file at `path`, if it has been read already. `last_run` is from before the
-    journal was read, if it has been."""
+    journal was read, if it has been. `is_restored` says that this gave the loops' states."""
     last_run = _last_stored(data) if last_run is None else last_run
     ledger = Ledger(data)
     await ledger.open()
@@ -78,7 +80,7 @@ async def open_station(
         station.starts.last_run = dict.fromkeys(station.loops, last_run)
     if station.users:
         station.users.accounts()
-    await station.journal.open()
+    await station.journal.open(seal_later=is_restored)
     for edit in edits:
         edit.announce(station.alarms)
     for event in events:
@@ -128,6 +130,7 @@ async def _run(
         arguments.restarted,
         filed,
         last_run,
+        bool(ahead),
     )
     station.starts.ahead = ahead
     station.starts.auto_allowed = not arguments.no_auto
@@ -141,7 +144,8 @@ async def _run(
             if station.standby:
                 stack.callback(tasks.create_task(station.standby.follow()).cancel)
             stack.callback((await channel.serve(arguments.socket, station.fleet.serve)).close)
-            await stack.enter_async_context(serve_opcua(station, tasks))
+            with _quick_turns():
+                await stack.enter_async_context(serve_opcua(station, tasks))
             if station.settings.console:
                 await stack.enter_async_context(serve_console(station))
             gc.freeze()
@@ -156,6 +160,18 @@ async def _run(
         raise errors.exceptions[0] from None
     finally:
         await close_station(station)
+
+
+@contextmanager
+def _quick_turns() -> Iterator[None]:
+    """While a thread makes OPC UA's standard nodes, the loops go to the workers in many small
+    writes. Each would wait 5 ms for its turn."""
+    usual_s = sys.getswitchinterval()
+    sys.setswitchinterval(usual_s / 50)
+    try:
+        yield
+    finally:
+        sys.setswitchinterval(usual_s)
 
 
 async def _collect_garbage() -> None:

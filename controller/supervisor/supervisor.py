@@ -4,6 +4,7 @@ import contextlib
 import math
 import os
 import signal
+import threading
 import time
 from collections.abc import Iterator
 from pathlib import Path
@@ -16,12 +17,14 @@ from controller.ipc import startup_config
 from controller.ipc.channel import private_socket_path
 from controller.parallel import cores
 from controller.supervisor.child import Child, early_station
+from controller.supervisor.design_cache import DesignCache
 from controller.supervisor.instance import sole_instance
 from controller.supervisor.systemd import Notifier
 
 POLL_S = 0.1
 WORKER_HUNG_S = 10.0
 STOP_WITHIN_S = 10.0
+CACHE_AFTER_S = 3.0  # the loops are starting meanwhile
 # Rough costs, only for choosing the number of workers.
 SCAN_COST_S = 100e-6  # per pair of CV and MV
 LOAD_PER_WORKER = 0.4
@@ -29,14 +32,19 @@ LOAD_PER_WORKER = 0.4
 log = structlog.get_logger()
 
 
-def supervise(config: Config, station: Child) -> None:
+def supervise(config: Config, station: Child, designs: DesignCache) -> None:
     """Run the service until SIGTERM or Ctrl-C."""
     signals: set[int] = set()
     for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
         signal.signal(number, lambda number, _: signals.add(number))
     with supervising(config, station=station) as supervisor:
+        # In a thread, so that no slow disk holds up the supervision.
+        caching = threading.Timer(CACHE_AFTER_S, designs.write, [config])
+        caching.daemon = True
         while signals <= {signal.SIGHUP}:
             supervisor.tend()
+            if supervisor.ready and caching.ident is None:
+                caching.start()
             if signal.SIGHUP in signals and supervisor.reload():
                 signals.discard(signal.SIGHUP)
             time.sleep(POLL_S)
@@ -82,8 +90,6 @@ class Supervisor:
         arguments += ["--data", str(config.station.data.absolute())]
         arguments += [] if auto else ["--no-auto"]
         self._station, station.arguments = station, arguments
-        if station.stdin:
-            startup_config.write(config, station.stdin)
         self._workers = [
             Child(f"worker-{n}", "controller.scan", [str(socket), str(n)], WORKER_HUNG_S)
             for n in range(count)
@@ -92,6 +98,10 @@ class Supervisor:
         self._notifier = Notifier()
         self.ready = False
         log.info("service starting", pid=os.getpid(), workers=count)
+        for worker in self._workers:
+            worker.tend(0.0)  # it imports its modules meanwhile
+        if station.stdin:
+            startup_config.write(config, station.stdin)
 
     def tend(self) -> None:
         """Raises SteadyloopError if a process fails before it has ever run."""

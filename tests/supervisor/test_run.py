@@ -160,3 +160,16 @@ def test_workers_are_added_for_load_and_never_beyond_the_cores(plant, tmp_path):
     assert count(example("wood-berry"), cores=8) == 1
     assert (count(many, cores=8), count(many, cores=2)) == (3, 2)
     assert count(config(plant), cores=1) == 2
+
+
+async def test_after_a_kill_the_loops_control_on_with_their_cached_designs(plant, tmp_path):
+    with service(tmp_path, config(plant).replace("setpoint = 50", "setpoint = 55")) as running:
+        wait_until(lambda: running.events("designs cached"), "the cache")
+        running.stop(signal.SIGKILL)
+        running.start()
+        await rejects_a_load(plant, 3.0)
+        (event,) = wait_until(lambda: running.events("cached designs in use"), "the log")
+        assert event["loops"] == 2
+        running.stop()
+    replay = [sys.executable, "-m", "controller", "replay", str(running.config)]
+    assert subprocess.run(replay, capture_output=True, timeout=200).returncode == 0

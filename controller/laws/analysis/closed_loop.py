@@ -10,7 +10,7 @@ from scipy import sparse
 from controller.laws.analysis.linear_form import DENSE_STATES, LinearForm, linear_form
 from controller.laws.analysis.linear_system import Complex, LinearSystem, dense
 from controller.laws.interface import Law
-from controller.models.recursion import Recursion
+from controller.models.recursion import Recursion, recursion_of
 from controller.models.responses import any_integrates, settling_time_s
 from controller.models.sampling import whole_delay
 from controller.models.transfer import Array, Channel, Model
@@ -166,7 +166,7 @@ def largest_gain(matrices: Complex) -> Array:
 
 @lru_cache(maxsize=32)
 def _plant(channels: tuple[tuple[Channel, ...], ...], period_s: float) -> Recursion:
-    return Recursion.of(channels, period_s)
+    return recursion_of(channels, period_s)
 
 
 def closed_around(plant: Recursion, law: LinearForm) -> LinearSystem:

@@ -38,7 +38,7 @@ def linear_form(law: Law, with_dvs: bool = False) -> LinearForm:
     inputs = probe.input_columns(with_dvs)
     columns = _reachable(probe, inputs)
     outputs = {index: probe.output_column(index) for index in columns}
-    kept = _observable(columns, [index for index in columns if outputs[index].any()])
+    kept = _observable(columns, [index for index in columns if any(outputs[index].tolist())])
 
     size, cvs = len(kept), len(law.problem.model.cvs)
     place = np.full(len(inputs), -1)
@@ -118,15 +118,15 @@ _Columns = dict[int, tuple[np.ndarray, Array]]  # a column's rows that are not z
 
 def _reachable(probe: _Probe, inputs: Array) -> _Columns:
     columns: _Columns = {}
-    seen = np.asarray(inputs.any(axis=1))
-    waiting = seen.nonzero()[0].tolist()
+    waiting = np.flatnonzero(inputs.any(axis=1)).tolist()
+    seen = set(waiting)
     while waiting:
         index = waiting.pop()
         column = probe.state_column(index)
         rows = column.nonzero()[0]
         columns[index] = rows, column[rows]
-        waiting += rows[~seen[rows]].tolist()
-        seen[rows] = True
+        waiting += (new := [row for row in rows.tolist() if row not in seen])
+        seen.update(new)
     return columns
 
 

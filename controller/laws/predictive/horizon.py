@@ -119,10 +119,11 @@ def _require(fits: bool, key: str) -> None:
 
 def _spread(start: int, end: int, growth: float) -> list[int]:
     """Whole numbers from start to end, both included, ever further apart."""
-    offsets = [0]
-    while offsets[-1] < end - start:
-        offsets.append(max(offsets[-1] + 1, math.floor(offsets[-1] * growth)))
-    return [min(start + offset, end) for offset in offsets]
+    offset, found = 0, []
+    while start + offset < end:
+        found.append(start + offset)
+        offset = max(offset + 1, math.floor(offset * growth))
+    return [*found, end]
 
 
 def _points(start: int, end: int, delays: Array) -> list[int]:

@@ -1,5 +1,7 @@
 """The best plan when no limit is met, as matrices that are worked out once."""
 
+from functools import cached_property
+
 import numpy as np
 from scipy.linalg import solve_triangular
 
@@ -23,11 +25,7 @@ class LeastSquares:
         mvs, blocks = cost.on_move.shape
         self._tracked = in_service & ~cost.zoned
         self._floating = in_service & cost.zoned & (cost.zone_priority > 0) & ~cost.integrating
-        widths = np.diff(prediction.edges)
-        positions, reach = np.zeros((mvs * blocks, mvs * blocks)), np.tri(blocks) * widths
-        for start in range(0, len(positions), blocks):
-            positions[start : start + blocks, start : start + blocks] = reach
-
+        positions = self._positions()
         factors = self._factorise(positions, spare)
         # `spread` gives the change in the moves per unit of a point whose distance from 0,
         # squared, is what that change adds to the cost.
@@ -55,11 +53,15 @@ class LeastSquares:
         reached = positions @ gain
         reached[:, at.mv] += np.eye(mvs).repeat(blocks, axis=0)
         self.per_state = np.vstack((gain, reached))
-        self.per_move = np.vstack((np.eye(len(gain)), positions))
 
         # Only the points of CVs with setpoints have an error.
         self.aimed = np.flatnonzero(~cost.zoned[prediction.cv])
         self._per_error = np.ascontiguousarray(per_error[:, self.aimed])
+
+    @cached_property
+    def per_move(self) -> Array:
+        positions = self._positions()
+        return np.vstack((np.eye(len(positions)), positions))
 
     def shifted(self, plan: Array, shift: Array, targets: Array | None = None) -> Array:
         """The plan with `shift` added to the reference at the `aimed` points. `targets` are per MV
@@ -68,6 +70,15 @@ class LeastSquares:
         if targets is not None and self.per_target is not None:
             moves += self.per_target @ targets.ravel()
         return np.asarray(plan + self.per_move @ moves)
+
+    def _positions(self) -> Array:
+        """From each block's move to where its MV is at each block's end."""
+        mvs, blocks = self._cost.on_move.shape
+        reach = np.tri(blocks) * np.diff(self._cost.prediction.edges)
+        positions = np.zeros((mvs * blocks, mvs * blocks))
+        for start in range(0, len(positions), blocks):
+            positions[start : start + blocks, start : start + blocks] = reach
+        return positions
 
     def _factorise(
         self, positions: Array, spare: Array | None

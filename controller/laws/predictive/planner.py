@@ -53,7 +53,13 @@ class Planner:
         # Whether there are targets to work out even when the plan meets no limit.
         self._ranked = bool(limited.any() or len(priorities) > 1)
         self.fit = LeastSquares(cost, in_service, spare if self.steers else None)
-        self._steering = Steering(cost, self.fit, limited)
+        self._limited = limited
+        if self._ranked or mvs > 1:  # a single loop's is quick to make, and many never need it
+            self._steering = Steering(cost, self.fit, limited)
+
+    @cached_property
+    def _steering(self) -> Steering:
+        return Steering(self.cost, self.fit, self._limited)
 
     @cached_property
     def _goals(self) -> Goals:
