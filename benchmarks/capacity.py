@@ -2,6 +2,7 @@
 
 import asyncio
 import math
+import time
 from collections.abc import Callable
 from functools import cache
 
@@ -13,6 +14,7 @@ PERIOD_S = 0.1
 PERIODS_S = (0.002, 0.005, 0.01, 0.02, 0.05, 0.1)
 _MOST_TRIALS = 10
 _SAMPLE = 300
+_WARM_UP_S = 2  # the first scans look up every tag; the script's first is not counted either
 _TARGETS: dict[Tags, tuple[str, int]] = {
     "single": ("single tags", 8),
     "arrays": ("array tags", 15),
@@ -86,6 +88,7 @@ def script_holds(count: int, seconds: float) -> bool:
 def service_holds(count: int, period_s: float, seconds: float, tags: Tags = "single") -> bool:
     try:
         with running_singles(count, period_s, workers=1, tags=tags) as rig:
+            time.sleep(_WARM_UP_S)
             held = rig.holds(seconds)
     except Unsound as why:  # so overloaded that it tripped as it started
         note(f"  {why}")

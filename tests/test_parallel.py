@@ -42,6 +42,10 @@ def written(folder, laws):
     return path
 
 
+def nothing_earlier(data, plants):
+    return {}
+
+
 def moves(loop):
     state, mv, made = loop.initial_state(), 50.0, []
     for k in range(30):
@@ -66,7 +70,7 @@ def test_the_share_of_a_process_that_dies_is_done_again():
 
 def test_loops_designed_elsewhere_make_the_same_moves(tmp_path):
     path = written(tmp_path, [f'{{ type = "{law}" }}' for law in ("imc", "dmc", "pid") * 2])
-    plain, shared = load(path).loops, pickle.loads(pickle.dumps(load(path, starting=True))).loops
+    plain, shared = load(path).loops, pickle.loads(pickle.dumps(load(path, nothing_earlier))).loops
     assert list(shared) == list(plain)
     for name, config in plain.items():
         assert moves(shared[name].loop) == moves(config.loop)
@@ -81,8 +85,8 @@ def test_equal_loops_share_a_design_after_the_journey(tmp_path):
 
 def test_errors_are_the_same_and_in_the_same_order(tmp_path):
     path, messages = written(tmp_path, ['{ type = "imc" }', '{ type = "x" }'] * 3), []
-    for starting in (False, True):
+    for earlier in (None, nothing_earlier):
         with pytest.raises(InputError, match=r"loop\.l5\.law") as caught:
-            load(path, starting)
+            load(path, earlier)
         messages.append(str(caught.value))
     assert messages[0] == messages[1]

@@ -133,9 +133,11 @@ def catch_up(law: Law, was: Tracking, row: Row, missed: int) -> Tracking:
         return fresh
     if missed:
         # The MVs stood at this scan's read-back throughout, and nothing was measured.
-        lost = row._replace(cv_fresh=(False,) * len(row.cv), cv=was.recent[-1].cv)
-        lost = lost._replace(setpoint=was.recent[-1].setpoint, dv=was.recent[-1].dv)
-        lost = lost._replace(closed=was.recent[-1].closed, operating_point=None)
+        last, unread = was.recent[-1], (False,) * len(row.cv)
+        lost = Row(
+            last.cv, unread, last.setpoint, row.mv, last.dv, last.closed,
+            row.inhibited, row.idle, row.clamped,
+        )  # fmt: skip
         for _ in range(missed):
             was = observe(law, was, lost)
     return was

@@ -1,6 +1,7 @@
 """Follows the plant: the model, the disturbance estimate and the setpoint filter."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from itertools import accumulate, pairwise
 from typing import TypeAlias
 
@@ -147,7 +148,7 @@ class Estimator:
         self._reference_gain = np.linalg.solve(mixing, np.diag(1 - self.alpha) @ mixing)
         self.counts_travel = counts_travel
         small = self.layout.size <= _FOLDED_STATES
-        self._folded = self._fold() if small and not predictor.unmeasured else None
+        self._folded = self._fold(fresh=True) if small and not predictor.unmeasured else None
 
     def at_rest(self, sample: Sample, earlier: Array | None = None) -> Array:
         """`earlier` is a state from before an outage."""
@@ -159,10 +160,17 @@ class Estimator:
 
     def observe(self, state: Array, sample: Sample) -> Array:
         cv, setpoint, mv, dv = sample.cv, sample.setpoint, sample.mv, sample.dv
-        if self._folded is None or False in sample.cv_fresh.tolist():
+        fresh = sample.cv_fresh.tolist()
+        if self._folded is None or (False in fresh and True in fresh):
             return self._advance(state, cv, setpoint, mv, dv, sample.cv_fresh)
-        following: Array = self._folded.dot(np.concatenate((state, cv, setpoint, mv, dv)))
+        folded = self._folded if fresh[0] else self._folded_unread
+        following: Array = folded.dot(np.concatenate((state, cv, setpoint, mv, dv)))
         return following
+
+    @cached_property
+    def _folded_unread(self) -> Array:
+        """For a lost tick. If that cost as much as a scan, a busy worker would never catch up."""
+        return self._fold(fresh=False)
 
     def _advance(
         self, state: Array, cv: Array, setpoint: Array, mv: Array, dv: Array, fresh: Flags | bool
@@ -210,11 +218,11 @@ class Estimator:
             )
         )
 
-    def _fold(self) -> Array:
+    def _fold(self, fresh: bool) -> Array:
         """`_advance` is linear, so running it on the identity gives its matrix."""
         at = self.layout
         widths = [part.stop - part.start for part in (at.level, at.setpoint, at.mv, at.dv)]
         edges = list(accumulate([0, at.size, *widths]))
         identity = np.eye(edges[-1])
         state, cv, setpoint, mv, dv = (identity[start:end] for start, end in pairwise(edges))
-        return self._advance(state, cv, setpoint, mv, dv, True)
+        return self._advance(state, cv, setpoint, mv, dv, fresh)
