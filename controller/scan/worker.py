@@ -26,6 +26,7 @@ from controller.ipc.messages import (
     ToWorker,
 )
 from controller.loop.units import units_of
+from controller.scan import huge_pages
 from controller.scan.heartbeat import Liveness
 from controller.scan.outbox import Outbox
 from controller.scan.plant import PlantScanner
@@ -149,6 +150,8 @@ class Worker:
         gc.set_threshold(max(20_000, 50 * len(self._runners)), 20, 20)
         if first:
             gc.freeze()  # these objects live as long as the process, so never search them
+        if len(self._runners) - len(before) >= huge_pages.LEAST_LOOPS:
+            huge_pages.ask_soon()
         log.info("loops assigned", loops=len(self._runners), plants=len(self._scanners))
 
     def _distribute(self) -> None:
