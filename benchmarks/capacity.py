@@ -14,7 +14,7 @@ PERIOD_S = 0.1
 PERIODS_S = (0.002, 0.005, 0.01, 0.02, 0.05, 0.1)
 _MOST_TRIALS = 10
 _SAMPLE = 300
-_WARM_UP_S = 2  # the first scans look up every tag; the script's first is not counted either
+_WARM_UP_S = 4  # the first scans look up every tag; the script's first is not counted either
 _TARGETS: dict[Tags, tuple[str, int]] = {
     "single": ("single tags", 8),
     "arrays": ("array tags", 15),
