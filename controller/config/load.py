@@ -146,7 +146,6 @@ def _loops(
         found: list[KeyProblem] = []
         config = yield from read_loop(name, tables[name], context, found)
         if config and starting:
-            yield
             loop_refusal(config)
             yield
             config.loop.pack()

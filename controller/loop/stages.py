@@ -1,4 +1,4 @@
-"""Runs a scan alone, or several scans a stage at a time.
+"""Runs a loop's scan, or other such work, alone or a stage at a time beside others.
 
 A scan is thousands of short instructions, each run once, and a processor spends much of that time
 fetching them and guessing their branches. Taking many loops through one stage before the next

@@ -93,7 +93,7 @@ def sample(channel: Channel, period_s: float) -> SampledChannel:
     return SampledChannel(delay, taps.copy(), a.copy(), b.copy(), c.copy())
 
 
-@lru_cache(maxsize=128)  # a law, its model watch and its check each sample the same channel
+@lru_cache(maxsize=8)  # a law, its model watch and its check each sample the same channel
 def _sample_transfer(channel: TransferFunction, period_s: float) -> SampledChannel:
     delay = whole_delay(channel, period_s)
     num, den = polynomials(channel)

@@ -46,7 +46,7 @@ class DesignCache:
         with suppress(OSError), open(data / FILE, "rb", opener=_without_waiting) as file:
             status, signature = os.fstat(file.fileno()), file.read(_SIGNATURE_BYTES) or b""
             is_private = status.st_uid == os.geteuid() and not status.st_mode & 0o077
-            if is_private and signature == self._signature(file, plants):
+            if is_private and hmac.compare_digest(signature, self._signature(file, plants)):
                 file.seek(_SIGNATURE_BYTES)
                 self._found = read_loops(file)
         return self._found

@@ -8,6 +8,7 @@ import sqlite3
 import time
 from contextlib import closing, contextmanager
 from dataclasses import replace
+from types import SimpleNamespace
 
 import pytest
 from click.testing import CliRunner
@@ -26,7 +27,7 @@ from controller.journal.restore import restored
 from controller.loop.handover import reconfigured
 from controller.loop.inputs import Action, Command, Reading, ScanInputs, Written
 from controller.loop.snapshot import snapshot
-from tests.support import configs
+from tests.support import configs, random_scans
 from tests.support.station import head, loop_text
 
 
@@ -317,3 +318,41 @@ async def test_a_sensor_swapped_over_a_restart_is_no_disturbance(tmp_path):
     swapped = build_loop("flow", {**run.config.definition, "cv": cv})
     assert restored(run.data, [run.config])["flow"].state.tracking.running
     assert not restored(run.data, [swapped])["flow"].state.tracking.running
+
+
+async def test_loops_restored_together_each_get_their_own_state_though_one_is_damaged(tmp_path):
+    run, expected = Run(tmp_path), {}
+    broken, *sound = loops = random_scans.configs()
+    for seed, config in enumerate(loops):
+        opening = snapshot(config.loop.initial_state())
+        run.journal.add(Checkpoint(config.name, 0.0, config.definition, opening))
+        for at, scan in enumerate(random_scans.scans(config.loop, seed, 40 + 7 * seed)):
+            inputs, expected[config.name], result = scan
+            run.journal.add(Scanned("rig", at, (Record(config.name, inputs, result),), 0, 0))
+    await run.journal.flush()
+    with closing(sqlite3.connect(run.data / "journal.db")) as db, db:
+        db.execute("UPDATE recent SET scan = '[1,' WHERE loop = ? AND time = 20", (broken.name,))
+    found = restored(run.data, [*loops, run.config])
+    assert "cannot be used" in found[broken.name].trouble
+    assert found[run.config.name] == (None, 0.0, "")  # it has never run
+    for config in sound:
+        ours, theirs = found[config.name].state, expected[config.name]
+        assert codec.to_json(snapshot(ours)) == codec.to_json(snapshot(theirs))
+        assert ours.tracking.rows() == theirs.tracking.rows()
+
+
+async def test_what_a_crash_left_can_be_sealed_after_the_loops_have_started(tmp_path, monkeypatch):
+    def unsealed():
+        with History(run.data) as history:
+            return history.db.execute("SELECT count(*) FROM recent").fetchone()[0]
+
+    run = Run(tmp_path)
+    run.scan(5)
+    await run.journal.flush()
+    now = time.monotonic()
+    monkeypatch.setattr(writer, "time", SimpleNamespace(time=time.time, monotonic=lambda: now))
+    await run.journal.open(seal_later=True)
+    assert unsealed() == 5
+    now += writer.FIRST_SEAL_S + 1
+    await run.journal.flush()
+    assert unsealed() == 0

@@ -21,10 +21,14 @@ _OPTIMISING = {
 }
 
 
-def loops():
+def configs():
     tables = [_LOOP | {"law": {"type": law}} for law in LAWS]
     tables.append(_LOOP | _OPTIMISING | {"law": {"type": "dmc"}})
-    return [build_loop(f"loop{n}", table).loop for n, table in enumerate(tables)]
+    return [build_loop(f"loop{n}", table) for n, table in enumerate(tables)]
+
+
+def loops():
+    return [config.loop for config in configs()]
 
 
 def scans(loop, seed, count=120):
