@@ -23,7 +23,7 @@ _TARGETS: dict[Tags, tuple[str, int]] = {
 
 
 def most_loops(quick: bool, tags: Tags = "single") -> list[Row]:
-    seconds, within = (3, 1.5) if quick else (8, 1.1)
+    seconds, within = (3, 1.5) if quick else (8, 1.05)
     theirs, (how, times) = _most_for_script(seconds, within), _TARGETS[tags]
     guess = _likely_count(tags)
     ours = largest(lambda n: service_holds(n, PERIOD_S, seconds, tags), guess, within)

@@ -2,6 +2,8 @@
 
 import asyncio
 import math
+import random
+import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import NamedTuple
 
@@ -22,6 +24,7 @@ from controller.loop.spec import MvSpec
 from controller.security import trust
 
 MAX_EXPLAINED = 50  # tags that look wrong, each of which takes several more requests
+MAX_WATCH_S = 15.0  # for the plant's heartbeat to change
 
 
 class Finding(NamedTuple):
@@ -94,6 +97,7 @@ async def _survey(
                 ]
                 some = list(dict.fromkeys(use.tag for use in odd))[:MAX_EXPLAINED]
                 alternatives = {tag: await driver.alternatives(tag) for tag in some}
+            stopped = await _stopped_heartbeat(link, readings)
             if any(use.mapped for use in uses):
                 await _require_second_connection(link, tags[:1])
         except LinkDown as down:
@@ -101,6 +105,7 @@ async def _survey(
     for warning in filter(None, [driver.warning, trust.peer_expiry_warning(driver.certificate)]):
         warn(f"plant.{plant.name}: {warning}")
     verdicts = {u.key: verdict(u, readings[u.tag], alternatives.get(u.tag, {})) for u in odd}
+    verdicts |= stopped
     findings = []
     for use, info in zip(uses, described, strict=True):
         reading = readings[use.tag]
@@ -130,6 +135,25 @@ async def _survey(
         findings.append(Finding(use.key, use.tag, reading.value, problem, warning))
     findings += [finding for loop in loops for finding in _calculated(loop, readings)]
     return driver.level, findings
+
+
+async def _stopped_heartbeat(link: Link, first: Readings) -> dict[str, tuple[str, str]]:
+    """By its key, the problem or the warning for a plant's heartbeat that does not change."""
+    plant = link.settings
+    tag, timeout_s = plant.plant_heartbeat, plant.plant_heartbeat_timeout_s
+    if not tag or plant.lock_step or not is_good(first[tag].status):
+        return {}
+    watched_s = min(timeout_s, MAX_WATCH_S)
+    end = time.monotonic() + watched_s
+    while time.monotonic() < end:
+        # At uneven times, which cannot fall in step with a toggling Boolean.
+        await asyncio.sleep(random.uniform(0.02, 0.1))
+        if abs((await link.read([tag]))[tag].value - first[tag].value) > 0:
+            return {}
+    words = f"it did not change in {watched_s:g} s; check the tag, and that the plant advances it"
+    # An OPC UA tag's name is some evidence that it is the right one. An address is none.
+    is_wrong = plant.is_modbus and watched_s == timeout_s
+    return {f"plant.{plant.name}.plant_heartbeat": (words, "") if is_wrong else ("", words)}
 
 
 async def _require_second_connection(first: Link, tags: list[str]) -> None:
@@ -164,8 +188,8 @@ def _calculated(config: LoopConfig, readings: Readings) -> Iterator[Finding]:
 
 def _clock_uses(plant: PlantSettings) -> Iterator[Use]:
     if plant.lock_step:
-        time, advance_to = clock_tags(plant)
-        yield Use(f"plant.{plant.name}.clock", time)
+        now, advance_to = clock_tags(plant)
+        yield Use(f"plant.{plant.name}.clock", now)
         yield Use(f"plant.{plant.name}.clock", advance_to, read=False, written=True)
 
 

@@ -1,4 +1,5 @@
 import asyncio
+import itertools
 import math
 
 import pytest
@@ -188,3 +189,30 @@ async def test_online_a_passing_state_of_the_plant_is_a_warning_and_no_error(tmp
 def test_an_mv_that_reads_far_from_its_limits_is_bad_data_and_is_not_driven_back(tmp_path):
     (mv,) = load(saved(tmp_path, DRYER)).loops["dryer"].loop.spec.mvs
     assert mv.range[0] < 0 < 200 < mv.range[1] < 0x42F0  # the high word of 120.0
+
+
+@pytest.mark.parametrize(
+    ("beats", "timeout", "problem", "warning"),
+    [(True, "1 h", "", ""), (False, "0.2 s", "did not change", ""), (False, "1 h", "", "0.3 s")],
+)
+async def test_online_a_heartbeat_at_the_wrong_address_is_found(
+    tmp_path, monkeypatch, beats, timeout, problem, warning
+):
+    async def beat():
+        for count in itertools.count():
+            plc.put("input", 0, "H", count * beats % 1000)
+            await asyncio.sleep(0.01)
+
+    monkeypatch.setattr("controller.link.survey.MAX_WATCH_S", 60 if beats else 0.3)
+    keys = f'plant_heartbeat = "input:0:uint16"\nplant_heartbeat_timeout = "{timeout}"\ntimeout ='
+    async with device() as plc:
+        stocked(plc)
+        beating = asyncio.create_task(beat())
+        text = edited(DRYER.replace("timeout =", keys), ENDPOINT, plc.endpoint)
+        config = load(saved(tmp_path, text))
+        findings = await survey(config.plants["skid"], config.loops.values())
+        beating.cancel()
+    (found,) = (each for each in findings if each.key == "plant.skid.plant_heartbeat")
+    assert (bool(found.problem), bool(found.warning)) == (bool(problem), bool(warning))
+    assert problem in found.problem
+    assert warning in found.warning
