@@ -12,9 +12,13 @@ def _plain(value: np.generic | np.ndarray) -> object:
     return pickle.dumps(value, 4) if isinstance(value, np.ndarray) else value.item()
 
 
+def _array(_: type, data: Any) -> Any:
+    return pickle.loads(data) if isinstance(data, bytes) else np.asarray(data)
+
+
 encoded = msgpack.Encoder(enc_hook=_plain).encode
 
 
 def decoder(kind: Any) -> Callable[[bytes], Any]:
     """Each number comes back as the type that its annotation gives."""
-    return msgpack.Decoder(kind, strict=False, dec_hook=lambda _, data: pickle.loads(data)).decode
+    return msgpack.Decoder(kind, strict=False, dec_hook=_array).decode

@@ -3,6 +3,7 @@
 Like every message between the processes they are a pickle, which only this release may read.
 """
 
+import copyreg
 import hashlib
 import io
 import pickle
@@ -28,7 +29,7 @@ def _reduced(value: np.ndarray) -> Any:
 
 
 class _Pickler(pickle.Pickler):
-    dispatch_table = {np.ndarray: _reduced}  # noqa: RUF012
+    dispatch_table = copyreg.dispatch_table | {np.ndarray: _reduced}
 
 
 def _array(shape: tuple[int, ...], kind: np.dtype, data: bytes, order: Any) -> np.ndarray:
