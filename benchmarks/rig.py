@@ -38,7 +38,7 @@ class Tally(NamedTuple):
 
 def plant_table(name: str, endpoint: str) -> str:
     if endpoint.startswith("modbus:"):
-        keys = 'security = "none"\nword_order = "high-first"'
+        keys = 'security = "none"\nword_order = "high-first"\nmax_requests = 8'
         return f'[plant.{name}]\nendpoint = "{endpoint}"\n{keys}\n'
     return (
         f'[plant.{name}]\nendpoint = "{endpoint}"\nsecurity = "none"\nnamespace = "{NAMESPACE}"\n'

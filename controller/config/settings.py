@@ -58,6 +58,7 @@ class PlantSettings:
     unit_id: int = 1
     word_order: str | None = None  # "high-first" or "low-first"
     max_registers: int = 125  # in one request
+    max_requests: int = 1  # in flight
 
     @property
     def endpoints(self) -> tuple[str, ...]:

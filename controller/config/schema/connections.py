@@ -29,7 +29,7 @@ MAX_WORKERS = 64
 MAX_SERVERS = 4  # of one plant
 _SECURE = "sign-and-encrypt"
 _PASSWORD_KEYS = {"password_file", "password_env"}
-_MODBUS_KEYS = ("unit_id", "word_order", "max_registers")
+_MODBUS_KEYS = ("unit_id", "word_order", "max_registers", "max_requests")
 _OPCUA_KEYS = (
     *("certificate", "private_key", "trusted", "user", "password_file", "password_env"),
     *("namespace", "min_service_level", "connect_timeout"),
@@ -207,6 +207,10 @@ class PlantTable(_Secured):
     )
     max_registers: Annotated[int, whole(4, 125)] = key(
         "Modbus: the most registers in one request", PlantSettings.max_registers
+    )
+    max_requests: Annotated[int, whole(1, 16)] = key(
+        "Modbus: the most [requests in flight](modbus.md#requests) at once",
+        PlantSettings.max_requests,
     )
     timeout_s: PositiveDuration = key(
         "The time limit for each request", format_duration(PlantSettings.timeout_s)

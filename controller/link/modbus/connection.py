@@ -1,4 +1,4 @@
-"""One TCP connection to a Modbus device, with one request in flight.
+"""One TCP connection to a Modbus device, with a limited number of requests in flight.
 
 pymodbus makes the requests and the frames. Its client is not used: that reconnects inside a
 request, and takes a reply with the transaction number 0 for the answer to any request.
@@ -59,15 +59,14 @@ class Garbled(SteadyloopError):
 
 
 class Connection(asyncio.Protocol):
-    def __init__(self, unit_id: int, on_closed: Callable[[], None]) -> None:
+    def __init__(self, unit_id: int, in_flight: int, on_closed: Callable[[], None]) -> None:
         self.answered_at = -math.inf
         self._unit_id, self._on_closed = unit_id, on_closed
         self._framer = FramerSocket(DecodePDU(is_server=False))
         self._transport: asyncio.Transport | None = None
-        self._turn = asyncio.Lock()
+        self._turn = asyncio.Semaphore(in_flight)
         self._received = b""
-        self._transaction = 0
-        self._reply: asyncio.Future[bytes] | None = None
+        self._replies: dict[int, asyncio.Future[bytes]] = {}  # awaited, by transaction
 
     async def ask(self, request: ModbusPDU, timeout_s: float, send_by: float = math.inf) -> bytes:
         """The reply after its function code. Raises Refusal, or TooLate after `send_by`."""
@@ -77,15 +76,16 @@ class Connection(asyncio.Protocol):
             if time.monotonic() > send_by:
                 raise TooLate
             request.dev_id = self._unit_id
-            request.transaction_id = self._transaction = 1 + next(_transactions) % 0xFFFF
+            request.transaction_id = transaction = 1 + next(_transactions) % 0xFFFF
             loop = asyncio.get_running_loop()
-            self._reply = loop.create_future()
+            self._replies[transaction] = loop.create_future()
             self._transport.write(self._framer.buildFrame(request))
             # Unlike asyncio.timeout, this lets a reply count that came during a pause.
             timer = loop.call_later(timeout_s, self._expire, timeout_s)
             try:
-                reply = await self._reply
+                reply = await self._replies[transaction]
             finally:
+                del self._replies[transaction]
                 timer.cancel()
         self.answered_at = time.monotonic()
         if len(reply) == 2 and reply[0] == request.function_code | 0x80:
@@ -128,10 +128,10 @@ class Connection(asyncio.Protocol):
                 return
             _, unit_id, transaction, reply = self._framer.decode(self._received[: 6 + length])
             self._received = self._received[6 + length :]
-            if transaction != self._transaction or not self._reply or self._reply.done():
+            if (awaited := self._replies.get(transaction)) is None or awaited.done():
                 continue  # late, or repeated
             if unit_id == self._unit_id:
-                self._reply.set_result(reply)
+                awaited.set_result(reply)
             else:
                 self._fail(SteadyloopError(f"unit {unit_id} answered; check the unit_id"))
 
@@ -142,8 +142,8 @@ class Connection(asyncio.Protocol):
         self._fail(TimeoutError() if math.isfinite(self.answered_at) else never)
 
     def _fail(self, error: Exception) -> bool:
-        """Whether a request was waiting, and now raises this."""
-        if not self._reply or self._reply.done():
-            return False
-        self._reply.set_exception(error)
-        return True
+        """Whether any request was waiting. Each that was now raises this."""
+        waiting = [reply for reply in self._replies.values() if not reply.done()]
+        for reply in waiting:
+            reply.set_exception(error)
+        return bool(waiting)

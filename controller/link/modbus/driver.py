@@ -6,6 +6,7 @@ import math
 import struct
 import time
 from collections.abc import Awaitable, Callable, Sequence
+from itertools import groupby
 from operator import itemgetter
 from urllib.parse import urlsplit
 
@@ -20,6 +21,7 @@ from controller.link.modbus import connection
 from controller.link.modbus.blocks import Block, Item, Planner, block_of
 from controller.link.modbus.codec import TYPES, Codec
 from controller.link.modbus.connection import Connection, Garbled, Refusal, TooLate
+from controller.link.modbus.pipeline import for_each
 from controller.link.modbus.word_order import Doubts
 from controller.link.numbers import NumberType
 from controller.loop.inputs import GOOD, NO_READING, Reading
@@ -49,7 +51,9 @@ class ModbusDriver:
         self.level = FULL_SERVICE
         self._settings, self._timeout_s = settings, timeout_s
         self._on_closed: Callable[[], None] = lambda: None
-        self._connection = Connection(settings.unit_id, lambda: self._on_closed())
+        self._connection = Connection(
+            settings.unit_id, settings.max_requests, lambda: self._on_closed()
+        )
         low_first, most = settings.word_order == "low-first", settings.max_registers
         self._codec, self._swapped = Codec(low_first), Codec(not low_first)
         self._reads = Planner(parse_address, most, WIDEST_GAP, writing=False)
@@ -92,9 +96,14 @@ class ModbusDriver:
             for _, place in block.items:
                 readings[place] = Reading(math.nan, status)
 
+        async def serve(block: Block) -> None:
+            await self._serve(block, self._reads, lambda b: self._read(b, readings), refused)
+
         try:
-            for block in self._reads.plan(tuple(tags)):
-                await self._serve(block, self._reads, lambda b: self._read(b, readings), refused)
+            for _, blocks in groupby(
+                self._reads.plan(tuple(tags)), lambda b: b.table in modbus.BITS
+            ):
+                await for_each(list(blocks), serve, self._settings.max_requests)
             self.fault = ""
         except Refusal as refusal:  # each further request would wait for the gateway again
             self.fault = refusal.words
@@ -130,9 +139,16 @@ class ModbusDriver:
             await self._write(block, numbers, send_by, timeout_s)
             answered(block, GOOD)
 
+        async def serve(block: Block) -> None:
+            await self._serve(block, self._writes, send, answered)
+
         try:
-            for block in self._writes.plan(tags):
-                await self._serve(block, self._writes, send, answered)
+            plan = self._writes.plan(tags)
+            for blocks in (
+                plan[:-1],
+                plan[-1:],
+            ):  # the heartbeat waits until the moves have arrived
+                await for_each(blocks, serve, self._settings.max_requests)
         except (Refusal, TooLate) as end:
             for tag in tags:
                 statuses.setdefault(tag, end.status if isinstance(end, Refusal) else NOT_SENT)

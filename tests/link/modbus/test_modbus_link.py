@@ -270,3 +270,59 @@ async def test_a_worker_keeps_the_handshake_and_stops_with_the_permissive():
         plc.requests.clear()
         await until(lambda: len(plc.writes) > 2)
     assert set(plc.writes) == {(6, 2, 1)}
+
+
+def holding_back(plc, count):
+    """The device answers only once it has that many requests, and then the newest first."""
+    held = []
+
+    def frames(frame):
+        held.append(frame)
+        return [held.pop() for _ in range(count)] if len(held) == count else []
+
+    plc.frames = frames
+
+
+async def test_requests_in_flight_together_each_get_their_own_reply_in_any_order():
+    addresses = range(0, 800, 100)
+    async with (
+        device(holding={a: a + 1 for a in addresses}) as plc,
+        plc.link(max_requests=4) as link,
+    ):
+        holding_back(plc, 4)
+        assert await values(link, int16s(addresses)) == [a + 1 for a in addresses]
+
+
+@pytest.mark.parametrize(("keys", "in_flight"), [({}, 1), ({"max_requests": 3}, 3)])
+async def test_no_more_requests_are_in_flight_than_allowed(keys, in_flight):
+    async with device(holding=zeros(800)) as plc, plc.link(timeout_s=0.5, **keys) as link:
+        plc.frames = lambda frame: []
+        with pytest.raises(LinkDown):
+            await link.read(int16s(range(0, 800, 100)))
+        assert len(plc.requests) == in_flight
+
+
+async def test_bits_wait_for_the_registers_in_flight():
+    tables = {"holding": zeros(101), "coil": zeros(1)}
+    async with device(**tables) as plc, plc.link(timeout_s=0.5, max_requests=8) as link:
+        plc.frames = lambda frame: []
+        with pytest.raises(LinkDown):
+            await link.read(["coil:0", *int16s([0, 100])])
+        assert [function for function, _, _ in plc.requests] == [3, 3]
+
+
+@pytest.mark.parametrize("gateway_fails", [False, True])
+async def test_a_move_in_flight_without_a_reply_is_unknown_and_holds_back_the_heartbeat(
+    gateway_fails,
+):
+    tags = int16s([0, 10, 20, 30])
+    async with (
+        device(holding=zeros(31)) as plc,
+        plc.link(tags, timeout_s=2, max_requests=8) as link,
+    ):
+        plc.refuse = lambda function, start, count: 11 * (gateway_fails and start == 0)
+        plc.frames = lambda frame: [] if plc.requests[-1][1] == 10 else [frame]
+        first, lost, third, heartbeat = await statuses(link, dict.fromkeys(tags, 7))
+        assert (first == "Good", third) == (not gateway_fails, "Good")
+        assert lost == heartbeat == "BadCommunicationError"
+        assert [start for _, start, _ in plc.writes] == [0, 10, 20]
