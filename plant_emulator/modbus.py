@@ -14,6 +14,7 @@ _READS = {1: "coil", 2: "discrete", 3: "holding", 4: "input"}
 _WRITE_COIL, _WRITE_REGISTER, _WRITE_COILS, _WRITE_REGISTERS = 5, 6, 15, 16
 _EXCEPTIONS = {"BadNotSupported": 1, "BadNodeIdUnknown": 2, "BadOutOfRange": 3}
 _DEVICE_FAILURE = 4
+_LONGEST_ARRIVAL = 4096  # bytes
 
 
 def _require(condition: bool) -> None:
@@ -50,6 +51,31 @@ async def _carry_out(site: Site, registers: Registers, function: int, request: b
     return request[:4]
 
 
+async def _reply_to(site: Site, registers: Registers, frame: bytes) -> bytes:
+    number, _, _, unit = _HEADER.unpack_from(frame)
+    function, request = frame[_HEADER.size], frame[_HEADER.size + 1 :]
+    try:
+        reply = bytes([function]) + await _carry_out(site, registers, function, request)
+    except Refused as refusal:
+        reply = bytes([function | 0x80, _EXCEPTIONS.get(refusal.status, _DEVICE_FAILURE)])
+    return _HEADER.pack(number, 0, 1 + len(reply), unit) + reply
+
+
+async def _arrivals(reader: asyncio.StreamReader) -> AsyncIterator[list[bytes]]:
+    """The whole frames that have come since the last. It ends at anything that is not Modbus."""
+    data, is_modbus = b"", True
+    while is_modbus and (more := await reader.read(_LONGEST_ARRIVAL)):
+        data, frames = data + more, []
+        while len(data) >= _HEADER.size:
+            _, protocol, length, _ = _HEADER.unpack_from(data)
+            is_modbus, end = not protocol and 2 <= length <= 254, _HEADER.size - 1 + length
+            if not is_modbus or len(data) < end:
+                break
+            frames.append(data[:end])
+            data = data[end:]
+        yield frames
+
+
 @asynccontextmanager
 async def serving_modbus(
     site: Site, registers: Registers, host: str, port: int
@@ -59,20 +85,16 @@ async def serving_modbus(
 
     async def converse(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         clients.add(writer)
-        with suppress(OSError, asyncio.IncompleteReadError, asyncio.CancelledError):
-            while True:
-                number, protocol, length, unit = _HEADER.unpack(await reader.readexactly(7))
-                if protocol or not 2 <= length <= 254:
-                    break
-                request = await reader.readexactly(length - 1)
-                try:
-                    reply = request[:1] + await _carry_out(site, registers, request[0], request[1:])
-                except Refused as refusal:
-                    code = _EXCEPTIONS.get(refusal.status, _DEVICE_FAILURE)
-                    reply = bytes([request[0] | 0x80, code])
-                if site.server.reply_delay_s:
-                    await asyncio.sleep(site.server.reply_delay_s)
-                writer.write(_HEADER.pack(number, 0, 1 + len(reply), unit) + reply)
+        with suppress(OSError, asyncio.CancelledError):
+            async for frames in _arrivals(reader):
+                replies = []  # sent together, since a send costs as much as a long read
+                for frame in frames:
+                    replies.append(await _reply_to(site, registers, frame))
+                    if site.server.reply_delay_s:
+                        await asyncio.sleep(site.server.reply_delay_s)
+                        writer.write(b"".join(replies))
+                        replies = []
+                writer.write(b"".join(replies))
                 await writer.drain()
         clients.discard(writer)
         writer.close()

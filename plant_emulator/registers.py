@@ -3,11 +3,15 @@
 import math
 import struct
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from functools import lru_cache
+from itertools import islice
+from typing import NamedTuple
 
 from plant_emulator import spares
 from plant_emulator.errors import BadInput, Refused
-from plant_emulator.site import ADVANCE_TO, Site
+from plant_emulator.site import ADVANCE_TO, Found, Site
+from plant_emulator.tags import Kind, Tag
 
 BIT_TABLES = ("coil", "discrete")
 SIGNATURE, GOOD = "Signature", ".Good"
@@ -15,9 +19,11 @@ _SPARE_AREA = 65000
 _OWN_AREA = 65520  # from here on: the signature, by which a client knows the emulator; the clock
 _CODES = {"uint32": "I", "float32": "f", "float64": "d"}
 _LARGEST_FLOAT32 = 3.4028234e38
+_KEPT_SPANS = 1024  # a client makes the same requests at every scan
 
 
-class Entry(NamedTuple):
+@dataclass(frozen=True, order=True, slots=True)
+class Entry:
     table: str
     start: int
     name: str
@@ -25,12 +31,13 @@ class Entry(NamedTuple):
     length: int = 0  # of an array
 
     @property
-    def layout(self) -> str:
-        return f">{self.length or ''}{_CODES[self.type]}"
+    def code(self) -> str:
+        """As `struct` spells it."""
+        return f"{self.length or ''}{_CODES[self.type]}"
 
     @property
     def end(self) -> int:
-        return self.start + (struct.calcsize(self.layout) // 2 if self.type else 1)
+        return self.start + (struct.calcsize(f">{self.code}") // 2 if self.type else 1)
 
     def __str__(self) -> str:
         kind = f":{self.type}" * bool(self.type) + f"[{self.length}]" * bool(self.length)
@@ -72,73 +79,81 @@ def _entries(site: Site) -> Iterator[Entry]:
     yield Entry("holding", _OWN_AREA + 4, ADVANCE_TO, "float64")
 
 
+class _Span(NamedTuple):
+    """The entries that one request touches."""
+
+    entries: list[Entry]
+    tags: list[Found]
+    layout: struct.Struct  # of all their numbers
+
+
 class Registers:
     """Raises BadInput if the site does not fit. A read or a write raises Refused."""
 
     def __init__(self, site: Site, low_first: bool = False) -> None:
         self.entries = sorted(_entries(site))
         self._site, self._low_first = site, low_first
-        # By table and address: the entry there, its layout, and the address after it.
-        self._at: dict[str, dict[int, tuple[Entry, struct.Struct | None, int]]] = {}
-        for entry in self.entries:
-            place = entry, struct.Struct(entry.layout) if entry.type else None, entry.end
-            self._at.setdefault(entry.table, {}).update(
-                dict.fromkeys(range(entry.start, entry.end), place)
-            )
+        self._span = lru_cache(_KEPT_SPANS)(self._new_span)
+        self._at = {(e.table, at): e for e in self.entries for at in range(e.start, e.end)}
 
     def listing(self) -> str:
         return "\n".join(f"{entry!s:<28}{entry.name}" for entry in self.entries)
 
     def read_bits(self, table: str, start: int, count: int) -> list[bool]:
-        return [bool(self._value(entry)) for entry, _ in self._span(table, start, count)]
+        return [*map(bool, self._site.values(self._span(table, start, count).tags))]
 
     def read_words(self, table: str, start: int, count: int) -> bytes:
-        span, parts = self._span(table, start, count), []
-        for entry, layout in span:
-            assert layout
-            value = self._value(entry)
-            if entry.type == "float32" and abs(value) > _LARGEST_FLOAT32:
-                value = math.copysign(math.inf, value)
-            data = layout.pack(*value) if entry.length else layout.pack(value)
-            parts.append(self._ordered(data, entry) if self._low_first else data)
-        skipped = 2 * (start - span[0][0].start)
-        return b"".join(parts)[skipped : skipped + 2 * count]
+        entries, tags, layout = self._span(table, start, count)
+        numbers = []
+        for entry, value in zip(entries, self._site.values(tags), strict=True):
+            if entry.length:
+                numbers += value
+            elif abs(value) > _LARGEST_FLOAT32 and entry.type == "float32":
+                numbers.append(math.copysign(math.inf, value))
+            else:
+                numbers.append(value)
+        skipped = 2 * (start - entries[0].start)
+        return self._ordered(layout.pack(*numbers), entries)[skipped : skipped + 2 * count]
 
     def write_bits(self, start: int, bits: list[bool]) -> None:
-        for (entry, _), bit in zip(self._span("coil", start, len(bits)), bits, strict=True):
-            self._site.write(entry.name, bit)
+        self._site.write_all(self._span("coil", start, len(bits)).tags, bits)
 
     def write_words(self, start: int, data: bytes) -> list[str]:
         """Returns the tags written. The first that refuses its value ends the request."""
-        span = self._span("holding", start, len(data) // 2)
-        if (span[0][0].start, span[-1][0].end) != (start, start + len(data) // 2):
+        entries, tags, layout = self._span("holding", start, len(data) // 2)
+        if (entries[0].start, entries[-1].end) != (start, start + len(data) // 2):
             raise Refused("BadNodeIdUnknown", "it would write part of a value")
-        for entry, layout in span:
-            assert layout
-            offset = 2 * (entry.start - start)
-            numbers = layout.unpack(self._ordered(data[offset : offset + layout.size], entry))
-            self._site.write(entry.name, list(numbers) if entry.length else numbers[0])
-        return [entry.name for entry, _ in span]
+        numbers = iter(layout.unpack(self._ordered(data, entries)))
+        values = [list(islice(numbers, e.length)) if e.length else next(numbers) for e in entries]
+        self._site.write_all(tags, values)
+        return [entry.name for entry in entries]
 
-    def _span(self, table: str, start: int, count: int) -> list[tuple[Entry, struct.Struct | None]]:
-        found, at, address = [], self._at[table], start
+    def _new_span(self, table: str, start: int, count: int) -> _Span:
+        entries, address = [], start
         while address < start + count:
-            if address not in at:
+            if not (entry := self._at.get((table, address))):
                 raise Refused("BadNodeIdUnknown", "nothing is at this address")
-            entry, layout, address = at[address]
-            found.append((entry, layout))
-        return found
+            entries.append(entry)
+            address = entry.end
+        layout = struct.Struct(">" + "".join(entry.code for entry in entries if entry.type))
+        return _Span(entries, [self._tag(entry) for entry in entries], layout)
 
-    def _value(self, entry: Entry) -> Any:
+    def _tag(self, entry: Entry) -> Found:
+        """Two kinds of entry stand for what OPC UA has no need of a tag for."""
         if entry.name == SIGNATURE:
-            return int.from_bytes(b"STLP")
+            return self._site, Tag(Kind.COUNTER, lambda _: int.from_bytes(b"STLP"))
         if not entry.type and entry.name.endswith(GOOD):
-            return self._site.read(entry.name.removesuffix(GOOD)).status.startswith("Good")
-        return self._site.value(entry.name)
+            name = entry.name.removesuffix(GOOD)
+            return self._site, Tag(Kind.SWITCH, lambda s: s.read(name).status.startswith("Good"))
+        return self._site.known(entry.name)
 
-    def _ordered(self, data: bytes, entry: Entry) -> bytes:
+    def _ordered(self, data: bytes, entries: list[Entry]) -> bytes:
         """Between high-first and the wire, either way."""
         if not self._low_first:
             return data
-        last = 6 if entry.type == "float64" else 2  # the offset of a number's last word
-        return b"".join(data[k ^ last : (k ^ last) + 2] for k in range(0, len(data), 2))
+        words: list[bytes] = []
+        for entry in entries:
+            width = 4 if entry.type == "float64" else 2
+            for first in range(len(words), len(words) + entry.end - entry.start, width):
+                words += (data[2 * k : 2 * k + 2] for k in reversed(range(first, first + width)))
+        return b"".join(words)

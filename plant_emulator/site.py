@@ -5,7 +5,7 @@ import sys
 from collections import deque
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 from plant_emulator import arrays
 from plant_emulator.clock import Clock, Instant
@@ -20,6 +20,8 @@ ADVANCE_TO = "Clock.AdvanceTo"
 LONGEST_STEP_S = 7 * 86400.0
 LONGEST_REPLY_DELAY_S = 60.0
 _SLICE_S = 3600.0  # a long step is taken in slices, between which other clients are served
+
+Found: TypeAlias = tuple["Unit | Site", Tag]  # a tag, with its owner
 
 
 class Event(NamedTuple):
@@ -94,7 +96,7 @@ class Site:
             return (f"{folder}.{name}" for name in self._unit_tags)
         return (name for name in self._own_tags if name.startswith(f"{folder}."))
 
-    def find(self, name: str) -> tuple["Unit | Site", Tag] | None:
+    def find(self, name: str) -> Found | None:
         if found := self._found.get(name):
             return found
         prefix, _, rest = name.partition(".")
@@ -115,30 +117,39 @@ class Site:
                 print(f"script: {event.tag} at {event.time_s:g} s: {refusal}", file=sys.stderr)
         self.now = now
 
+    def known(self, name: str) -> Found:
+        if found := self.find(name):
+            return found
+        raise Refused("BadNodeIdUnknown", "there is no such tag")
+
     def read(self, name: str) -> Reading:
-        owner, tag = self._reach(name)
+        owner, tag = self.known(name)
+        if isinstance(owner, Unit):
+            owner.advance(self.now)
         value = tag.read(owner)
         return value if type(value) is Reading else Reading(value, "Good", self.now.stamp)
 
-    def value(self, name: str) -> Any:
-        owner, tag = self._reach(name)
-        value = tag.read(owner)
-        return value.value if type(value) is Reading else value
+    def values(self, tags: Iterable[Found]) -> list[Any]:
+        values = []
+        for owner, tag in tags:
+            if isinstance(owner, Unit):
+                owner.advance(self.now)
+            value = tag.read(owner)
+            values.append(value.value if type(value) is Reading else value)
+        return values
 
     def write(self, name: str, value: object) -> None:
         """Raises Refused. After a write of Clock.AdvanceTo, await `step`."""
-        owner, tag = self._reach(name)
-        value = tag.checked(value)
-        assert tag.write is not None
-        tag.write(owner, value)
+        self.write_all([self.known(name)], [value])
 
-    def _reach(self, name: str) -> tuple["Unit | Site", Tag]:
-        found = self._found.get(name) or self.find(name)
-        if found is None:
-            raise Refused("BadNodeIdUnknown", "there is no such tag")
-        if isinstance(found[0], Unit):
-            found[0].advance(self.now)
-        return found
+    def write_all(self, tags: Iterable[Found], values: Iterable[object]) -> None:
+        """As `write`. Those before the one that is refused have been written."""
+        for (owner, tag), value in zip(tags, values, strict=True):
+            if isinstance(owner, Unit):
+                owner.advance(self.now)
+            checked = tag.checked(value)
+            assert tag.write is not None
+            tag.write(owner, checked)
 
     def _aim_at(self, time_s: float) -> None:
         if not 0 <= time_s <= self.now.time_s + LONGEST_STEP_S:
