@@ -2,10 +2,16 @@
 
 from bisect import bisect_right, insort
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 from controller.config.modbus import BITS, REGISTERS, Address
+from controller.link.numbers import BOOLEAN, NUMBER_TYPES, NumberType
 
+_NAMES = {"int16": "Int16", "uint16": "UInt16", "int32": "Int32", "uint32": "UInt32"}
+_NAMES |= {"float32": "Float", "float64": "Double"}
+TYPES: dict[str, NumberType] = {"": BOOLEAN} | {k: NUMBER_TYPES[n] for k, n in _NAMES.items()}
 # Bits come last, so that a quality flag or a permissive is no older than the values it speaks for.
 _TABLES = (*REGISTERS, *BITS)
 _BITS_PER_REGISTER = 16
@@ -17,13 +23,38 @@ class Item(NamedTuple):
     place: int  # among the tags asked for
 
 
-class Block(NamedTuple):
+@dataclass(frozen=True)
+class Block:
     """One request."""
 
     table: str
     start: int
     end: int
     items: tuple[Item, ...]  # by address
+
+    @property
+    def span(self) -> tuple[str, int, int]:
+        return self.table, self.start, self.end
+
+    @cached_property
+    def places(self) -> list[int]:
+        return [place for _, place in self.items]
+
+    @cached_property
+    def floats(self) -> frozenset[Address]:
+        return frozenset(a for a, _ in self.items if a.type[:1] == "f" and not a.is_array)
+
+    @cached_property
+    def codes(self) -> str:
+        """Its numbers and gaps as `struct` spells them. Empty if it has a bit or an array, or
+        if two of them share a register."""
+        codes, end = "", self.start
+        for address, _ in self.items:
+            if address.start < end or address.is_array or not address.type:
+                return ""
+            codes += "xx" * (address.start - end) + TYPES[address.type].layout.format[-1]
+            end = address.end
+        return codes
 
     def halves(self, only_at_a_gap: bool = False) -> tuple["Block", "Block"] | None:
         """Split between two values: at the gap nearest its middle, if it has one."""
@@ -77,14 +108,14 @@ class Planner:
 
     def refused(self, block: Block) -> None:
         """It is tried at each scan, by itself, so that it troubles no other."""
-        if block[:3] not in self._refused:
-            self._refused.add(block[:3])
+        if block.span not in self._refused:
+            self._refused.add(block.span)
             self.cut(block.table, block.start)
             self.cut(block.table, block.items[-1].address.start + 1)
 
     def served(self, block: Block) -> None:
         """A device that serves what it refused has changed, as after a download of its program."""
-        if self._refused and block[:3] in self._refused:
+        if self._refused and block.span in self._refused:
             self._refused = {span for span in self._refused if span[0] != block.table}
             self._cuts[block.table].clear()
             self._plans.clear()

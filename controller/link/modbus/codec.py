@@ -3,16 +3,13 @@
 import struct
 from array import array
 from collections.abc import Sequence
+from itertools import repeat
 
 from controller.config.modbus import BITS, Address
 from controller.link.driver import SMALLEST, Doubles
-from controller.link.modbus.blocks import Block
-from controller.link.numbers import BOOLEAN, NUMBER_TYPES, NumberType
+from controller.link.modbus.blocks import TYPES, Block
 from controller.loop.inputs import GOOD, Reading
 
-_NAMES = {"int16": "Int16", "uint16": "UInt16", "int32": "Int32", "uint32": "UInt32"}
-_NAMES |= {"float32": "Float", "float64": "Double"}
-TYPES: dict[str, NumberType] = {"": BOOLEAN} | {k: NUMBER_TYPES[n] for k, n in _NAMES.items()}
 _new = tuple.__new__
 
 
@@ -37,6 +34,13 @@ class Codec:
                 into[place] = Reading(float(bits >> (address.start - start) & 1))
             return
         data = self._ordered(data)
+        if block.codes:
+            numbers = map(float, struct.unpack(self._order + block.codes, data))
+            # As Reading(...) for each, in half the time.
+            readings = map(_new, repeat(Reading), zip(numbers, repeat(GOOD), repeat(0.0)))
+            for place, reading in zip(block.places, readings, strict=True):
+                into[place] = reading
+            return
         for (_, first, end, kind, bit, is_array), place in block.items:
             (value,) = layouts[kind].unpack_from(data, 2 * (first - start))
             if is_array:
@@ -44,9 +48,8 @@ class Codec:
                 doubles.quality = GOOD
                 layout = f"{self._order}{(end - first) // 4}d"
                 doubles.numbers = struct.unpack_from(layout, data, 2 * (first - start))
-            else:  # as Reading(...), in half the time
-                value = float(value if bit is None else value >> bit & 1)
-                into[place] = _new(Reading, (value, GOOD, 0.0))
+            else:
+                into[place] = Reading(float(value if bit is None else value >> bit & 1))
 
     def number(self, address: Address, data: bytes) -> float:
         """From its own registers."""

@@ -6,8 +6,8 @@ import math
 import struct
 import time
 from collections.abc import Awaitable, Callable, Sequence
+from functools import partial
 from itertools import groupby
-from operator import itemgetter
 from urllib.parse import urlsplit
 
 from pymodbus.pdu import ModbusPDU, bit_message, register_message
@@ -18,8 +18,8 @@ from controller.config.settings import PlantSettings
 from controller.errors import SteadyloopError
 from controller.link.driver import FULL_SERVICE, NOT_SENT, SWAPPED, TagInfo, Values
 from controller.link.modbus import connection
-from controller.link.modbus.blocks import Block, Item, Planner, block_of
-from controller.link.modbus.codec import TYPES, Codec
+from controller.link.modbus.blocks import TYPES, Block, Item, Planner, block_of
+from controller.link.modbus.codec import Codec
 from controller.link.modbus.connection import Connection, Garbled, Refusal, TooLate
 from controller.link.modbus.pipeline import for_each
 from controller.link.modbus.word_order import Doubts
@@ -35,7 +35,8 @@ _READS: dict[str, type[ModbusPDU]] = {
     "holding": register_message.ReadHoldingRegistersRequest,
     "input": register_message.ReadInputRegistersRequest,
 }
-_address = itemgetter(0)  # of an item
+_Send = Callable[[Block], Awaitable[None]]
+_Refused = Callable[[Block, str], None]  # told the status
 _ABOUT_THE_REQUEST = (connection.ILLEGAL_ADDRESS, connection.ILLEGAL_VALUE)
 _NOT_THE_EMULATOR = (
     'it is not the emulator, or has another word_order; correct that, or remove clock = "plant"'
@@ -93,17 +94,13 @@ class ModbusDriver:
         readings = [NO_READING] * len(tags)
 
         def refused(block: Block, status: str) -> None:
-            for _, place in block.items:
+            for place in block.places:
                 readings[place] = Reading(math.nan, status)
 
-        async def serve(block: Block) -> None:
-            await self._serve(block, self._reads, lambda b: self._read(b, readings), refused)
-
+        plan, read = self._reads.plan(tuple(tags)), partial(self._read, into=readings)
         try:
-            for _, blocks in groupby(
-                self._reads.plan(tuple(tags)), lambda b: b.table in modbus.BITS
-            ):
-                await for_each(list(blocks), serve, self._settings.max_requests)
+            for _, blocks in groupby(plan, lambda block: block.table in modbus.BITS):
+                await self._serve_all(list(blocks), self._reads, read, refused)
             self.fault = ""
         except Refusal as refusal:  # each further request would wait for the gateway again
             self.fault = refusal.words
@@ -132,23 +129,18 @@ class ModbusDriver:
         tags, numbers = tuple(sent), list(sent.values())
 
         def answered(block: Block, status: str) -> None:
-            for _, place in block.items:
+            for place in block.places:
                 statuses[tags[place]] = status
 
         async def send(block: Block) -> None:
             await self._write(block, numbers, send_by, timeout_s)
             answered(block, GOOD)
 
-        async def serve(block: Block) -> None:
-            await self._serve(block, self._writes, send, answered)
-
+        plan = self._writes.plan(tags)
         try:
-            plan = self._writes.plan(tags)
-            for blocks in (
-                plan[:-1],
-                plan[-1:],
-            ):  # the heartbeat waits until the moves have arrived
-                await for_each(blocks, serve, self._settings.max_requests)
+            # The last holds the heartbeat, which waits until the moves have arrived.
+            await self._serve_all(plan[:-1], self._writes, send, answered)
+            await self._serve_all(plan[-1:], self._writes, send, answered)
         except (Refusal, TooLate) as end:
             for tag in tags:
                 statuses.setdefault(tag, end.status if isinstance(end, Refusal) else NOT_SENT)
@@ -190,13 +182,13 @@ class ModbusDriver:
     def explain(self, error: Exception) -> str:
         return ""
 
-    async def _serve(
-        self,
-        block: Block,
-        planner: Planner,
-        send: Callable[[Block], Awaitable[None]],
-        refused: Callable[[Block, str], None],
-    ) -> bool:
+    async def _serve_all(
+        self, blocks: list[Block], planner: Planner, send: _Send, refused: _Refused
+    ) -> None:
+        serve = partial(self._serve, planner=planner, send=send, refused=refused)
+        await for_each(blocks, serve, self._settings.max_requests)
+
+    async def _serve(self, block: Block, planner: Planner, send: _Send, refused: _Refused) -> bool:
         """Halves what is refused, until each value has its own outcome. True if taken whole.
 
         Raises Refusal only if the device cannot be reached.
@@ -237,10 +229,10 @@ class ModbusDriver:
         data = await self._fetch(block.table, block.start, block.end - block.start)
         self._codec.decode(block, data, into)
         doubts = self._doubts
-        if doubts.believed.issuperset(map(_address, block.items)):
+        if block.floats <= doubts.believed:
             return
         for address, place in block.items:
-            if address.type[:1] == "f" and address not in doubts.believed and not address.is_array:
+            if address in block.floats and address not in doubts.believed:
                 own = data[2 * (address.start - block.start) : 2 * (address.end - block.start)]
                 doubts.judge(address, into[place].value, self._swapped.number(address, own))
                 if address in doubts.doubted:
@@ -254,7 +246,8 @@ class ModbusDriver:
         timeout_s: float,
         as_several: bool = False,
     ) -> None:
-        (table, start, end, items), bit = block, block.items[0].address.bit
+        (table, start, end), items = block.span, block.items
+        bit = items[0].address.bit
         single = (
             end - start == 1 and bit is None and not (as_several or table in self._multiple_only)
         )

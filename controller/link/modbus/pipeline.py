@@ -9,7 +9,7 @@ from controller.link.modbus.connection import Refusal, TooLate
 
 
 async def for_each(
-    blocks: Sequence[Block], serve: Callable[[Block], Awaitable[None]], at_once: int
+    blocks: Sequence[Block], serve: Callable[[Block], Awaitable[object]], at_once: int
 ) -> None:
     """Begins them in order. After a failure it begins no more, and raises only when those under
     way have ended, so that no write that was sent passes for unsent."""
