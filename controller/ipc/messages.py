@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
 from controller.config.settings import LoopConfig, PlantSettings, StandbySettings
+from controller.frozen import Frozen
 from controller.loop.inputs import Command, ScanInputs
 from controller.loop.outlook import Basis
 from controller.loop.result import ScanResult
@@ -94,7 +95,7 @@ class Checkpoint(NamedTuple):
     after_gap: bool = False  # records before this one were dropped
 
 
-class Record(NamedTuple):
+class Record(Frozen, frozen=True, array_like=True):
     loop: str
     inputs: ScanInputs
     result: ScanResult

@@ -6,18 +6,19 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import msgspec
+from msgspec.structs import astuple
 
 from controller.loop.inputs import Command, ScanInputs
 from controller.loop.result import ScanResult
-from controller.loop.stored import reader
+from controller.loop.stored import field_defaults, field_names, reader
 
-to_json = json.JSONEncoder(separators=(",", ":"), check_circular=False).encode
+to_json = json.JSONEncoder(separators=(",", ":"), check_circular=False, default=astuple).encode
 _up_to_result = msgspec.json.Decoder(tuple[float, ScanInputs, msgspec.Raw]).decode
 _value_at = json.JSONDecoder().raw_decode
-_SOURCES = ScanInputs._fields.index("sources")
-_NO_SOURCES = tuple(ScanInputs._field_defaults[field] for field in ScanInputs._fields[_SOURCES:])
-_OUTLOOK = ScanResult._fields.index("steady_state")
-_NO_OUTLOOK = tuple(ScanResult._field_defaults[field] for field in ScanResult._fields[_OUTLOOK:])
+_SOURCES = field_names(ScanInputs).index("sources")
+_NO_SOURCES = tuple(map(field_defaults(ScanInputs).get, field_names(ScanInputs)[_SOURCES:]))
+_OUTLOOK = field_names(ScanResult).index("steady_state")
+_NO_OUTLOOK = tuple(map(field_defaults(ScanResult).get, field_names(ScanResult)[_OUTLOOK:]))
 
 
 class Scan(NamedTuple):
@@ -36,17 +37,16 @@ class Opening(NamedTuple):
 
 def encode_scan(time: float, inputs: ScanInputs, result: ScanResult) -> str:
     """One line: the fields in the order of their classes. Most loops have no use for the last."""
-    plain = result[_OUTLOOK:] == _NO_OUTLOOK
-    read = inputs[:_SOURCES] if inputs[_SOURCES:] == _NO_SOURCES else inputs
-    scan = time, read, result[:_OUTLOOK] if plain else result
+    read, made = astuple(inputs), astuple(result)
+    read = read[:_SOURCES] if read[_SOURCES:] == _NO_SOURCES else read
+    made = made[:_OUTLOOK] if made[_OUTLOOK:] == _NO_OUTLOOK else made
+    scan = time, read, made
     try:
         line = msgspec.json.encode(scan).decode()
     except (TypeError, ValueError):  # a number of numpy's, or text that is not Unicode
         return to_json(scan)
     # That is ten times quicker, but it writes NaN and infinity as null, like None.
-    nones = inputs.written.count(None) + (result.test is None)
-    if not plain:
-        nones += (result.steady_state is None) + (result.operating_point is None)
+    nones = inputs.written.count(None) + made.count(None)
     return line if line.count("null") == nones else to_json(scan)
 
 

@@ -15,12 +15,13 @@ from controller.loop.inputs import is_forced
 from controller.loop.result import AlarmKind, ScanResult
 from controller.loop.snapshot import is_from_earlier_release, restore
 from controller.loop.spec import LoopSpec
+from controller.loop.stored import field_names
 
 # The moves first: other differences mostly follow from them.
-_FIELDS = tuple(dict.fromkeys(("output", "write", *ScanResult._fields)))
+_FIELDS = tuple(dict.fromkeys(("output", "write", *field_names(ScanResult))))
 _PER_MV = ("output", "write", "applied", "manual", "limit")
 _PER_CV = ("setpoint", "cv", "cv_fault", "prediction_error")
-_STORED_BY_VERSION_1 = ScanResult._fields[: ScanResult._fields.index("test") + 1]
+_STORED_BY_VERSION_1 = field_names(ScanResult)[: field_names(ScanResult).index("test") + 1]
 _LATCHED = (AlarmKind.SIGNAL, AlarmKind.WRITE, AlarmKind.READBACK, AlarmKind.SOLVE)
 # An earlier release did some of the same arithmetic in another order.
 ROUNDING = 1e-9

@@ -30,6 +30,7 @@ from controller.laws.steady_state import Constraint, SteadyState
 from controller.loop.inputs import ScanInputs, is_good
 from controller.loop.result import Phase, Progress, ScanResult
 from controller.loop.spec import Mode, SignalNames
+from controller.loop.stored import field_defaults, field_names
 from controller.models.transfer import Array
 
 # What the codes in a `Series` stand for.
@@ -288,11 +289,11 @@ def _targets(states: list[Any], signals: int) -> dict[str, NDArray[Any]]:
 
 
 def _field(rows: _Rows, kind: Any, name: str) -> list[Any]:
-    """Of named tuples that were stored by position, perhaps without their last fields."""
-    k = kind._fields.index(name)
-    if name not in kind._field_defaults:
+    """Of values that were stored by position, perhaps without their last fields."""
+    k = field_names(kind).index(name)
+    if name not in field_defaults(kind):
         return list(map(itemgetter(k), rows))
-    default = kind._field_defaults[name]
+    default = field_defaults(kind)[name]
     return [row[k] if len(row) > k else default for row in rows]
 
 

@@ -100,7 +100,8 @@ class Journal:
                     db, message.loop, message.time, message.after_gap, opening
                 )
                 continue
-            for loop, inputs, result, _ in message.records:
+            for record in message.records:
+                loop, inputs, result = record.loop, record.inputs, record.result
                 if loop not in segments:
                     opening = Opening(self._definition_of(loop), None)
                     segments[loop] = _begin(db, loop, message.time, True, opening)

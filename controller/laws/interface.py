@@ -15,6 +15,7 @@ import numpy as np
 from controller.frozen import Frozen
 from controller.laws.steady_state import SteadyState
 from controller.models.transfer import Array, Flags, Model
+from controller.pickling import Picklable
 
 # Named arrays, so that a state is its own snapshot.
 State: TypeAlias = Mapping[str, Array]
@@ -146,7 +147,7 @@ class Forecast(NamedTuple):
     mv: Array
 
 
-class Law(ABC):
+class Law(Picklable, ABC):
     """An immutable, picklable design. Equal arguments give bit-equal results."""
 
     problem: Problem

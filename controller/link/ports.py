@@ -139,7 +139,7 @@ class Port:
         )
         if scales := self._scales:
             cv, mv = _scaled(inputs.cv, scales.cv), _scaled(readbacks, scales.readback)
-            inputs = ScanInputs(cv, mv, _scaled(inputs.dv, scales.dv), *inputs[3:])
+            inputs = inputs._replace(cv=cv, mv=mv, dv=_scaled(inputs.dv, scales.dv))
         if self._calculated:
             inputs = self._with_sources(inputs, readings)
         if self._available:

@@ -45,7 +45,7 @@ class Reading(NamedTuple):
 NO_READING = Reading(math.nan, "BadNoCommunication")
 
 
-class Written(NamedTuple):
+class Written(Frozen, frozen=True, array_like=True):
     """The outcome of a write. `value` is what was sent, after rounding to the tag's type."""
 
     value: float
@@ -79,7 +79,7 @@ class Interlocks(Frozen, frozen=True):
     wait_ticks: float  # for which the loop may still wait for the plant, after a start
 
 
-class ScanInputs(NamedTuple):
+class ScanInputs(Frozen, frozen=True, array_like=True):
     """The journal stores it by position: add fields at the end, with a default."""
 
     cv: tuple[Reading, ...]

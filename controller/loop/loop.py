@@ -218,7 +218,7 @@ def _result(
     held = requests.manual if state.mode is MANUAL else applied
     given_up = decision.given_up if decision else ()
     prediction_error = state.watch.error or (math.nan,) * len(cv)
-    # By position: a named tuple takes twice as long to make by name.
+    # By position: by name it takes twice as long to make.
     return ScanResult(
         requests.requested, state.mode, reason, requests.setpoint, cv, cv_fault, applied, held,
         out.value, out.write, out.limit, given_up, health.out_of_service, prediction_error,

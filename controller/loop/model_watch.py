@@ -23,6 +23,7 @@ from controller.loop.spec import LoopSpec, Mode
 from controller.loop.tracking import MAX_CATCH_UP_TICKS
 from controller.loop.transformed import Curves
 from controller.models.transfer import Array, Model
+from controller.pickling import Picklable
 
 REMEDY = "run `steadyloop refit`"
 SUSPECTS_TO_ALARM = 3
@@ -103,7 +104,7 @@ def operator_move(
     return None
 
 
-class ModelWatch:
+class ModelWatch(Picklable):
     """Immutable and picklable."""
 
     def __init__(self, spec: LoopSpec, model: Model, trial_ticks: int = 0) -> None:
@@ -134,25 +135,27 @@ class ModelWatch:
         measurements, missed = seen.now, seen.missed
         if seen.fault and measurements.mv[0].bad_for > self._spec.coast_ticks:
             return was.stopped()
-        now = [actuator.applied for actuator in measurements.actuators]
+        now, readings, filtered = [], [], self.predictor.filtered
+        for actuator in measurements.actuators:
+            now.append(actuator.applied)
         if measurements.dv:
             now += map(law_value, measurements.dv, measurements.dv_bias)
-        for i in self.predictor.filtered:
+        for i in filtered:
             now.append(measurements.cv[i].value)
         if math.isnan(sum(now)) or missed > MAX_CATCH_UP_TICKS:
             return was.stopped()
+        for signal in measurements.cv:
+            readings.append(signal.value if signal.fresh else math.nan)
         for k, curve in self._input_curves:
             now[k] = curve.forward(now[k])
+        for i, curve in self._cv_curves:
+            readings[i] = curve.forward(readings[i])
         if was.lags is None:
             was = self._started(was, now)
         lags, outputs = self._advanced(was, now, missed)
-        readings = [signal.value if signal.fresh else math.nan for signal in measurements.cv]
-        for i, curve in self._cv_curves:
-            readings[i] = curve.forward(readings[i])
-        if self.predictor.filtered:
-            for k, i in enumerate(self.predictor.filtered, len(readings)):
-                readings[i] -= outputs[k]
-        predicted = tuple(outputs[: len(readings)])
+        for i in filtered[::-1]:
+            readings[i] -= outputs.pop()
+        predicted = tuple(outputs)
         offset, variance, error = self._compared(was, readings, predicted)
         if self._cv_curves:
             error = self._in_engineering_units(error, measurements)
@@ -182,15 +185,12 @@ class ModelWatch:
     def _advanced(self, was: Watch, now: list[float], missed: int) -> tuple[Array, list[float]]:
         """Over the period just ended the MVs were as now read back, and the DVs as last read."""
         assert was.lags is not None
-        recursion, lags, mvs = self.predictor.recursion, was.lags, len(self._spec.mvs)
+        mvs = len(self._spec.mvs)
         held = now if len(now) == mvs else now[:mvs] + list(was.last[mvs:])
         if self.predictor.filtered:
             for k in range(len(now) - len(self.predictor.filtered), len(now)):
                 held[k] = (now[k] + was.last[k]) / 2
-        deviations = [*map(sub, held, was.rest)]
-        for _ in range(missed + 1):
-            lags = recursion.advance(lags, deviations)
-        return lags, recursion.output(lags).tolist()
+        return self.predictor.recursion.run(was.lags, [*map(sub, held, was.rest)], missed + 1)
 
     def _compared(
         self, was: Watch, readings: list[float], predicted: Floats

@@ -4,6 +4,7 @@ import math
 from enum import StrEnum
 from typing import NamedTuple
 
+from controller.frozen import Frozen
 from controller.laws.steady_state import SteadyState
 from controller.loop.spec import Mode
 
@@ -27,17 +28,15 @@ class Alarm(NamedTuple):
     message: str
 
 
-class Counters(NamedTuple):
+class Counters(Frozen, frozen=True, array_like=True):
     scans: int = 0
     overruns: int = 0  # lost ticks
     in_auto: int = 0
     at_limit: int = 0  # scans in auto with some MV at a limit
 
     def after_scan(self, missed: int, in_auto: bool, limited: bool) -> "Counters":
-        scans, overruns, auto, at_limit = self
-        return Counters(
-            scans + 1, overruns + missed, auto + in_auto, at_limit + (in_auto & limited)
-        )
+        at_limit = self.at_limit + (in_auto & limited)
+        return Counters(self.scans + 1, self.overruns + missed, self.in_auto + in_auto, at_limit)
 
 
 class Phase(StrEnum):
@@ -70,7 +69,7 @@ class Progress(NamedTuple):
         return min(self.tick / self.ticks, 1.0)
 
 
-class ScanResult(NamedTuple):
+class ScanResult(Frozen, frozen=True, array_like=True):
     """Per-signal tuples follow the spec's order. NaN means that there is no such value.
 
     The journal stores it by position: add fields at the end, with a default.

@@ -11,7 +11,7 @@ from types import NoneType, UnionType
 from typing import Any, TypeAlias, Union, get_args, get_origin, get_type_hints
 
 import numpy as np
-from msgspec.structs import astuple
+from msgspec.structs import astuple, fields
 
 from controller.frozen import Frozen
 
@@ -23,7 +23,7 @@ def by_name(value: Any) -> Any:
     if isinstance(value, (tuple, Frozen)):
         given = astuple(value) if isinstance(value, Frozen) else value
         parts = [part if type(part) in _PLAIN else by_name(part) for part in given]
-        names = _names(type(value))
+        names = field_names(type(value))
         return dict(zip(names, parts, strict=True)) if names else parts
     if isinstance(value, dict):
         return {name: by_name(np.asarray(array)) for name, array in value.items()}
@@ -33,8 +33,15 @@ def by_name(value: Any) -> Any:
 
 
 @cache
-def _names(kind: type) -> tuple[str, ...]:
+def field_names(kind: type) -> tuple[str, ...]:
     return getattr(kind, "_fields", None) or getattr(kind, "__struct_fields__", ())
+
+
+@cache
+def field_defaults(kind: Any) -> dict[str, Any]:
+    if not issubclass(kind, Frozen):
+        return dict(kind._field_defaults)
+    return {field.name: field.default for field in fields(kind) if not field.required}
 
 
 _PLAIN = frozenset((float, int, str, bool, NoneType))  # these save a call
@@ -71,17 +78,17 @@ def reader(kind: Any) -> Reader:
 
 def _fields_reader(kind: Any) -> Reader:
     hints = get_type_hints(kind)
-    reads = {name: reader(hints[name]) for name in _names(kind)}
+    reads = {name: reader(hints[name]) for name in field_names(kind)}
     nested = [(k, read) for k, read in enumerate(reads.values()) if read is not _plain]
 
     def read_fields(data: Any) -> Any:
         if type(data) is dict:
             return kind(**{name: reads[name](value) for name, value in data.items()})
-        fields = list(data)
+        given = list(data)
         for k, read in nested:
-            if k < len(fields):
-                fields[k] = read(fields[k])
-        return kind(*fields)
+            if k < len(given):
+                given[k] = read(given[k])
+        return kind(*given)
 
     return read_fields
 

@@ -134,9 +134,9 @@ def catch_up(law: Law, was: Tracking, row: Row, missed: int) -> Tracking:
     if missed:
         # The MVs stood at this scan's read-back throughout, and nothing was measured.
         last, unread = was.recent[-1], (False,) * len(row.cv)
-        lost = Row(
-            last.cv, unread, last.setpoint, row.mv, last.dv, last.closed,
-            row.inhibited, row.idle, row.clamped,
+        lost = row._replace(
+            cv=last.cv, cv_fresh=unread, setpoint=last.setpoint, dv=last.dv, closed=last.closed,
+            operating_point=None,
         )  # fmt: skip
         for _ in range(missed):
             was = observe(law, was, lost)

@@ -1,5 +1,6 @@
 """A whole matrix of channels as one exact linear recursion."""
 
+from array import array
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
@@ -11,6 +12,7 @@ from controller.caching import shared
 from controller.models.responses import Channels
 from controller.models.sampling import SampledChannel, sample
 from controller.models.transfer import Array, Channel, PulseResponse, TransferFunction
+from controller.pickling import Picklable
 
 # A dense or a sparse matrix, whichever multiplies a vector faster. Use `.dot(vector)`.
 Operator: TypeAlias = Any
@@ -57,7 +59,7 @@ class Entries:
 
 
 @dataclass(frozen=True, eq=False)
-class Recursion:
+class Recursion(Picklable):
     """state(k) = transition [state(k - 1); u(k - 1)] and y(k) = readout state(k).
 
     Signals are deviations from rest. The state is one vector: the channels' lags, then each
@@ -131,10 +133,17 @@ class Recursion:
     def rest(self) -> Array:
         return np.zeros(self.size)
 
-    def advance(self, state: Array, held: Array | list[float]) -> Array:
+    def advance(self, state: Array, held: Array) -> Array:
         """The state one period on, `held` being the inputs over that period."""
         following: Array = self.transition.dot(np.concatenate((state, held)))
         return following
+
+    def run(self, state: Array, held: list[float], periods: int) -> tuple[Array, list[float]]:
+        """`advance` so many times, then `output`. Bytes are joined in half the time of arrays."""
+        inputs = array("d", held)
+        for _ in range(periods):
+            state = self.transition.dot(np.frombuffer(state.tobytes() + inputs))
+        return state, self.readout.dot(state).tolist()
 
     def output(self, state: Array) -> Array:
         outputs: Array = self.readout.dot(state)

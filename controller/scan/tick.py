@@ -146,7 +146,7 @@ class Ticker:
                     runner.retired = True
                     continue
                 records.append(record)
-                _, inputs, result, _ = record
+                inputs, result = record.inputs, record.result
                 moves[runner] = runner.port.moves(result, inputs.rate_share, inputs.written)
             if time.monotonic() > yield_at:
                 await asyncio.sleep(0)

@@ -130,9 +130,9 @@ class LoopView:
     def _explanation(self, record: Record) -> tuple[SteadyState | None, Mapping[str, Target]]:
         """Worked out at most once for each scan, and only if somebody asks."""
         if self._explained is None or self._explained[0].inputs is not record.inputs:
-            _, inputs, result, basis = record
+            result = record.result
             steady = result.steady_state or self.config.loop.outlook.steady_state(
-                basis, inputs, result
+                record.basis, record.inputs, result
             )
             cvs, mvs, _ = self.spec.names
             self._explained = record, steady, targets_of(cvs, mvs, result, steady)

@@ -27,7 +27,7 @@ class Watch:
 
     def scanned(self, view: LoopView, record: Record) -> None:
         """Runs for every scan of every loop, so the usual case does next to nothing."""
-        name, inputs, result, _ = record
+        name, inputs, result = record.loop, record.inputs, record.result
         if self._holding.get(name) != result.alarms:
             if name not in self._holding:
                 # An earlier station may have left that alarm on.

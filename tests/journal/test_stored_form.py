@@ -19,6 +19,7 @@ from controller.loop.handover import resumed
 from controller.loop.inputs import Command, Reading, ScanInputs, Written
 from controller.loop.result import Alarm, Counters, Progress, ScanResult
 from controller.loop.snapshot import restore, snapshot
+from controller.loop.stored import field_defaults, field_names
 from tests.released.support import RELEASES, copy_of_data
 from tests.support.loops import Bench
 
@@ -39,8 +40,8 @@ STORED_BY_POSITION = {
 @pytest.mark.parametrize("kind", STORED_BY_POSITION)
 def test_fields_keep_their_places_and_new_ones_have_defaults(kind):
     stored = tuple(STORED_BY_POSITION[kind].split())
-    assert kind._fields[: len(stored)] == stored
-    assert set(kind._fields[len(stored) :]) <= kind._field_defaults.keys()
+    assert field_names(kind)[: len(stored)] == stored
+    assert set(field_names(kind)[len(stored) :]) <= field_defaults(kind).keys()
 
 
 def test_availability_and_held_alarms_are_stored_and_come_back_as_they_were():

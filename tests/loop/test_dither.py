@@ -235,8 +235,8 @@ def test_a_test_replays_from_a_stored_state_and_stored_scans():
     state = restore(json.loads(to_json(snapshot(loop.run(10).state))))
     del loop.messages[:]
     for message in loop.run(60).messages:
-        (_, inputs, result), *_ = (record[:3] for record in message.records)
-        scan = decode_scan(0, encode_scan(0.0, inputs, result))
+        record = message.records[0]
+        scan = decode_scan(0, encode_scan(0.0, record.inputs, record.result))
         state, again = loop.loop.step(state, scan.inputs)
         assert (again.output, again.test) == (scan.result.output, scan.result.test)
     assert np.array_equal(again.test.dither, [-2, 0, 2, 0])

@@ -12,6 +12,7 @@ from controller.loop.inputs import CANNOT_FALL, Action, Reading
 from controller.loop.outlook import basis_of
 from controller.loop.result import ScanResult
 from controller.loop.spec import Mode
+from controller.loop.stored import field_names
 from controller.standby.replicas import replica_of, requests_from
 from tests.support.loops import Bench
 
@@ -166,7 +167,7 @@ def test_the_journal_keeps_a_steady_state_exactly_and_a_plain_loop_stores_none()
         line = encode_scan(0.0, inputs, result)
         again = decode_scan(1, line).result
         assert (to_json(again), again.steady_state) == (to_json(result), result.steady_state)
-        stored = ScanResult._fields[: len(json.loads(line)[2])]
+        stored = field_names(ScanResult)[: len(json.loads(line)[2])]
         assert ("steady_state" in stored) == is_stored
 
 

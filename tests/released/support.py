@@ -79,8 +79,8 @@ def scan_fields(line):
     """A journalled scan, with the name that today's code gives to each position."""
 
     def named(value):
-        if hasattr(value, "_asdict"):
-            fields = value._asdict()
+        if names := getattr(value, "_fields", None) or getattr(value, "__struct_fields__", None):
+            fields = {name: getattr(value, name) for name in names}
             fields |= {
                 was: fields[now] for was, now in RENAMED_SCAN_FIELDS.items() if now in fields
             }

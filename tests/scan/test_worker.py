@@ -50,7 +50,7 @@ async def test_each_loop_keeps_its_own_period():
         desk.assign(server.settings(), loop_config(), loop_config("slow", u="v", period_s=0.15))
         await desk.scans(5, "slow")
     last = next(s for s in reversed(desk.of(Scanned)) if len(s.records) == 2)
-    ticks = {r.loop: sum(r.result.counters[:2]) - 1 for r in last.records}
+    ticks = {r.loop: r.result.counters.scans + r.result.counters.overruns - 1 for r in last.records}
     assert ticks["loop"] == 3 * ticks["slow"]
 
 
@@ -205,7 +205,8 @@ async def test_lock_step_waits_for_the_station_and_outlives_the_emulator(monkeyp
             await desk.scans(10)
     times = [scanned.time for scanned in desk.of(Scanned)]
     assert {round(b - a, 3) for a, b in itertools.pairwise(times)} == {60}
-    assert desk.records()[-1].result.counters[:2] == (len(times), 0)
+    counters = desk.records()[-1].result.counters
+    assert (counters.scans, counters.overruns) == (len(times), 0)
     assert_replays(desk.messages, loop.loop)
 
 

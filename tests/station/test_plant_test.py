@@ -50,4 +50,5 @@ async def test_a_service_started_for_a_test_keeps_every_loop_out_of_auto(tmp_pat
         r.station.starts.auto_allowed = False
         worker = await r.worker()
         assert (await worker.scan("level")).mode == "manual"
-        assert (await worker.scan())[1:3] == ("off", "the service was started for a plant test")
+        result = await worker.scan()
+        assert (result.mode, result.reason) == ("off", "the service was started for a plant test")

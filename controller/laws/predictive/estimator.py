@@ -12,6 +12,7 @@ from controller.laws.defaults import pole_of
 from controller.laws.interface import Sample
 from controller.laws.predictive.dynamics import Dynamics, Path
 from controller.models.transfer import Array, Flags
+from controller.pickling import Picklable
 
 Indices: TypeAlias = NDArray[np.intp]
 
@@ -120,7 +121,7 @@ class Predictor:
         return parts
 
 
-class Estimator:
+class Estimator(Picklable):
     """An observer whose poles are the filter's, so that with no slope it is IMC's filter exactly.
 
     `mixing` is the offset compensator, which the classic law applies ahead of the filter.

@@ -7,6 +7,7 @@ from scipy.linalg import solve_triangular
 
 from controller.laws.predictive.cost import Cost, compact
 from controller.models.transfer import Array, Flags
+from controller.pickling import Picklable
 
 # Moves that the cost barely determines are made as small as possible, by this relative weight.
 _RIDGE = 1e-3
@@ -16,7 +17,7 @@ _BARELY_DETERMINED, _UNDETERMINED = 1e-5, 1e-11
 _DRIFT_WEIGHT = 0.15
 
 
-class LeastSquares:
+class LeastSquares(Picklable):
     """A plan is given as each block's move, and then where the MV is at each block's end."""
 
     def __init__(self, cost: Cost, in_service: Flags, spare: Array | None) -> None:

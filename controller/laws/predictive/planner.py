@@ -17,6 +17,7 @@ from controller.laws.predictive.steering import Steering
 from controller.laws.qp import LARGE
 from controller.laws.steady_state import SteadyState
 from controller.models.transfer import Array, Flags
+from controller.pickling import Picklable
 
 
 class Plan(NamedTuple):
@@ -25,7 +26,7 @@ class Plan(NamedTuple):
     steady_state: SteadyState | None = None
 
 
-class Planner:
+class Planner(Picklable):
     """The cost is factorised once. A constrained solve is then a search for the feasible point
     nearest the unconstrained plan, in coordinates where the cost is distance squared."""
 
@@ -55,7 +56,7 @@ class Planner:
         self.fit = LeastSquares(cost, in_service, spare if self.steers else None)
         self._limited = limited
         if self._ranked or mvs > 1:  # a single loop's is quick to make, and many never need it
-            self._steering = Steering(cost, self.fit, limited)
+            _ = self._steering
 
     @cached_property
     def _steering(self) -> Steering:

@@ -26,7 +26,7 @@ def obstacles(view: LoopView) -> list[tuple[str, str]] | None:
     """What would trip the requested mode again now, each with the remedy. None if unknown."""
     if not (view.record and view.scanning):
         return None
-    _, inputs, result, _ = view.record
+    inputs, result = view.record.inputs, view.record.result
     if inputs.denied and not inputs.fault:
         return [(inputs.denied, "Find out why writing is forbidden, and restore the permission")]
     if inputs.fault:

@@ -127,7 +127,8 @@ class EmulatorPlant:
         self._loads |= {name: loads.pop(name) for name in self._loads if name in loads}
         moves = [Move(f"{self._tags[name]}.Load", load) for name, load in loads.items()]
         moves += [Move(self._tags[name], value) for name, value in event.dv.items()]
-        for tag, (value, status) in self._run(self._link.write(moves)).items():
+        for tag, written in self._run(self._link.write(moves)).items():
+            value, status = written.value, written.status
             if not is_good(status):
                 failure = InputError if self._link.driver else SteadyloopError
                 raise failure(f"event: the emulator refused {value:g} for {tag}, with {status}")
