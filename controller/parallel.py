@@ -21,11 +21,16 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def in_shares(work: Callable[[Sequence[T]], list[R]], items: Sequence[T]) -> list[R]:
+def in_shares(
+    work: Callable[[Sequence[T]], list[R]],
+    items: Sequence[T],
+    nearly_done: Callable[[], None] | None = None,
+) -> list[R]:
     """`work(items)`, which gives one result for each item and has no other effect.
 
     Only for a process with no database open, and no other thread at work. A share that its
     process fails to deliver is done again here, so errors surface as they would without it.
+    If there are shares, `nearly_done` is called before they are collected, which takes one core.
     """
     count = min(cores(), _MOST_PROCESSES, len(items) // LEAST_SHARE)
     if count < 2 or sys.platform != "linux":
@@ -38,7 +43,10 @@ def in_shares(work: Callable[[Sequence[T]], list[R]], items: Sequence[T]) -> lis
                 file = stack.enter_context(tempfile.TemporaryFile())
                 helpers[k] = _forked(work, items[k::count], file), file
                 stack.callback(_end, helpers[k][0])
-        for k in range(count):
+        results[::count] = work(items[::count])
+        if nearly_done:
+            nearly_done()
+        for k in range(1, count):
             share = _delivered(*helpers[k]) if k in helpers else None
             results[k::count] = work(items[k::count]) if share is None else share
     return results

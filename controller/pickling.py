@@ -5,8 +5,8 @@ from typing import Any
 
 class Picklable:
     """Pickle would fill the object's `__dict__`, after which CPython looks up its attributes the
-    slow way. Setting them one at a time, as a constructor does, avoids that."""
+    slow way. State that is given as if for slots is set one attribute at a time, which avoids that.
+    """
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        for name, value in state.items():
-            object.__setattr__(self, name, value)
+    def __getstate__(self) -> tuple[None, dict[str, Any]]:
+        return None, vars(self)

@@ -5,6 +5,7 @@ import os
 import signal
 import sys
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -34,30 +35,30 @@ def command(config: Path, host: str | None) -> None:
     signal.signal(signal.SIGHUP, signal.SIG_IGN)
     from controller import logs
     from controller.config import HOST_VARIABLE
-    from controller.supervisor.child import early_station
+    from controller.supervisor.child import early_children
 
     if host:
         os.environ[HOST_VARIABLE] = host  # the station reads the file again on a reload
-    with early_station() as station:
+    with early_children() as early:
         gc.disable()  # a start makes a million objects, and little garbage
         from controller.supervisor.design_cache import DesignCache
         from controller.supervisor.supervisor import supervise
 
         designs = DesignCache(started_at)
-        settings = _checked(config, designs.read)
+        settings = _checked(config, designs.read, early.first_worker.start_early)
         gc.freeze()
         gc.enable()
         logs.configure("supervisor")
-        supervise(settings, station, designs)
+        supervise(settings, early, designs)
 
 
-def _checked(path: Path, earlier: "Earlier") -> "Config":
+def _checked(path: Path, earlier: "Earlier", nearly_done: Callable[[], None]) -> "Config":
     from controller.config.load import load
     from controller.config.refusals import refuse_unsafe
     from controller.config.standby import stranger
     from controller.errors import InputError
 
-    settings = load(path, earlier)
+    settings = load(path, earlier, nearly_done)
     if settings.standby and settings.standby.host not in settings.standby.hosts:
         raise InputError(f"{path}: standby.host: {stranger(settings.standby.hosts)}")
     refuse_unsafe(settings)

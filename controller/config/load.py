@@ -1,5 +1,6 @@
 """Reads a configuration file. Raises InputError with every problem that it has."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -24,19 +25,21 @@ from controller.config.standby import stranger, this_host
 from controller.config.toml_file import read_toml
 from controller.config.wiring import cascade_problems, standby_problems, tag_problems
 from controller.errors import InputError
-from controller.loop.stages import Stages, interleaved
+from controller.loop.stages import Stages, in_groups
 from controller.parallel import in_shares
 
 # Given a data folder and the plants' names: loops that were designed for an earlier start.
 Earlier: TypeAlias = Callable[[Path, Sequence[str]], Mapping[str, LoopConfig]]
+_Call: TypeAlias = Callable[[], None] | None
 
-_AT_ONCE = 50  # loops whose keys are checked before any is designed
 
-
-def load(path: Path, earlier: Earlier | None = None) -> Config:
+def load(path: Path, earlier: Earlier | None = None, nearly_done: _Call = None) -> Config:
     """All that the service needs. `earlier` is for its start: it then may fork, designs only the
-    loops whose tables have changed, and checks and packs each law."""
-    station, plants, loops, standby = _read(path, live=True, earlier=earlier)
+    loops whose tables have changed, and checks and packs each law. For `nearly_done`, see
+    `in_shares`."""
+    station, plants, loops, standby = _read(
+        path, live=True, earlier=earlier, nearly_done=nearly_done
+    )
     assert station
     return Config(path=path, station=station, plants=plants, loops=loops, standby=standby)
 
@@ -99,7 +102,12 @@ def choose_loop(path: Path, loops: Mapping[str, LoopConfig], name: str | None) -
 
 
 def _read(
-    path: Path, *, live: bool, adds_law: bool = False, earlier: Earlier | None = None
+    path: Path,
+    *,
+    live: bool,
+    adds_law: bool = False,
+    earlier: Earlier | None = None,
+    nearly_done: _Call = None,
 ) -> tuple[
     StationSettings | None, dict[str, PlantSettings], dict[str, LoopConfig], StandbySettings | None
 ]:
@@ -120,7 +128,7 @@ def _read(
     _complete(loop_tables, context)
     ready = _unchanged(loop_tables, earlier(station.data, names)) if earlier and station else {}
     rest = {name: table for name, table in loop_tables.items() if name not in ready}
-    ready |= _loops(rest, context, problems, starting=earlier is not None)
+    ready |= _loops(rest, context, problems, earlier is not None, nearly_done)
     loops = {name: ready[name] for name in loop_tables if name in ready}
     problems += cascade_problems(loops, loop_tables)
     standby = None
@@ -140,7 +148,11 @@ def _unchanged(tables: Mapping[str, Any], loops: Mapping[str, LoopConfig]) -> di
 
 
 def _loops(
-    tables: Mapping[str, Any], context: Context, problems: list[KeyProblem], starting: bool
+    tables: Mapping[str, Any],
+    context: Context,
+    problems: list[KeyProblem],
+    starting: bool,
+    nearly_done: _Call,
 ) -> dict[str, LoopConfig]:
     def read_one(name: str) -> Stages[tuple[LoopConfig | None, list[KeyProblem]]]:
         found: list[KeyProblem] = []
@@ -151,17 +163,18 @@ def _loops(
             config.loop.pack()
         return config, found
 
+    def size(name: str) -> int:
+        return math.prod(len(_subtables(tables[name].get(kind))) for kind in ("cv", "mv"))
+
     def read(names: Sequence[str]) -> list[tuple[LoopConfig | None, list[KeyProblem]]]:
         results = []
-        for start in range(0, len(names), _AT_ONCE):
-            some = {name: read_one(name) for name in names[start : start + _AT_ONCE]}
-            for result in interleaved(some).values():
-                if isinstance(result, Exception):
-                    raise result
-                results.append(result)
+        for _, result in in_groups({name: read_one(name) for name in names}, size):
+            if isinstance(result, Exception):
+                raise result
+            results.append(result)
         return results
 
-    results = in_shares(read, list(tables)) if starting else read(list(tables))
+    results = in_shares(read, list(tables), nearly_done) if starting else read(list(tables))
     problems += [problem for _, found in results for problem in found]
     return {config.name: config for config, _ in results if config}
 

@@ -10,7 +10,6 @@ from controller.loop.loop import Loop
 from controller.loop.scale import Scale
 from controller.models.schedule import ModelSchedule
 from controller.models.transfer import Model
-from controller.pickling import Picklable
 
 DEFAULT_OPCUA = "opc.tcp://127.0.0.1:4841"
 
@@ -110,7 +109,7 @@ class MappedTag:
 
 
 @dataclass(frozen=True, kw_only=True)
-class LoopTags(Picklable):
+class LoopTags:
     """In the order of the loop's spec."""
 
     plant: str

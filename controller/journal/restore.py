@@ -21,13 +21,12 @@ from controller.loop.loop import Loop
 from controller.loop.result import AlarmKind, ScanResult
 from controller.loop.snapshot import is_from_earlier_release, restore, snapshot
 from controller.loop.spec import Mode
-from controller.loop.stages import Stages, interleaved
+from controller.loop.stages import Stages, in_groups
 from controller.loop.state import LoopState
 from controller.loop.tracking import RECENT_SAMPLES
 from controller.parallel import LEAST_SHARE, in_shares
 
 SEGMENTS_TRIED = 5
-_AT_ONCE = 100  # loops whose scans are run again together
 
 
 class Restored(NamedTuple):
@@ -81,11 +80,9 @@ def restored(folder: Path, configs: Sequence[LoopConfig]) -> dict[str, Restored]
         with _Past(folder, {config.name for config in configs}) as history:
             found: dict[str, Restored | Exception] = {c.name: Restored() for c in configs}
             known = set(history.loops())
-            stored = [config for config in configs if config.name in known]
-            for start in range(0, len(stored), _AT_ONCE):
-                # On copies, so that the station does not keep every law open.
-                some = (replace(c, loop=copy(c.loop)) for c in stored[start : start + _AT_ONCE])
-                found |= interleaved({config.name: _newest(history, config) for config in some})
+            work = {c.name: _newest(history, c) for c in configs if c.name in known}
+            sizes = {c.name: len(c.loop.spec.cvs) * len(c.loop.spec.mvs) for c in configs}
+            found |= in_groups(work, sizes.__getitem__)
             return {
                 name: _unreadable(each) if isinstance(each, Exception) else each
                 for name, each in found.items()
@@ -99,7 +96,8 @@ def _unreadable(error: Exception) -> Restored:
 
 
 def _newest(history: _Past, config: LoopConfig) -> Stages[Restored]:
-    trouble = ""
+    # A copy, so that the station does not keep every law open.
+    trouble, config = "", replace(config, loop=copy(config.loop))
     for segment in reversed(history.segments(config.name, SEGMENTS_TRIED)):
         try:
             state, scanned_at = yield from _run(history, segment, config)

@@ -5,11 +5,13 @@ fetching them and guessing their branches. Taking many loops through one stage b
 avoids this. A scan gives the same result either way, since it shares nothing that changes.
 """
 
-from collections.abc import Generator, Mapping
+from collections.abc import Callable, Generator, Iterator, Mapping
 from typing import TypeAlias, TypeVar
 
 K = TypeVar("K")
 T = TypeVar("T")
+
+_GROUP_SIZE = 100
 
 # Work that yields between its stages, and returns its result.
 Stages: TypeAlias = Generator[None, None, T]
@@ -39,3 +41,20 @@ def interleaved(scans: Mapping[K, Stages[T]]) -> dict[K, T | Exception]:
         if len(running) + len(outcomes) > len(scans):
             running = [(key, scan) for key, scan in running if key not in outcomes]
     return {key: outcomes[key] for key in scans}
+
+
+def in_groups(
+    work: Mapping[K, Stages[T]], size: Callable[[K], int]
+) -> Iterator[tuple[K, T | Exception]]:
+    """As `interleaved`, a group at a time, so that few large laws are ever open at once.
+
+    A loop's `size` counts each pair of a CV and an MV.
+    """
+    group: dict[K, Stages[T]] = {}
+    room = _GROUP_SIZE
+    for key, stages in work.items():
+        if (room := room - size(key)) < 0:
+            yield from interleaved(group).items()
+            group, room = {}, _GROUP_SIZE - size(key)
+        group[key] = stages
+    yield from interleaved(group).items()

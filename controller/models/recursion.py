@@ -12,7 +12,6 @@ from controller.caching import shared
 from controller.models.responses import Channels
 from controller.models.sampling import SampledChannel, sample
 from controller.models.transfer import Array, Channel, PulseResponse, TransferFunction
-from controller.pickling import Picklable
 
 # A dense or a sparse matrix, whichever multiplies a vector faster. Use `.dot(vector)`.
 Operator: TypeAlias = Any
@@ -59,7 +58,7 @@ class Entries:
 
 
 @dataclass(frozen=True, eq=False)
-class Recursion(Picklable):
+class Recursion:
     """state(k) = transition [state(k - 1); u(k - 1)] and y(k) = readout state(k).
 
     Signals are deviations from rest. The state is one vector: the channels' lags, then each

@@ -10,7 +10,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterator, Sequence
-from typing import IO
+from typing import IO, NamedTuple
 
 import structlog
 
@@ -20,6 +20,7 @@ FIRST_RETRY_S = 0.1
 LONGEST_RETRY_S = 10.0
 STEADY_S = 10.0  # a life this long resets the back-off
 STATION_HUNG_S = 20.0
+WORKER_HUNG_S = 10.0
 START_WITHIN_S = 300.0  # the station designs every loop and reads the journal before it is ready
 
 log = structlog.get_logger()
@@ -52,7 +53,6 @@ class Child:
         with contextlib.suppress(OSError):
             self._spawn([lifeline.EARLY])
             self._early = True
-            self.drop_priority()
 
     def tend(self, elapsed_s: float) -> int | None:
         """Start, watch or kill it, as is due. Returns its exit code when it is found dead."""
@@ -141,16 +141,31 @@ class Child:
         self._process, self._line, self.ready = None, None, False
 
 
+def worker(number: int) -> Child:
+    return Child(f"worker-{number}", "controller.scan", [], WORKER_HUNG_S)
+
+
+class Early(NamedTuple):
+    """The processes that every service has, whatever its configuration."""
+
+    station: Child
+    first_worker: Child
+
+
 @contextlib.contextmanager
-def early_station() -> Iterator[Child]:
-    """The station's process, which gets ready while the caller reads the configuration."""
+def early_children() -> Iterator[Early]:
+    """The station gets ready while the caller reads the configuration. The caller may start the
+    worker early too, when it has a core to spare."""
     station = Child("station", "controller.station", [], STATION_HUNG_S)
+    children = Early(station, worker(0))
     with contextlib.ExitStack() as stack:
         with contextlib.suppress(OSError):  # it then reads the configuration for itself
             station.stdin = stack.enter_context(tempfile.TemporaryFile())
         station.start_early()
+        station.drop_priority()
         try:
-            yield station
+            yield children
         finally:
-            station.signal(signal.SIGKILL)  # only if it was never put to work
-            station.await_exit(time.monotonic() + STEADY_S)
+            for child in children:
+                child.signal(signal.SIGKILL)  # only if it was never put to work
+                child.await_exit(time.monotonic() + STEADY_S)

@@ -16,13 +16,12 @@ from controller.errors import InputError, SteadyloopError
 from controller.ipc import startup_config
 from controller.ipc.channel import private_socket_path
 from controller.parallel import cores
-from controller.supervisor.child import Child, early_station
+from controller.supervisor.child import Early, early_children, worker
 from controller.supervisor.design_cache import DesignCache
 from controller.supervisor.instance import sole_instance
 from controller.supervisor.systemd import Notifier
 
 POLL_S = 0.1
-WORKER_HUNG_S = 10.0
 STOP_WITHIN_S = 10.0
 CACHE_AFTER_S = 3.0  # the loops are starting meanwhile
 # Rough costs, only for choosing the number of workers.
@@ -32,12 +31,12 @@ LOAD_PER_WORKER = 0.4
 log = structlog.get_logger()
 
 
-def supervise(config: Config, station: Child, designs: DesignCache) -> None:
+def supervise(config: Config, early: Early, designs: DesignCache) -> None:
     """Run the service until SIGTERM or Ctrl-C."""
     signals: set[int] = set()
     for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
         signal.signal(number, lambda number, _: signals.add(number))
-    with supervising(config, station=station) as supervisor:
+    with supervising(config, early=early) as supervisor:
         # In a thread, so that no slow disk holds up the supervision.
         caching = threading.Timer(CACHE_AFTER_S, designs.write, [config])
         caching.daemon = True
@@ -52,19 +51,19 @@ def supervise(config: Config, station: Child, designs: DesignCache) -> None:
 
 @contextlib.contextmanager
 def supervising(
-    config: Config, auto: bool = True, station: Child | None = None
+    config: Config, auto: bool = True, early: Early | None = None
 ) -> Iterator["Supervisor"]:
     """The processes run for as long as `tend` is called, every `POLL_S`, from the main thread.
 
-    Without `auto`, no loop starts in auto or resumes it. `station` is from `early_station`.
+    Without `auto`, no loop starts in auto or resumes it.
     """
     data = config.station.data
     with (
-        contextlib.nullcontext(station) if station else early_station() as station,
+        contextlib.nullcontext(early) if early else early_children() as early,
         sole_instance(config.path, data),
         private_socket_path(data) as socket,
     ):
-        supervisor = Supervisor(config, socket, station, auto)
+        supervisor = Supervisor(config, socket, early, auto)
         try:
             yield supervisor
         finally:
@@ -84,22 +83,20 @@ def worker_count(config: Config, cores: int) -> int:
 
 
 class Supervisor:
-    def __init__(self, config: Config, socket: Path, station: Child, auto: bool = True) -> None:
-        count = worker_count(config, cores())
+    def __init__(self, config: Config, socket: Path, early: Early, auto: bool = True) -> None:
+        station, count = early.station, worker_count(config, cores())
         arguments = [str(config.path.absolute()), "--socket", str(socket), "--workers", str(count)]
         arguments += ["--data", str(config.station.data.absolute())]
         arguments += [] if auto else ["--no-auto"]
         self._station, station.arguments = station, arguments
-        self._workers = [
-            Child(f"worker-{n}", "controller.scan", [str(socket), str(n)], WORKER_HUNG_S)
-            for n in range(count)
-        ]
+        self._workers = [early.first_worker, *map(worker, range(1, count))]
         self._children = [self._station, *self._workers]
         self._notifier = Notifier()
         self.ready = False
         log.info("service starting", pid=os.getpid(), workers=count)
-        for worker in self._workers:
-            worker.tend(0.0)  # it imports its modules meanwhile
+        for number, child in enumerate(self._workers):
+            child.arguments = [str(socket), str(number)]
+            child.tend(0.0)  # it imports its modules meanwhile
         if station.stdin:
             startup_config.write(config, station.stdin)
 
