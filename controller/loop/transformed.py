@@ -137,10 +137,10 @@ class TransformedLaw(Law):
                 units=units,
                 model_range=economics.model_range and self._mvs.image(*economics.model_range),
             )
-        bounds = next_low, next_high, low, high, np.array(steps), zone_low, zone_high
-        linear = Limits(
-            *bounds, limits.cv_in_service, economics, limits.cv_failed, limits.mv_stalled
-        )
+        linear = limits._replace(
+            next_low=next_low, next_high=next_high, low=low, high=high, max_step=np.array(steps),
+            zone_low=zone_low, zone_high=zone_high, economics=economics,
+        )  # fmt: skip
         if limits.dither:  # a curve may not be defined beyond the MV's limits
             within = (np.clip(each, limits.low, limits.high) for each in limits.dither)
             return linear._replace(dither=MvDither(*map(self._mvs.forward, within)))
