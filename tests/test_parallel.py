@@ -62,6 +62,13 @@ def test_results_keep_their_order_and_come_from_several_processes():
     assert len({pid for _, pid in found}) == 3
 
 
+@pytest.mark.skipif(not hasattr(os, "sched_getaffinity"), reason="only Linux forks")
+def test_the_caller_is_told_once_its_own_share_is_done():
+    seen = []
+    parallel.in_shares(lambda some: seen.extend(some) or [*some], range(7), lambda: seen.append(""))
+    assert seen == [0, 3, 6, ""]
+
+
 def test_the_share_of_a_process_that_dies_is_done_again():
     me = os.getpid()
     found = parallel.in_shares(lambda some: [*some] if os.getpid() == me else os._exit(9), range(7))

@@ -11,7 +11,7 @@ from typing import TypeAlias, TypeVar
 K = TypeVar("K")
 T = TypeVar("T")
 
-_GROUP_SIZE = 100
+GROUP_SIZE = 100
 
 # Work that yields between its stages, and returns its result.
 Stages: TypeAlias = Generator[None, None, T]
@@ -51,10 +51,10 @@ def in_groups(
     A loop's `size` counts each pair of a CV and an MV.
     """
     group: dict[K, Stages[T]] = {}
-    room = _GROUP_SIZE
+    room = GROUP_SIZE
     for key, stages in work.items():
         if (room := room - size(key)) < 0:
             yield from interleaved(group).items()
-            group, room = {}, _GROUP_SIZE - size(key)
+            group, room = {}, GROUP_SIZE - size(key)
         group[key] = stages
     yield from interleaved(group).items()

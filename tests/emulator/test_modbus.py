@@ -2,6 +2,8 @@
 
 import csv
 import json
+import socket
+import struct
 import subprocess
 import sys
 from itertools import groupby
@@ -66,6 +68,23 @@ async def test_faults_show_over_modbus(column):
             moves = [Move("holding:0:float32", 1.95), Move("holding:2:float32", 1.71)]
             outcomes = (await link.write(moves)).values()
             assert [written.status == "Good" for written in outcomes] == [True, well]
+
+
+def test_requests_are_answered_in_order_however_they_are_cut_up(column):
+    def frame(number, pdu, protocol=0):
+        return struct.pack(">HHHB", number, protocol, 1 + len(pdu), 1) + pdu
+
+    signature, absent = struct.pack(">BHH", 4, 65520, 2), struct.pack(">BHH", 4, 60000, 2)
+    requests = frame(1, signature) + frame(2, absent) + frame(3, signature)
+    replies = [frame(1, b"\4\4STLP"), frame(2, b"\x84\2"), frame(3, b"\4\4STLP")]
+    address = "127.0.0.1", int(column[0].modbus.rpartition(":")[2])
+    for cut in range(len(requests)):
+        with socket.create_connection(address, 60) as device, device.makefile("rb") as answers:
+            device.sendall(requests[:cut])
+            early, late = b"".join(replies[: cut // 12]), b"".join(replies[cut // 12 :])
+            assert answers.read(len(early)) == early
+            device.sendall(requests[cut:] + frame(4, signature, protocol=1))
+            assert answers.read() == late  # and it hangs up on what is not Modbus
 
 
 @pytest.mark.tier2

@@ -3,7 +3,7 @@
 from controller.journal.codec import to_json
 from controller.loop.inputs import ScanInputs
 from controller.loop.snapshot import snapshot
-from controller.loop.stages import interleaved
+from controller.loop.stages import GROUP_SIZE, in_groups, interleaved
 from tests.support.random_scans import loops, scans
 
 
@@ -29,3 +29,19 @@ def test_a_scan_that_fails_troubles_no_other():
     outcomes = interleaved({k: loop.stages(loop.initial_state(), v) for k, v in given.items()})
     assert isinstance(outcomes.pop("broken"), IndexError)
     assert [repr(result) for _, result in outcomes.values()] == [repr(expected)] * 2
+
+
+def test_a_group_is_limited_by_its_loops_sizes():
+    sizes = dict(enumerate([1, 1, GROUP_SIZE - 2, 1, 3 * GROUP_SIZE, GROUP_SIZE, 0]))
+    begun = set()
+
+    def work(key):
+        begun.add(key)
+        yield
+        beside = set(begun)
+        yield
+        begun.discard(key)
+        return beside
+
+    found = dict(in_groups({key: work(key) for key in sizes}, sizes.get))
+    assert list(found.values()) == [{0, 1, 2}] * 3 + [{3}, {4}] + [{5, 6}] * 2

@@ -11,6 +11,7 @@ import pytest
 from controller.config.examples import example
 from controller.config.load import load
 from controller.ipc.channel import private_socket_path
+from controller.parallel import LEAST_SHARE, cores
 from controller.supervisor.child import Child
 from controller.supervisor.supervisor import worker_count
 from tests.support.emulator import emulator, tags
@@ -136,6 +137,21 @@ def test_a_loop_that_is_unstable_on_its_model_is_refused(plant, tmp_path):
     assert "loop.l1.law" in done.stderr
     assert "unstable" in done.stderr
     assert not (tmp_path / "data").exists()
+
+
+@pytest.mark.skipif(cores() < 2 or sys.platform != "linux", reason="it takes a spare core")
+def test_the_worker_that_a_large_file_starts_early_runs_its_loops_or_ends_with_a_refusal(tmp_path):
+    count = 2 * LEAST_SHARE
+    with emulator("long-lag", "--copies", count) as plant:
+        loops = "".join(LOOP.format(n=n) for n in range(1, count + 1)).replace("100 ms", "1 s")
+        text = CONFIG.format(endpoint=plant.endpoint) + loops
+        # A process left behind would keep the pipe open, and `run` would time out.
+        done = run(Service(tmp_path, text.replace('"0.3 s"', '"soon"', 1)).config)
+        assert (done.returncode, "Traceback" in done.stderr) == (2, False)
+        with service(tmp_path, text) as running:
+            wait_until(lambda: len(running.events("link up")) == 2, "both workers' first scans")
+            assert sum(event["loops"] for event in running.events("loops assigned")) == count
+            assert not running.events("process ended; restarting it")
 
 
 def test_a_hung_process_is_killed_and_started_again(tmp_path):
