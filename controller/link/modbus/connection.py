@@ -34,6 +34,7 @@ _EXCEPTIONS = {
     11: ("BadNoCommunication", "the device behind the gateway does not answer"),
 }
 _LONGEST_FRAME = 260
+_QUICK_ACK: int | None = getattr(socket, "TCP_QUICKACK", None)  # only Linux has it
 # Shared by all connections, since a gateway may pass an old one's late reply on to a new one.
 _transactions = itertools.count(random.randrange(0xFFFF))
 
@@ -117,6 +118,8 @@ class Connection(asyncio.Protocol):
             self._on_closed()
 
     def data_received(self, data: bytes) -> None:
+        if len(self._replies) > 1:
+            self._acknowledge()
         self._received += data
         while len(self._received) >= self._framer.MIN_SIZE:
             protocol, length = struct.unpack_from(">HH", self._received, 2)
@@ -134,6 +137,15 @@ class Connection(asyncio.Protocol):
                 awaited.set_result(reply)
             else:
                 self._fail(SteadyloopError(f"unit {unit_id} answered; check the unit_id"))
+
+    def _acknowledge(self) -> None:
+        """A device with Nagle's algorithm on holds its next reply until TCP has acknowledged the
+        last, which the kernel would put off for 40 ms. The option does not stay set."""
+        if self._transport and _QUICK_ACK is not None:
+            with contextlib.suppress(OSError):
+                self._transport.get_extra_info("socket").setsockopt(
+                    socket.IPPROTO_TCP, _QUICK_ACK, 1
+                )
 
     def _expire(self, timeout_s: float) -> None:
         # Most devices ignore a request for another unit.

@@ -1,5 +1,7 @@
 import math
 import random
+import socket
+import statistics
 import time
 
 import pytest
@@ -300,6 +302,22 @@ async def test_no_more_requests_are_in_flight_than_allowed(keys, in_flight):
         with pytest.raises(LinkDown):
             await link.read(int16s(range(0, 800, 100)))
         assert len(plc.requests) == in_flight
+
+
+@pytest.mark.skipif(not hasattr(socket, "TCP_QUICKACK"), reason="only Linux can hurry an ACK")
+async def test_a_device_that_holds_each_reply_until_the_last_is_acknowledged_is_not_kept_waiting():
+    tags, times_s = int16s([0, 100]), []
+    async with device(holding=zeros(101)) as plc, plc.link(max_requests=2) as link:
+        await until(lambda: plc.clients)
+        # Nagle's algorithm, which libmodbus leaves on.
+        plc.clients[0].get_extra_info("socket").setsockopt(
+            socket.IPPROTO_TCP, socket.TCP_NODELAY, 0
+        )
+        for _ in range(40):
+            began = time.monotonic()
+            await link.read(tags)
+            times_s.append(time.monotonic() - began)
+    assert statistics.median(times_s) < 0.02  # Linux delays an ACK by at least 0.04 s
 
 
 async def test_bits_wait_for_the_registers_in_flight():
