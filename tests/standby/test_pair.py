@@ -4,9 +4,11 @@ import asyncio
 import json
 import os
 import signal
+import threading
 import time
 import urllib.request
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 
 import aiohttp
 import pytest
@@ -171,6 +173,52 @@ async def test_a_fenced_column_stays_steady_whatever_befalls_its_owner(tmp_path)
         await settle(both, 96.1)
         owners_in_turn(both.accepted())
         assert_replays(a, b)
+
+
+@contextmanager
+def a_move_held_up(cable):
+    """The next Modbus write to the fence stays on the wire for the length of the block."""
+    caught, released = threading.Event(), threading.Event()
+
+    def admit(request):
+        if request[7:10] == bytes([16, 0, 8]) and not caught.is_set():  # function 16, register 8
+            caught.set()
+            released.wait()
+
+    cable.admit = admit
+    try:
+        wait_until(caught.is_set, "a write to the fence")
+        yield
+    finally:
+        released.set()
+
+
+async def test_over_modbus_a_takeover_makes_no_bump_and_the_fence_stops_a_late_move(tmp_path):
+    with pair(tmp_path, modbus=True) as both:
+        a, b = both.a, both.b
+        await start_in_auto(both)
+        steady_from = len(both.accepted())
+        more_writes(both)
+        first_epoch = await read(a, "column.Owner.Epoch")
+
+        def refused():
+            return [(each["tag"], each["epoch"]) for each in both.writes() if not each["accepted"]]
+
+        with a_move_held_up(both.plant_cable):
+            a.signal_all(signal.SIGSTOP)
+            await expect_owner(both, b)
+            assert refused() == []
+        late_move = [(tag, first_epoch) for tag in SPANS]
+        wait_until(lambda: refused() == late_move, lambda: f"the plant refused {refused()}")
+        a.signal_all(signal.SIGCONT)
+        await expect(a, {"column.Owner": "b", "column.Owner.Standbys": "a", "column.Mode": "off"})
+
+        b.signal_all(signal.SIGKILL)
+        await expect_owner(both, a)
+        assert_steady(both.accepted()[steady_from:])
+        assert owners_in_turn(both.accepted()[steady_from:]) >= 3
+        await write(a, SETPOINT, 96.1)
+        await settle(both, 96.1)
 
 
 async def test_the_owner_controls_on_without_etcd_and_after_etcd_has_lost_everything(tmp_path):

@@ -67,11 +67,12 @@ def etcd(folder, *options, scheme="http"):
 class Cable:
     """Forwards a loopback port to another. Cut, it swallows everything, as a dead switch does."""
 
-    def __init__(self, port):
+    def __init__(self, port, scheme="http"):
         self.cut = False
+        self.admit = lambda request: None  # may hold a request back, and so all that follow it
         self._target = ("127.0.0.1", port)
         self._listener = socket.create_server(("127.0.0.1", 0))
-        self.endpoint = f"http://127.0.0.1:{self._listener.getsockname()[1]}"
+        self.endpoint = f"{scheme}://127.0.0.1:{self._listener.getsockname()[1]}"
         threading.Thread(target=self._accept, daemon=True).start()
 
     def close(self):
@@ -89,13 +90,15 @@ class Cable:
         with near, suppress(OSError), socket.create_connection(self._target) as far:
             back = threading.Thread(target=self._carry, args=(far, near), daemon=True)
             back.start()
-            self._carry(near, far)
+            self._carry(near, far, is_request=True)
             back.join()
 
-    def _carry(self, source, sink):
+    def _carry(self, source, sink, is_request=False):
         sink.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         with suppress(OSError):
             while data := source.recv(65536):
+                if is_request:
+                    self.admit(data)
                 if not self.cut:
                     sink.sendall(data)
         with suppress(OSError):

@@ -54,6 +54,25 @@ xB.S = "-19.4 exp(-0.03s) / (0.144s + 1)"
 etcd = ["{etcd}"]
 lease = "{lease} s"
 """
+# From `steadyloop-emulator wood-berry --fenced --register-map`.
+REGISTERS = {
+    "Column.xD": "input:0:float32",
+    "Column.xB": "input:2:float32",
+    "Column.Reflux.Applied": "input:6:float32",
+    "Column.Steam.Applied": "input:8:float32",
+    "Column.Fence.V2.Echo": "input:12:float64[5]",
+    "Column.Reflux": "holding:0:float32",
+    "Column.Steam": "holding:2:float32",
+    "Column.Watchdog": "holding:4:uint32",
+    "Column.Fence.V2": "holding:8:float64[7]",
+    "Column.Permissive": "discrete:0",
+}
+
+
+def over_modbus(text):
+    for name, address in REGISTERS.items():
+        text = text.replace(f'"{name}"', f'"{address}"')
+    return text.replace('namespace = "urn:steadyloop:emulator"', 'word_order = "high-first"')
 
 
 class Host(Service):
@@ -83,9 +102,10 @@ class Host(Service):
 
 
 class Pair:
-    def __init__(self, plant, server, hosts, write_log):
+    def __init__(self, plant, server, hosts, write_log, plant_cable):
         self.plant, self.etcd, self.write_log = plant, server, write_log
         self.a, self.b = hosts
+        self.plant_cable = plant_cable  # which both hosts share; only over Modbus
 
     def writes(self):
         """Each number that the plant was sent for an MV."""
@@ -97,11 +117,21 @@ class Pair:
 
 
 @contextmanager
-def pair(folder, period=0.1, lease=2, fenced=True, plant=("wood-berry",), text=COLUMN + FENCE):
+def pair(
+    folder,
+    period=0.1,
+    lease=2,
+    fenced=True,
+    plant=("wood-berry",),
+    text=COLUMN + FENCE,
+    modbus=False,
+):
     """Neither host is started."""
     text = text if fenced else text.removesuffix(FENCE)
     log = folder / "writes.jsonl"
     options = ["--noise", 0, "--speed", SPEED, "--write-log", log, "--watchdog", f"{600 * SPEED} s"]
+    if modbus:
+        text, options = over_modbus(text), [*options, "--modbus", 0]
     addresses = {
         name: {
             "opcua": f"opc.tcp://127.0.0.1:{free_port()}",
@@ -113,17 +143,19 @@ def pair(folder, period=0.1, lease=2, fenced=True, plant=("wood-berry",), text=C
     with ExitStack() as stack:
         server = stack.enter_context(etcd(folder / "etcd"))
         running = stack.enter_context(emulator(*plant, *options, *["--fenced"] * fenced))
-        hosts = []
+        hosts, endpoint, plant_cable = [], running.endpoint, None
+        if modbus:
+            plant_cable = Cable(int(running.modbus.rpartition(":")[2]), "modbus")
+            stack.callback(plant_cable.close)
+            endpoint = plant_cable.endpoint
         for name in addresses:
             cable = Cable(server.port)
             stack.callback(cable.close)
-            filled = text.format(
-                plant=running.endpoint, period=period, etcd=cable.endpoint, lease=lease
-            )
+            filled = text.format(plant=endpoint, period=period, etcd=cable.endpoint, lease=lease)
             hosts.append(Host(folder, name, addresses, cable, filled))
             stack.callback(hosts[-1].end)
         try:
-            yield Pair(running, server, hosts, log)
+            yield Pair(running, server, hosts, log, plant_cable)
         except BaseException:
             for host in hosts:
                 print(f"--- host {host.name}\n{host.log()[-8000:]}")
