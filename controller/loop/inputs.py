@@ -45,7 +45,7 @@ class Reading(NamedTuple):
 NO_READING = Reading(math.nan, "BadNoCommunication")
 
 
-class Written(Frozen, frozen=True, array_like=True):
+class Written(Frozen, frozen=True, array_like=True, forbid_unknown_fields=True):
     """The outcome of a write. `value` is what was sent, after rounding to the tag's type."""
 
     value: float
@@ -79,7 +79,7 @@ class Interlocks(Frozen, frozen=True):
     wait_ticks: float  # for which the loop may still wait for the plant, after a start
 
 
-class ScanInputs(Frozen, frozen=True, array_like=True):
+class ScanInputs(Frozen, frozen=True, array_like=True, forbid_unknown_fields=True):
     """The journal stores it by position: add fields at the end, with a default."""
 
     cv: tuple[Reading, ...]

@@ -28,7 +28,7 @@ class Alarm(NamedTuple):
     message: str
 
 
-class Counters(Frozen, frozen=True, array_like=True):
+class Counters(Frozen, frozen=True, array_like=True, forbid_unknown_fields=True):
     scans: int = 0
     overruns: int = 0  # lost ticks
     in_auto: int = 0
@@ -69,7 +69,7 @@ class Progress(NamedTuple):
         return min(self.tick / self.ticks, 1.0)
 
 
-class ScanResult(Frozen, frozen=True, array_like=True):
+class ScanResult(Frozen, frozen=True, array_like=True, forbid_unknown_fields=True):
     """Per-signal tuples follow the spec's order. NaN means that there is no such value.
 
     The journal stores it by position: add fields at the end, with a default.

@@ -153,3 +153,13 @@ def test_a_restart_after_such_scans_holds_the_mv_where_the_earlier_release_left_
         state, result = config.loop.step(state, found)
     assert result.mode == "manual"
     assert result.output == pytest.approx(last.output)
+
+
+@pytest.mark.parametrize("grown", [lambda inputs: inputs, lambda inputs: inputs[3][0]])
+def test_inputs_with_a_later_releases_field_are_refused_and_not_cut_short(grown):
+    inputs = ScanInputs((Reading(1.0),), (Reading(2.0),), written=(Written(2.0),))
+    stored = json.loads(to_json(inputs))
+    assert decode_inputs(to_json([1.0, stored, []])) == (1.0, inputs)
+    grown(stored).append(0)
+    with pytest.raises(TypeError):
+        decode_inputs(to_json([1.0, stored, []]))
