@@ -284,6 +284,15 @@ def _scale_problem(use: Use, kind: NumberType | None, reading: Reading) -> str:
             f"it holds {reading.value:g}, which its scale makes {value:g}, outside {low:g} to "
             f"{high:g}; correct the scale, or check the instrument"
         )
+    if isinstance(use.signal, MvSpec) and is_good(reading.status) and reading.value:
+        # It passes for a closed valve, which auto would open by writing counts.
+        low, high = use.signal.limits
+        if low <= reading.value <= high and not low <= value <= high:
+            return (
+                f"it holds {reading.value:g}, which is within its limits of {low:g} to {high:g} "
+                f"until its scale makes it {value:g}; if the tag is in engineering units, remove "
+                "the scale, or else bring the MV within its limits first"
+            )
     return ""
 
 

@@ -188,3 +188,12 @@ async def test_check_online_shows_scaled_values_and_names_each_wrong_scale():
     assert all(words in problems[key] for key, words in expected.items()), problems
     assert "add a scale" in found["loop.b.cv.y.tag"].warning
     assert server.writes == []
+
+
+@pytest.mark.parametrize(("held", "is_refused"), [(45.0, True), (0.0, False), (9.0, False)])
+async def test_check_online_tells_a_needless_scale_from_a_closed_valve(held, is_refused):
+    config = loop(mv={"scale": PER_CENT, "limits": [20, 80]})
+    async with plc(y=Tag(50.0), u=Tag(held)) as server:
+        _, mv = await survey(server.settings(), [config])
+    assert ("remove the scale" in mv.problem, bool(mv.problem)) == (is_refused, is_refused)
+    assert is_refused or "outside 20 to 80" in mv.warning

@@ -13,6 +13,7 @@ from tests.support.configs import edited, saved, steadyloop
 from tests.support.modbus_device import device
 
 ENDPOINT = "modbus://127.0.0.1:5020"
+COUNTS = "scale = { raw = [0, 27648], to = [0, 200] }"
 SCALE = "scale = { raw = [0, 27648], to = [0, 25] }, "
 DRYER = f"""
 [station]
@@ -142,6 +143,7 @@ def stocked(plc):
         ("input:20:", "input:30021:", "Feed.tag", 'may mean "input:20:float32"'),
         ("coil:5", "discrete:5", "Air.available", "refuses this address"),
         (SCALE, "", "Moisture.tag", "reads 13824, outside 0 to 25"),
+        ("limits = [90, 160]", f"limits = [90, 160], {COUNTS}", "Air.tag", "remove the scale"),
         ("27648", "4095", "Moisture.tag", "its scale makes 84.3956, outside 0 to 25"),
     ],
 )
