@@ -6,8 +6,8 @@ import pickle
 import signal
 import sys
 import tempfile
-from collections.abc import Callable, Sequence
-from contextlib import ExitStack, suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from typing import IO, Any, TypeVar
 
 LEAST_SHARE = 50  # items; fewer do not repay a fork
@@ -38,7 +38,7 @@ def in_shares(
     results: list[Any] = [None] * len(items)
     with ExitStack() as stack:
         helpers = {}
-        with suppress(OSError):  # out of memory, processes or disk
+        with _stop_deferred(), suppress(OSError):  # out of memory, processes or disk
             for k in range(1, count):
                 file = stack.enter_context(tempfile.TemporaryFile())
                 helpers[k] = _forked(work, items[k::count], file), file
@@ -50,6 +50,17 @@ def in_shares(
             share = _delivered(*helpers[k]) if k in helpers else None
             results[k::count] = work(items[k::count]) if share is None else share
     return results
+
+
+@contextmanager
+def _stop_deferred() -> Iterator[None]:
+    """An exit raised during a fork is swallowed, or leaves a helper that nobody ends. The helpers
+    keep these signals blocked, since their parent kills them."""
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, (signal.SIGINT, signal.SIGTERM))
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
 def _forked(work: Callable[[Sequence[T]], list[R]], items: Sequence[T], file: IO[bytes]) -> int:

@@ -2,6 +2,7 @@
 
 import os
 import pickle
+import signal
 
 import pytest
 
@@ -67,6 +68,25 @@ def test_the_caller_is_told_once_its_own_share_is_done():
     seen = []
     parallel.in_shares(lambda some: seen.extend(some) or [*some], range(7), lambda: seen.append(""))
     assert seen == [0, 3, 6, ""]
+
+
+@pytest.mark.skipif(not hasattr(os, "sched_getaffinity"), reason="only Linux forks")
+def test_a_stop_during_a_fork_is_obeyed_and_leaves_no_helper(monkeypatch):
+    fork, helpers = os.fork, []
+
+    def interrupted():
+        if pid := fork():
+            helpers.append(pid)
+            signal.raise_signal(signal.SIGINT)
+        return pid
+
+    monkeypatch.setattr(os, "fork", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        parallel.in_shares(list, range(7))
+    assert helpers
+    for pid in helpers:
+        with pytest.raises(ChildProcessError):
+            os.waitpid(pid, os.WNOHANG)
 
 
 def test_the_share_of_a_process_that_dies_is_done_again():

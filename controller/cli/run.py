@@ -28,10 +28,16 @@ def command(config: Path, host: str | None) -> None:
 
     SIGHUP reloads the file. Logs go to standard error.
     """
-    started_at = time.time()
+    started_at, stopping = time.time(), False
+
+    def give_up(*_: object) -> None:
+        nonlocal stopping
+        stopping = True  # the exit is swallowed if it interrupts a finaliser
+        sys.exit(0)
+
     # Until the supervisor takes over there is nothing to close, and nothing to reload.
     for stop in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(stop, lambda *_: sys.exit(0))
+        signal.signal(stop, give_up)
     signal.signal(signal.SIGHUP, signal.SIG_IGN)
     from controller import logs
     from controller.config import HOST_VARIABLE
@@ -49,7 +55,8 @@ def command(config: Path, host: str | None) -> None:
         gc.freeze()
         gc.enable()
         logs.configure("supervisor")
-        supervise(settings, early, designs)
+        if not stopping:
+            supervise(settings, early, designs)
 
 
 def _checked(path: Path, earlier: "Earlier", nearly_done: Callable[[], None]) -> "Config":
