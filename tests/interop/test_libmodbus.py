@@ -47,12 +47,15 @@ setpoint = 10
 """
 
 
-@pytest.fixture(scope="module")
-def program(tmp_path_factory):
-    path = tmp_path_factory.mktemp("libmodbus") / "device"
-    source = Path(__file__).with_name("modbus_device.c")
+def compiled(name, tmp_path_factory):
+    path, source = tmp_path_factory.mktemp("libmodbus") / "device", Path(__file__).with_name(name)
     subprocess.run(["cc", "-I/usr/include/modbus", source, "-lmodbus", "-o", path], check=True)
     return path
+
+
+@pytest.fixture(scope="module")
+def program(tmp_path_factory):
+    return compiled("modbus_device.c", tmp_path_factory)
 
 
 @pytest.fixture

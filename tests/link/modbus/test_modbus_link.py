@@ -1,7 +1,7 @@
+import fcntl
 import math
 import random
 import socket
-import statistics
 import time
 
 import pytest
@@ -9,6 +9,7 @@ import pytest
 from controller.link.driver import NOT_SENT, SWAPPED
 from controller.link.link import LinkDown
 from controller.link.modbus import driver
+from controller.link.modbus.connection import Connection
 from controller.link.ports import Move
 from controller.loop.spec import Mode
 from tests.support.modbus_device import device
@@ -304,20 +305,25 @@ async def test_no_more_requests_are_in_flight_than_allowed(keys, in_flight):
         assert len(plc.requests) == in_flight
 
 
+SIOCOUTQNSD = 0x894B  # asks Linux for the bytes that a socket has yet to send
+
+
 @pytest.mark.skipif(not hasattr(socket, "TCP_QUICKACK"), reason="only Linux can hurry an ACK")
-async def test_a_device_that_holds_each_reply_until_the_last_is_acknowledged_is_not_kept_waiting():
-    tags, times_s = int16s([0, 100]), []
+async def test_a_reply_is_acknowledged_at_once_while_the_device_holds_the_next(monkeypatch):
+    tags, held, receive = int16s([0, 100]), [], Connection.data_received
     async with device(holding=zeros(101)) as plc, plc.link(max_requests=2) as link:
         await until(lambda: plc.clients)
-        # Nagle's algorithm, which libmodbus leaves on.
-        plc.clients[0].get_extra_info("socket").setsockopt(
-            socket.IPPROTO_TCP, socket.TCP_NODELAY, 0
-        )
-        for _ in range(40):
-            began = time.monotonic()
+        theirs = plc.clients[0].get_extra_info("socket")
+        theirs.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 0)  # as libmodbus leaves it
+
+        def received(self, data):
+            receive(self, data)
+            held.append(any(fcntl.ioctl(theirs.fileno(), SIOCOUTQNSD, bytes(4))))
+
+        monkeypatch.setattr(Connection, "data_received", received)
+        for _ in range(60):
             await link.read(tags)
-            times_s.append(time.monotonic() - began)
-    assert statistics.median(times_s) < 0.02  # Linux delays an ACK by at least 0.04 s
+    assert sum(held) < len(held) / 6  # a busy kernel may not have got round to it
 
 
 async def test_bits_wait_for_the_registers_in_flight():

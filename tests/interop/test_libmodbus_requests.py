@@ -3,14 +3,13 @@
 import struct
 import subprocess
 from contextlib import contextmanager
-from pathlib import Path
 
 import pytest
 
 from controller.config.load import load
 from controller.link.link import Link
 from controller.link.ports import Move
-from tests.interop.test_libmodbus import DRYER, mbpoll
+from tests.interop.test_libmodbus import DRYER, compiled, mbpoll
 from tests.support.configs import edited, saved
 
 pytestmark = pytest.mark.tier2
@@ -20,10 +19,7 @@ SIZE = 4000  # of each of the device's tables
 
 @pytest.fixture(scope="module")
 def program(tmp_path_factory):
-    path = tmp_path_factory.mktemp("libmodbus") / "bank"
-    source = Path(__file__).parents[2] / "support" / "libmodbus_bank.c"
-    subprocess.run(["cc", "-I/usr/include/modbus", source, "-lmodbus", "-o", path], check=True)
-    return path
+    return compiled("modbus_bank.c", tmp_path_factory)
 
 
 @contextmanager
