@@ -176,6 +176,14 @@ class Law(Picklable, ABC):
     def observe(self, state: State, sample: Sample) -> State:
         """Advance one period. Runs in every mode, and once for each lost tick."""
 
+    def observe_numbers(self, state: State, numbers: tuple[float, ...]) -> State | None:
+        """`observe` to the bit, without the cost of a sample's arrays; None if it has no such way.
+
+        Only for a closed loop with every CV fresh, and nothing inhibited, idle or clamped.
+        `numbers` are the CVs, the setpoints, the MVs and the DVs.
+        """
+        return None
+
     @abstractmethod
     def decide(self, state: State, limits: Limits) -> Decision:
         """Choose the MVs to write now. A failed solve returns NaN."""

@@ -2,15 +2,16 @@
 
 import math
 import struct
-from typing import NamedTuple
 
 import numpy as np
+
+from controller.frozen import Frozen
 
 Bounds = tuple[float, float]
 UNBOUNDED: Bounds = (-math.inf, math.inf)
 
 
-class NumberType(NamedTuple):
+class NumberType(Frozen, frozen=True):
     name: str
     layout: struct.Struct
     low: float

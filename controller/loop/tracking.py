@@ -148,7 +148,10 @@ def observe(law: Law, was: Tracking, row: Row) -> Tracking:
     recent, older = was.recent, was.older
     if len(recent) == _BUNDLE:
         recent, older = (), (*older, encoded(recent))[-RECENT_SAMPLES // _BUNDLE :]
-    return Tracking(law.observe(was.state, row.sample()), True, (*recent, row), older)
+    state = None
+    if row.closed and not (row.inhibited or row.idle or row.clamped or False in row.cv_fresh):
+        state = law.observe_numbers(was.state, row.cv + row.setpoint + row.mv + row.dv)
+    return Tracking(state or law.observe(was.state, row.sample()), True, (*recent, row), older)
 
 
 def is_sound(tracking: Tracking) -> bool:

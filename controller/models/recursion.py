@@ -138,15 +138,19 @@ class Recursion:
         return following
 
     def run(self, state: Array, held: list[float], periods: int) -> tuple[Array, list[float]]:
-        """`advance` so many times, then `output`. Bytes are joined in half the time of arrays."""
-        inputs = array("d", held)
+        """`advance` so many times, then `output`."""
         for _ in range(periods):
-            state = self.transition.dot(np.frombuffer(state.tobytes() + inputs))
+            state = self.transition.dot(joined(state, held))
         return state, self.readout.dot(state).tolist()
 
     def output(self, state: Array) -> Array:
         outputs: Array = self.readout.dot(state)
         return outputs
+
+
+def joined(state: Array, numbers: Sequence[float]) -> Array:
+    """For a vector of doubles, `np.concatenate` in half the time."""
+    return np.frombuffer(state.tobytes() + array("d", numbers))
 
 
 @shared

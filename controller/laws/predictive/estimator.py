@@ -149,7 +149,7 @@ class Estimator(Picklable):
         self._reference_gain = np.linalg.solve(mixing, np.diag(1 - self.alpha) @ mixing)
         self.counts_travel = counts_travel
         small = self.layout.size <= _FOLDED_STATES
-        self._folded = self._fold(fresh=True) if small and not predictor.unmeasured else None
+        self.folded = self._fold(fresh=True) if small and not predictor.unmeasured else None
 
     def at_rest(self, sample: Sample, earlier: Array | None = None) -> Array:
         """`earlier` is a state from before an outage."""
@@ -162,9 +162,9 @@ class Estimator(Picklable):
     def observe(self, state: Array, sample: Sample) -> Array:
         cv, setpoint, mv, dv = sample.cv, sample.setpoint, sample.mv, sample.dv
         fresh = sample.cv_fresh.tolist()
-        if self._folded is None or (False in fresh and True in fresh):
+        if self.folded is None or (False in fresh and True in fresh):
             return self._advance(state, cv, setpoint, mv, dv, sample.cv_fresh)
-        folded = self._folded if fresh[0] else self._folded_unread
+        folded = self.folded if fresh[0] else self._folded_unread
         following: Array = folded.dot(np.concatenate((state, cv, setpoint, mv, dv)))
         return following
 

@@ -12,6 +12,7 @@ from controller.laws.predictive.inference import InferringEstimator
 from controller.laws.predictive.planner import Planner
 from controller.laws.steady_state import Purpose, SteadyState
 from controller.models.carry import carry_moves
+from controller.models.recursion import joined
 from controller.models.transfer import Array, Flags
 
 _KEPT_PLANNERS = 8
@@ -81,6 +82,11 @@ class PredictiveLaw(Law):
             estimate[self._cost.layout.travel] = 0.0  # the MVs rest wherever they enter auto
             self._aim_at(estimate, sample.mv)
         return {"estimate": estimate}
+
+    def observe_numbers(self, state: State, numbers: tuple[float, ...]) -> State | None:
+        if (folded := self._estimator.folded) is None:
+            return None
+        return {"estimate": folded.dot(joined(state["estimate"], numbers))}
 
     def decide(self, state: State, limits: Limits) -> Decision:
         decision = self._decision(state["estimate"], limits)
