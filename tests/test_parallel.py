@@ -71,8 +71,10 @@ def test_the_caller_is_told_once_its_own_share_is_done():
 
 
 @pytest.mark.skipif(not hasattr(os, "sched_getaffinity"), reason="only Linux forks")
-def test_a_stop_during_a_fork_is_obeyed_and_leaves_no_helper(monkeypatch):
+def test_a_stop_during_a_fork_is_obeyed_and_leaves_no_helper(monkeypatch, request):
     fork, helpers = os.fork, []
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
 
     def interrupted():
         if pid := fork():
